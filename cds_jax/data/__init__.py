@@ -1,0 +1,1 @@
+"""Datasets: reading, relabelling, splitting, sampling and caching them."""

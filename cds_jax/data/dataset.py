@@ -1,0 +1,82 @@
+"""The one in-memory form of logged experience."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+# The keys of a dict observation in the order in which they were flattened, with their shapes.
+Layout = tuple[tuple[str, tuple[int, ...]], ...]
+
+ROW_FIELDS = ("observations", "actions", "rewards", "next_observations", "terminals")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Dataset:
+    """Transitions, in the order in which they happened. Make one with `load_dataset`.
+
+    Attributes:
+        observations: float32, [rows, observation size].
+        actions: float32, [rows, action size], in the data's own units.
+        rewards: float32, [rows], or None if the log has none.
+        next_observations: Like `observations`. A terminal row whose outcome was not logged
+            repeats its observation.
+        terminals: bool, [rows]. True where no reward can follow; never for a time limit.
+        episode_ends: bool, [rows]. True on the last row of each episode, however it ended.
+        observation_layout: How dict observations were flattened; empty for plain arrays.
+        infos: Further columns with one entry per row.
+        source: Where the data came from, for messages.
+        notes: What the reader repaired or assumed.
+    """
+
+    observations: np.ndarray
+    actions: np.ndarray
+    rewards: np.ndarray | None
+    next_observations: np.ndarray
+    terminals: np.ndarray
+    episode_ends: np.ndarray
+    observation_layout: Layout = ()
+    infos: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    source: str = "arrays"
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.observations)
+
+    def __repr__(self) -> str:
+        return f"Dataset({len(self):,} transitions, {self.num_episodes:,} episodes, {self.source})"
+
+    @property
+    def num_episodes(self) -> int:
+        return int(np.count_nonzero(self.episode_ends))
+
+    @property
+    def episode_ids(self) -> np.ndarray:
+        """The episode of each row, counted from 0."""
+        return np.cumsum(self.episode_ends) - self.episode_ends
+
+    def select(self, rows: np.ndarray | slice) -> "Dataset":
+        """The chosen rows (a mask, indices or a slice). An episode ends wherever they skip."""
+        indices = np.arange(len(self))[rows]
+        skips = np.diff(indices, append=-1) != 1
+        columns = {name: getattr(self, name) for name in ROW_FIELDS}
+        return dataclasses.replace(
+            self,
+            **{name: column[rows] for name, column in columns.items() if column is not None},
+            episode_ends=self.episode_ends[rows] | skips,
+            infos={name: column[rows] for name, column in self.infos.items()},
+        )
+
+
+def concatenate(datasets: Sequence[Dataset]) -> Dataset:
+    """Joins datasets of one width, keeping the columns that all of them have."""
+    columns: dict = {}
+    for name in (*ROW_FIELDS, "episode_ends"):
+        parts = [getattr(dataset, name) for dataset in datasets]
+        columns[name] = None if any(part is None for part in parts) else np.concatenate(parts)
+    infos = {
+        name: np.concatenate([dataset.infos[name] for dataset in datasets])
+        for name in datasets[0].infos
+        if all(name in dataset.infos for dataset in datasets)
+    }
+    return dataclasses.replace(datasets[0], **columns, infos=infos)

@@ -1,0 +1,43 @@
+"""Errors whose message is meant for the user, and that launchers print without a traceback."""
+
+import difflib
+import importlib
+from collections.abc import Iterable, Mapping
+from types import ModuleType
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+class CdsError(ValueError):
+    """Something the user can mend. The message names the cause and the fix."""
+
+
+class CdsWarning(UserWarning):
+    """Something odd in the user's data or settings that does not stop the run."""
+
+
+def unknown(what: str, name: object, choices: Iterable[str]) -> CdsError:
+    """The error for a misspelt name, with the nearest choice and all the others."""
+    choices = list(choices)
+    nearest = difflib.get_close_matches(str(name), choices, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return CdsError(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(choices)}.")
+
+
+def choose(table: Mapping[str, T], name: str, what: str) -> T:
+    """Looks `name` up in `table`, failing with the choices."""
+    if name not in table:
+        raise unknown(what, name, table)
+    return table[name]
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Imports an optional dependency, failing with the command that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise CdsError(
+            f"{purpose} needs {module}, which cannot be imported ({error}). "
+            f'In a checkout of cds-jax, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,5 @@
+"""Lets older tools build the package. Its description is in pyproject.toml."""
+
+from setuptools import setup
+
+setup()

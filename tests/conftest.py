@@ -1,0 +1,21 @@
+import os
+import pathlib
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+ROOT = pathlib.Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """A folder of files written by other people's tools. CI insists on it."""
+    folder = pathlib.Path(os.environ.get("CDS_JAX_TEST_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        if os.environ.get("CDS_JAX_REQUIRE_TEST_DATA"):
+            pytest.fail(f"The real dataset files are not in {folder}.")
+        pytest.skip("no real dataset files; point CDS_JAX_TEST_DATA at them")
+    return folder
