@@ -17,6 +17,14 @@ class CdsWarning(UserWarning):
     """Something odd in the user's data or settings that does not stop the run."""
 
 
+class Stopped(KeyboardInterrupt):
+    """A signal ended training, after a checkpoint was saved."""
+
+    def __init__(self, message: str, signal: int) -> None:
+        super().__init__(message)
+        self.signal = signal
+
+
 def unknown(what: str, name: object, choices: Iterable[str]) -> CdsError:
     """The error for a misspelt name, with the nearest choice and all the others."""
     choices = list(choices)

@@ -1,0 +1,74 @@
+"""The `cds` command, and what all launchers share."""
+
+import runpy
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NoReturn
+
+from absl import app, logging
+
+from cds_jax import __version__
+from cds_jax.errors import CdsError, CdsWarning, Stopped, unknown
+from cds_jax.files import shipped
+
+
+def run(main: Callable[[Sequence[str]], None], takes_settings: bool = False) -> NoReturn:
+    """Runs a launcher, turning the user's mistakes into short messages.
+
+    Args:
+        main: Gets the program's name and the arguments that are no flags.
+        takes_settings: Whether to pass `--config.FIELD=VALUE` on to `main` as well.
+    """
+
+    def parse(argv: list[str]) -> list[str]:
+        settings: list[str] = []
+        others: list[str] = []
+        for word in argv:
+            if takes_settings and word.startswith(("--config.", "--noconfig.")):
+                settings.append(word)
+            elif settings and "=" not in settings[-1] and not word.startswith("--"):
+                settings[-1] += f"={word}"
+            else:
+                others.append(word)
+        return app.parse_flags_with_usage(others) + settings
+
+    def guarded(argv: Sequence[str]) -> None:
+        logging.set_verbosity(logging.ERROR)
+        warnings.formatwarning = _plain_warnings(warnings.formatwarning)
+        try:
+            main(argv)
+        except Stopped as stop:
+            print(stop, file=sys.stderr)
+            sys.exit(128 + stop.signal)
+        except KeyboardInterrupt:
+            sys.exit(130)
+        except (CdsError, OSError) as error:
+            sys.exit(f"error: {error}")
+
+    app.run(guarded, flags_parser=parse)
+    sys.exit()
+
+
+def _plain_warnings(default: Callable[..., str]) -> Callable[..., str]:
+    def format_warning(message: Warning | str, category: type, *where: object) -> str:
+        if issubclass(category, CdsWarning):
+            return f"warning: {message}\n"
+        return default(message, category, *where)
+
+    return format_warning
+
+
+def main() -> None:
+    """Runs `cds NAME ...` as `python -m experiments.NAME ...`."""
+    launchers = {path.stem: path for path in sorted(shipped("experiments").glob("[!_]*.py"))}
+    name = sys.argv[1] if len(sys.argv) > 1 else "--help"
+    if name == "--version":
+        print(__version__)
+    elif name in ("-h", "--help"):
+        print(f"usage: cds {{{','.join(launchers)}}} [flags]\n`cds NAME --help` lists the flags.")
+    elif name in launchers:
+        del sys.argv[1]
+        runpy.run_path(str(launchers[name]), run_name="__main__")
+    else:
+        sys.exit(f"error: {unknown('command', name, launchers)}")
