@@ -1,0 +1,134 @@
+"""HDF5 files: flat ones as D4RL and d3rlpy 1.x write, d3rlpy 2.x, robomimic and Minari."""
+
+import collections
+import contextlib
+import functools
+import pathlib
+import re
+from collections.abc import Iterator
+
+import h5py
+import numpy as np
+
+from cds_jax.data.readers.layout import natural_order
+from cds_jax.data.readers.log import Column, Columns, Log, Options, reading
+from cds_jax.errors import CdsError, unknown
+
+_EPISODE_PATH = re.compile(r"((?:data/)?(?:demo|episode|traj|trajectory|ep)_?\d+)/(.+)")
+_D3RLPY_PATH = re.compile(r"(observations|actions|rewards|terminated)_(\d+)(?:_(\d+))?")
+
+
+def _refuse_outside(name: str) -> CdsError:
+    return CdsError(
+        f"{name!r} points to data in another file, which is not followed. "
+        "Copy the data into this file."
+    )
+
+
+def _read(file: h5py.File, name: str) -> np.ndarray:
+    return np.asarray(file[name][()])
+
+
+def _list_columns(file: h5py.File) -> dict[str, Column]:
+    """Every array in the file, once no link is found to lead out of it."""
+    links: dict[str, object] = {}
+    file.visititems_links(links.__setitem__)
+    for name, link in links.items():
+        if isinstance(link, h5py.ExternalLink):
+            raise _refuse_outside(name)
+
+    columns = {}
+    for name in links:
+        array = file.get(name)
+        if not isinstance(array, h5py.Dataset) or array.shape is None:
+            continue
+        if array.is_virtual or array.external:
+            raise _refuse_outside(name)
+        if array.dtype.hasobject and array.shape and not h5py.check_string_dtype(array.dtype):
+            columns[name] = Column.refused(
+                f"{name!r} has rows of varying length. Save it as one rectangular array."
+            )
+        else:
+            # Opened again when read: thousands of open arrays take more memory than their data.
+            columns[name] = Column(array.shape, array.dtype, functools.partial(_read, file, name))
+    return columns
+
+
+def _scalar(columns: Columns, name: str) -> bool:
+    return name in columns and not columns[name].shape and bool(columns[name].read())
+
+
+def _d3rlpy_1(columns: Columns) -> Log:
+    if _scalar(columns, "discrete_action"):
+        raise CdsError("'discrete_action' is set, and discrete actions are not supported.")
+    note = "It has no version, and d3rlpy before 1.0 logged each reward one row late. Check them."
+    return Log({"": columns}, notes=() if "version" in columns else (note,))
+
+
+def _d3rlpy_2(columns: Columns, options: Options) -> Log:
+    """Arrays named observations_7, or observations_7_0 for a tuple, and one flag an episode."""
+    episodes: dict[int, dict[str, Column]] = collections.defaultdict(dict)
+    for name, column in columns.items():
+        if match := _D3RLPY_PATH.fullmatch(name):
+            field, episode, entry = match.groups()
+            episodes[int(episode)][f"{field}/{entry}" if entry else field] = column
+    options.check_size(sum(c.nbytes for episode in episodes.values() for c in episode.values()))
+    for episode_columns in episodes.values():
+        terminals = np.zeros(episode_columns["actions"].shape[0], bool)
+        terminals[-1:] = _scalar(episode_columns, "terminated")
+        episode_columns["terminated"] = Column.of(terminals)
+    return Log({f"episode {number}": episodes[number] for number in sorted(episodes)})
+
+
+def _by_episode(columns: Columns) -> dict[str, dict[str, Column]]:
+    episodes: dict[str, dict[str, Column]] = collections.defaultdict(dict)
+    for name in sorted(columns, key=natural_order):
+        if match := _EPISODE_PATH.fullmatch(name):
+            # Minari stores the entries of a tuple as _index_0, _index_1, ...
+            episodes[match[1]][match[2].replace("/_index_", "/")] = columns[name]
+    return dict(episodes)
+
+
+def _robomimic(demos: dict[str, dict[str, Column]], columns: Columns, options: Options) -> Log:
+    """Its dones mark success, the demonstration's end or both; never a time limit of its own."""
+    notes = []
+    if options.mask is not None:
+        masks = {n.removeprefix("mask/"): c for n, c in columns.items() if n.startswith("mask/")}
+        if options.mask not in masks:
+            raise unknown("mask", options.mask, masks)
+        options.check_size(masks[options.mask].nbytes)
+        listed = {f"data/{name.decode()}" for name in masks[options.mask].read()}
+        if absent := listed - demos.keys():
+            notes.append(f"Mask {options.mask!r} lists {len(absent):,} demos that are absent.")
+        demos = {name: demo for name, demo in demos.items() if name in listed}
+    if "dones" not in options.keys.values() and any("dones" in demo for demo in demos.values()):
+        notes.append(
+            "robomimic's 'dones' were read as terminals. If they only mark where a "
+            "demonstration stops, pass keys={'timeouts': 'dones'}."
+        )
+        demos = {
+            name: {"terminals" if key == "dones" else key: c for key, c in demo.items()}
+            for name, demo in demos.items()
+        }
+    return Log(demos, tuple(notes))
+
+
+def _interpret(columns: Columns, options: Options) -> Log:
+    episodes = _by_episode(columns)
+    if any(name.startswith("data/demo") for name in episodes):
+        return _robomimic(episodes, columns, options)
+    if episodes:
+        return Log(episodes)
+    if "num_episodes" in columns and "columns" in columns:
+        return _d3rlpy_2(columns, options)
+    if "discrete_action" in columns:
+        return _d3rlpy_1(columns)
+    return Log({"": columns})
+
+
+@contextlib.contextmanager
+def open_hdf5(path: pathlib.Path, options: Options) -> Iterator[Log]:
+    with contextlib.ExitStack() as stack:
+        with reading("it as HDF5"):
+            log = _interpret(_list_columns(stack.enter_context(h5py.File(path, "r"))), options)
+        yield log

@@ -1,0 +1,128 @@
+"""What every reader takes and gives: the user's options, and named columns not yet read."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from cds_jax.errors import CdsError
+
+DEFAULT_MAX_BYTES = 8 * 2**30
+
+# Our name for a column -> the file's name, several names to join, or None to ignore it.
+Keys = Mapping[str, str | Sequence[str] | None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The keyword arguments of `load_dataset`."""
+
+    keys: Keys = dataclasses.field(default_factory=dict)
+    max_bytes: int = DEFAULT_MAX_BYTES
+    infos: tuple[str, ...] = ()
+    continuous_actions: bool = False
+    mask: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+
+    def check_size(self, declared: int) -> None:
+        if declared > self.max_bytes:
+            raise CdsError(
+                f"it declares {declared:,} bytes of data, over the limit of {self.max_bytes:,}. "
+                "Raise max_bytes if that much fits in memory."
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class Column:
+    """An array whose size is known before it is read, so that unused ones cost nothing."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[], np.ndarray]
+    problem: str = ""
+
+    @classmethod
+    def refused(cls, problem: str) -> "Column":
+        """A column that is an error to use. Left unused, it does no harm."""
+        return dataclasses.replace(cls.of(np.empty(0)), problem=problem)
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> "Column":
+        return cls(array.shape, array.dtype, lambda: array)
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.shape[1:])
+
+    @property
+    def nbytes(self) -> int:
+        """The larger of its size as stored and as float32."""
+        return math.prod(self.shape) * max(self.dtype.itemsize, 4)
+
+    def rows(self, rows: slice) -> "Column":
+        length = len(range(self.shape[0])[rows])
+        return Column((length, *self.shape[1:]), self.dtype, lambda: self.read()[rows])
+
+
+# Columns by name. Nested groups are spelt with slashes, as in "infos/qpos".
+Columns = Mapping[str, Column]
+
+
+@dataclasses.dataclass(frozen=True)
+class Log:
+    """The columns of a source.
+
+    Attributes:
+        parts: The columns of each episode by its name, or of the whole log under the name "".
+        notes: What the reader assumed.
+        is_table: Whether a vector may be spread over columns such as obs_x and obs_y.
+        lines: For text, the line on which each row stands.
+    """
+
+    parts: Mapping[str, Columns]
+    notes: tuple[str, ...] = ()
+    is_table: bool = False
+    lines: Sequence[int] | None = None
+
+    @property
+    def is_episodic(self) -> bool:
+        return "" not in self.parts
+
+    def locate(self, row: int) -> str:
+        return f"row {row}" if self.lines is None else f"line {self.lines[row]}"
+
+
+@contextlib.contextmanager
+def naming(place: str) -> Iterator[None]:
+    """Puts the name of a file or an episode in front of the errors raised inside."""
+    try:
+        yield
+    except CdsError as error:
+        if not place:
+            raise
+        raise CdsError(f"{place}: {error}") from error.__cause__
+
+
+@contextlib.contextmanager
+def reading(what: str) -> Iterator[None]:
+    """Reports a failure of a format's library, which may raise any type on a damaged file."""
+    try:
+        yield
+    except CdsError:
+        raise
+    except (PermissionError, BlockingIOError, MemoryError) as error:
+        raise CdsError(f"cannot read {what} ({str(error) or 'out of memory'}).") from error
+    except Exception as error:
+        raise CdsError(
+            f"cannot read {what} ({error}). It is damaged or cut short: save or download it again."
+        ) from error
+
+
+def listing(names: Sequence[str], most: int = 20) -> str:
+    """Names for a message, cut short when there are many."""
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

@@ -1,0 +1,222 @@
+"""Reads the columns that a dataset needs into one checked array each."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+
+from cds_jax.data.dataset import Layout
+from cds_jax.data.episodes import blocks
+from cds_jax.data.readers.log import Column, Columns, Log, Options, listing, naming, reading
+from cds_jax.data.readers.names import VECTORS, Members, assign_roles
+from cds_jax.errors import CdsError, unknown
+
+FLAGS = ("terminals", "timeouts", "dones", "ends", "starts", "masks")
+NUMERIC_KINDS = "biuf"
+
+# For each of our names, the columns of one part that are joined to make it.
+Selection = dict[str, dict[str, Column]]
+
+
+@dataclasses.dataclass
+class Steps:
+    """Every logged step, in arrays that belong to the reader and that it may overwrite.
+
+    Attributes:
+        arrays: By our names. Vectors are float32 [steps, size]; the others are [steps].
+        infos: The further columns that the user asked for.
+        part_ends: True on the last step of each episode, if the format stores episodes apart.
+        names: The file's name for each of `arrays`.
+        layout: How dict observations were flattened.
+        notes: What has been repaired or assumed so far.
+    """
+
+    arrays: dict[str, np.ndarray]
+    infos: dict[str, np.ndarray]
+    part_ends: np.ndarray | None
+    names: dict[str, str]
+    layout: Layout
+    notes: list[str]
+
+    def __len__(self) -> int:
+        return len(self.arrays["actions"])
+
+    def flag(self, role: str) -> np.ndarray:
+        """A column of flags, all false if the log has none."""
+        return self.arrays.get(role, np.zeros(len(self), bool))
+
+
+def _length(columns: Columns) -> int:
+    return next(iter(columns.values())).shape[0]
+
+
+def _column(columns: Columns, name: str) -> Column:
+    if name not in columns:
+        raise CdsError(f"it has no {name!r}, which the first episode has.")
+    if columns[name].problem:
+        raise CdsError(columns[name].problem)
+    if not columns[name].shape:
+        raise CdsError(f"{name!r} is a single value. It needs one entry for each step.")
+    return columns[name]
+
+
+def _select(columns: Columns, roles: Mapping[str, Members]) -> Selection:
+    """The columns of one part, all of one length."""
+    chosen = {role: {name: _column(columns, name) for name in roles[role]} for role in roles}
+    rows = _length(chosen["actions"])
+    observations = chosen["observations"]
+    if "next_observations" not in roles and all(
+        column.shape[0] == rows + 1 for column in observations.values()
+    ):
+        for role, span in (("observations", slice(-1)), ("next_observations", slice(1, None))):
+            chosen[role] = {name: column.rows(span) for name, column in observations.items()}
+    for members in chosen.values():
+        for name, column in members.items():
+            if column.shape[0] != rows:
+                raise CdsError(
+                    f"{name!r} has {column.shape[0]:,} rows but {next(iter(roles['actions']))!r} "
+                    f"has {rows:,}, so row {min(rows, column.shape[0])} is incomplete. "
+                    "Every column needs one row for each step."
+                )
+    return chosen
+
+
+def _check_kinds(chosen: Selection, options: Options) -> None:
+    """Refuses what cannot be learned from, by shape and type alone."""
+    for role, members in chosen.items():
+        for name, column in members.items():
+            if column.dtype.kind not in NUMERIC_KINDS and role != "episode":
+                raise CdsError(f"{name!r} holds {column.dtype} values. Save it as numbers.")
+            if column.width == 0 or (role not in VECTORS and column.width != 1):
+                raise CdsError(
+                    f"{name!r} has shape {column.shape}, which does not fit the {role}. Give it "
+                    f"one row for each step, or ignore it with keys={{{role!r}: None}}."
+                )
+            if column.dtype == np.uint8 and len(column.shape) > 2:
+                raise CdsError(
+                    f"{name!r} holds images, {column.shape}, and only state vectors can be "
+                    "loaded. List the state's columns in keys={'observations': [...]}."
+                )
+    actions = chosen["actions"]
+    if not options.continuous_actions and all(c.dtype.kind != "f" for c in actions.values()):
+        raise CdsError(
+            f"the actions ({listing(list(actions))}) are integers from row 0 on, and discrete "
+            "actions are not supported. If they are amounts, pass continuous_actions=True."
+        )
+
+
+def _check_shapes(chosen: Selection, first: Selection) -> None:
+    if chosen.keys() != first.keys():
+        raise CdsError("it and the first episode differ in whether they end on an observation.")
+    for role, members in chosen.items():
+        for name, column in members.items():
+            if column.width != first[role][name].width:
+                raise CdsError(
+                    f"{name!r} is {column.width} wide from row 0 on, but "
+                    f"{first[role][name].width} wide in the first episode."
+                )
+    if "next_observations" in chosen:
+        now, after = (
+            sum(column.width for column in chosen[role].values())
+            for role in ("observations", "next_observations")
+        )
+        if now != after:
+            raise CdsError(f"the observations are {now} wide but the next observations {after}.")
+
+
+def _read(name: str, column: Column) -> np.ndarray:
+    with reading(repr(name)):
+        return column.read()
+
+
+def _fill(target: np.ndarray, name: str, column: Column, log: Log) -> None:
+    """Copies a column into `target`, [rows, width], if its values are flags or finite numbers."""
+    values = _read(name, column).reshape(target.shape)
+    is_flag = target.dtype == bool
+    for block in blocks(len(target)):
+        with np.errstate(over="ignore", invalid="ignore"):
+            target[block] = values[block]
+        valid = target[block] == values[block] if is_flag else np.isfinite(target[block])
+        if not valid.all():
+            row, entry = np.argwhere(~valid)[0] + (block.start, 0)
+            place = log.locate(row) + (f", entry {entry}" if column.width > 1 else "")
+            wanted = "0 or 1" if is_flag else "a finite float32 number"
+            raise CdsError(
+                f"{name!r} is {values[row, entry]} in {place}, where {wanted} is needed. "
+                "Mend that value or remove its episode."
+            )
+
+
+def _gather(role: str, parts: Mapping[str, Selection], log: Log) -> np.ndarray:
+    """One of our columns, joined over entries and episodes."""
+    first = next(iter(parts.values()))[role]
+    if role == "episode" and next(iter(first.values())).dtype.kind != "f":
+        labels = [_read(*item) for part in parts.values() for item in part[role].items()]
+        return np.concatenate(labels).reshape(-1)
+
+    dtype = bool if role in FLAGS else np.float64 if role in ("episode", "step") else np.float32
+    rows = sum(_length(part[role]) for part in parts.values())
+    array = np.empty((rows, sum(column.width for column in first.values())), dtype)
+    top = 0
+    for label, part in parts.items():
+        bottom, left = top + _length(part[role]), 0
+        for name, column in part[role].items():
+            with naming(label):
+                _fill(array[top:bottom, left : left + column.width], name, column, log)
+            left += column.width
+        top = bottom
+    return array if role in VECTORS else array[:, 0]
+
+
+def _gather_info(name: str, parts: Mapping[str, Selection], log: Log) -> np.ndarray:
+    pieces: list[np.ndarray] = []
+    for label, part in parts.items():
+        with naming(label):
+            if name not in log.parts[label]:
+                raise unknown("column in infos", name, log.parts[label])
+            values, rows = _read(name, _column(log.parts[label], name)), _length(part["actions"])
+            # An episode may log one more, for its last observation.
+            if not rows <= len(values) <= rows + log.is_episodic:
+                raise CdsError(f"{name!r} has {len(values):,} rows for {rows:,} steps.")
+            if pieces and values.shape[1:] != pieces[0].shape[1:]:
+                raise CdsError(f"{name!r} has another shape than in the first episode.")
+            pieces.append(values[:rows])
+    return np.concatenate(pieces)
+
+
+def read_steps(log: Log, options: Options) -> Steps:
+    """Checks names, lengths and the declared size, and only then reads."""
+    if not log.parts:
+        raise CdsError("it holds no episodes.")
+    notes = list(log.notes)
+    roles = assign_roles(list(next(iter(log.parts.values()))), options.keys, log.is_table, notes)
+
+    parts: dict[str, Selection] = {}
+    for label, columns in log.parts.items():
+        with naming(label):
+            chosen = _select(columns, roles)
+            if _length(chosen["actions"]):
+                parts[label] = chosen
+                _check_kinds(chosen, options)
+                _check_shapes(chosen, next(iter(parts.values())))
+    if not parts:
+        raise CdsError("it holds no rows.")
+    used = {*options.infos, *(name for members in roles.values() for name in members)}
+    options.check_size(
+        sum(part[name].nbytes for part in log.parts.values() for name in used if name in part)
+    )
+
+    first = next(iter(parts.values()))
+    arrays = {role: _gather(role, parts, log) for role in first}
+    part_ends = np.zeros(len(arrays["actions"]), bool)
+    part_ends[np.cumsum([_length(part["actions"]) for part in parts.values()]) - 1] = True
+    entries = roles["observations"]
+    layout = tuple((entries[name], c.shape[1:]) for name, c in first["observations"].items())
+    return Steps(
+        arrays=arrays,
+        infos={name: _gather_info(name, parts, log) for name in options.infos},
+        part_ends=part_ends if log.is_episodic else None,
+        names={role: next(iter(members)) for role, members in first.items()},
+        layout=layout if all(entries.values()) else (),
+        notes=notes,
+    )
