@@ -37,7 +37,8 @@ def is_antmaze(steps: Steps) -> bool:
         return False
     before, after = (side[:1000] for side in _pairs(steps))
     has_quaternion = np.allclose(np.linalg.norm(before[:, ORIENTATION], axis=1), 1, atol=0.05)
-    return bool(has_quaternion and np.median(_distance(before, after)) < LONGEST_STEP / 2)
+    is_walk = np.median(_distance(before, after)) < LONGEST_STEP / 2
+    return bool(is_walk and (has_quaternion or "infos/goal" in steps.offered))
 
 
 def find_resets(steps: Steps) -> np.ndarray:
@@ -58,7 +59,7 @@ def trusted_timeouts(steps: Steps, resets: np.ndarray) -> np.ndarray:
     if 2 * agreed >= min(np.count_nonzero(timeouts[:-1]), np.count_nonzero(resets)):
         return timeouts
     steps.notes.append(
-        "AntMaze: the timeouts are not where the ant is reset, and were replaced by the "
-        f"{np.count_nonzero(resets):,} resets seen in the observations."
+        "The timeouts are not where the ant is reset, as in AntMaze v0. They were replaced by "
+        "the resets that the observations show."
     )
     return np.zeros_like(timeouts)

@@ -31,7 +31,7 @@ def _explain(name: str, rows: Sequence[Any]) -> str:
     return f"{name!r} is no plain array. Convert it to NumPy."
 
 
-def to_columns(name: str, value: Any) -> dict[str, Column]:
+def _to_columns(name: str, value: Any) -> dict[str, Column]:
     """An array or a list of rows as one column; a list of dicts as one for each entry."""
     if isinstance(value, np.ndarray) and value.dtype == object and value.ndim:
         value = list(value)
@@ -39,21 +39,21 @@ def to_columns(name: str, value: Any) -> dict[str, Column]:
     if is_list and value and all(isinstance(row, Mapping) for row in value):
         rows = [dict(leaves(row, f"{name}/")) for row in value]
         paths = dict.fromkeys(path for row in rows for path in row)
-        return _columns({path: [row.get(path) for row in rows] for path in paths})
+        return columns_of({path: [row.get(path) for row in rows] for path in paths})
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        value = value.astype(float).filled(np.nan)
+        value = np.where(value.mask, np.nan, value.data)
     if _shape(value) is not None and (array := np.asarray(value)).dtype != object:
         return {name: Column.of(array)}
     return {name: Column.refused(_explain(name, value if is_list else ()))}
 
 
-def _columns(arrays: Mapping[Any, Any]) -> dict[str, Column]:
+def columns_of(arrays: Mapping[Any, Any]) -> dict[str, Column]:
     return {
         path: column
         for name, value in leaves(arrays)
-        for path, column in to_columns(name, value).items()
+        for path, column in _to_columns(name, value).items()
     }
 
 
 def read_arrays(arrays: Mapping[Any, Any]) -> Log:
-    return Log({"": _columns(arrays)})
+    return Log({"": columns_of(arrays)})

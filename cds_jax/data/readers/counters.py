@@ -26,16 +26,16 @@ def sort_rows(steps: Steps) -> None:
         starts = np.flatnonzero(changes[:-1]) + 1
         row = starts[episodes[starts] != starts][0]
         raise CdsError(
-            f"episode {ids[row]} of {steps.names['episode']!r} comes back in row {row}, and may "
-            "be resumed or a new one. Add a step column, or give each episode its own id."
+            f"episode {ids[row]} of {steps.names['episode']!r} comes back in {steps.locate(row)}, "
+            "and may be resumed or a new one. Add a step column, or give each episode its own id."
         )
     order = np.lexsort((counts, episodes))
     repeats = (np.diff(episodes[order]) == 0) & (np.diff(counts[order]) == 0)
     if repeats.any():
         row, again = order[np.argmax(repeats) :][:2]
         raise CdsError(
-            f"rows {row} and {again} are both step {counts[row]:g} of episode {ids[row]}. "
-            "Remove the repeated row, or give each episode its own id."
+            f"{steps.locate(row)} and {steps.locate(again)} are both step {counts[row]:g} of "
+            f"episode {ids[row]}. Remove the repeated row, or give each episode its own id."
         )
     for columns in (steps.arrays, steps.infos):
         for name in columns:
@@ -66,8 +66,8 @@ def counter_ends(steps: Steps) -> np.ndarray:
         gaps = forward & (advances > 1.5 * np.quantile(advances[forward], 0.5, method="lower"))
         if gaps.any():
             steps.notes.append(
-                f"{name!r} skips ahead in {np.count_nonzero(gaps):,} places, first after row "
-                f"{np.argmax(gaps)}. Each gap ends an episode."
+                f"Gaps in {name!r}: {np.count_nonzero(gaps):,}, the first after step "
+                f"{counts[np.argmax(gaps)]:g}. Each one ends an episode."
             )
         ends[:-1] |= gaps | (advances <= 0)
     return ends

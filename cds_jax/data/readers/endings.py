@@ -12,7 +12,7 @@ from cds_jax.data.readers.steps import Steps
 from cds_jax.errors import CdsError
 
 # Columns that mark every episode's end, and not only the terminal ones.
-_END_MARKERS = {"timeouts", "dones", "ends", "starts", "episode", "step"}
+_END_MARKERS = {"timeouts", "dones", "ends", "starts", "valids", "episode", "step"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +64,14 @@ def _is_ogbench(steps: Steps) -> bool:
 def _read_flags(steps: Steps, keys: Keys, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The terminals, and the rows on which the flags say that an episode stops."""
     flagged = steps.flag("terminals") | steps.flag("dones")
+    if "valids" in steps.arrays:
+        # OGBench's compact form sets terminals on the last two rows, and valids to 0 on the last.
+        steps.notes.append(
+            f"Rows where {steps.names['valids']!r} is 0 end an episode, as in OGBench. If it "
+            "means something else, pass keys={'valids': None}."
+        )
+        masks = steps.arrays.get("masks", np.ones_like(flagged))
+        return flagged if "terminals" in keys else ~masks, ~steps.arrays["valids"]
     if "masks" in steps.arrays and "terminals" not in keys:
         steps.notes.append(
             f"Rows where {steps.names['masks']!r} is 0 are terminal. If it means something "
@@ -96,8 +104,7 @@ def _unflagged_ends(steps: Steps, ends: np.ndarray) -> np.ndarray:
         return np.zeros_like(ends)
     if count:
         steps.notes.append(
-            f"Found {count:,} unflagged resets from the next observations, first after row "
-            f"{np.argmax(breaks)}."
+            f"Resets that no flag marks, found from the next observations: {count:,}."
         )
     return breaks
 
@@ -124,6 +131,13 @@ def _overwritten_outcomes(steps: Steps, ends: np.ndarray) -> np.ndarray:
     return overwritten
 
 
+def _goes_on(steps: Steps, stops: np.ndarray) -> np.ndarray:
+    """Where a delimited episode outlasts a flag, as robomimic's demonstrations outlast success."""
+    if "next_observations" in steps.arrays:
+        return ~find_breaks(steps.arrays["observations"], steps.arrays["next_observations"])
+    return np.append(stops[1:], False)
+
+
 def find_endings(steps: Steps, keys: Keys) -> Endings:
     """Combines all that the log says about its episodes, and notes each assumption."""
     ends = counter_ends(steps) | steps.flag("ends") | np.append(steps.flag("starts")[1:], True)
@@ -140,8 +154,7 @@ def find_endings(steps: Steps, keys: Keys) -> Endings:
         crossing = antmaze.find_resets(steps)
         ends |= crossing | antmaze.trusted_timeouts(steps, crossing)
     elif is_delimited:
-        # robomimic flags each step after a success, and the demonstration goes on.
-        ends |= timeouts | (stops & ~np.append(stops[1:], False))
+        ends |= timeouts | (stops & ~_goes_on(steps, stops))
     else:
         ends |= timeouts | stops
 
@@ -149,8 +162,7 @@ def find_endings(steps: Steps, keys: Keys) -> Endings:
         is_spare_row = steps.names["next_observations"] == steps.names["observations"]
         if is_spare_row and "next_observations" not in keys and not is_delimited:
             _require_one_episode(steps, ends)
-        if not is_delimited:
-            ends |= _unflagged_ends(steps, ends)
+        ends |= _unflagged_ends(steps, ends)
         has_outcome = ~(crossing if is_antmaze else _overwritten_outcomes(steps, ends))
     else:
         has_outcome = ~ends
@@ -162,7 +174,7 @@ def find_endings(steps: Steps, keys: Keys) -> Endings:
 
     walking_on = np.count_nonzero(terminals & ~ends)
     if walking_on:
-        steps.notes.append(f"{walking_on:,} terminal rows end no episode: the log goes on.")
+        steps.notes.append(f"Terminal rows after which the episode goes on: {walking_on:,}.")
     return Endings(ends, terminals, has_outcome)
 
 

@@ -2,14 +2,87 @@
 
 import contextlib
 import pathlib
+import re
 
+import h5py
+
+from cds_jax.data.readers import minari_folder
+from cds_jax.data.readers.csv_table import read_csv, unicode_encoding
 from cds_jax.data.readers.hdf5 import open_hdf5
+from cds_jax.data.readers.layout import natural_order
 from cds_jax.data.readers.log import Log, Options
+from cds_jax.data.readers.npz import read_npz, read_npz_episodes
+from cds_jax.data.readers.parquet import open_parquet
 from cds_jax.errors import CdsError
 
+OpenLog = contextlib.AbstractContextManager[Log]
 
-def open_source(source: str, options: Options) -> contextlib.AbstractContextManager[Log]:
+_FORMATS = "HDF5, Minari, .npz, CSV and Parquet"
+
+# How files start that people pass by mistake, and what to do about them.
+_MISTAKES = {
+    rb"\Z": "it is empty. Save or download it again.",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|head|body|\?xml)": (
+        "it is a web page, as a failed download leaves behind. Download it again."
+    ),
+    rb"version https://git-lfs": "it is a Git LFS pointer. Fetch the data with: git lfs pull",
+    rb"\x80[\x02-\x05]": (
+        "it is a pickle, and pickles are never loaded because they can run code. "
+        "Save its arrays with np.savez."
+    ),
+    rb"\x93NUMPY": "it is a single .npy array. Save observations and actions with np.savez.",
+    rb"\x1f\x8b|BZh\d|\xfd7zXZ|\x28\xb5\x2f\xfd": "it is compressed. Unpack it first.",
+    rb"\xd0\xcf\x11\xe0": "it is a spreadsheet. Save it as CSV.",
+    rb'\s*\[?\s*\{\s*"': "it is JSON. Read it yourself and pass a dict of arrays.",
+}
+_BINARY_SUFFIXES = (".h5", ".hdf5", ".npz", ".parquet")
+
+
+def _open_folder(folder: pathlib.Path, options: Options) -> OpenLog:
+    if data := minari_folder.data_folder(folder):
+        return minari_folder.open_minari(data, options)
+    episodes = [
+        path
+        for path in sorted(folder.iterdir(), key=lambda path: natural_order(path.name))
+        if path.suffix.lower() == ".npz" and not path.name.startswith(".")
+    ]
+    if not episodes:
+        raise CdsError("this folder is no Minari dataset and has no .npz files. Name a file in it.")
+    return contextlib.nullcontext(read_npz_episodes(episodes, options))
+
+
+def _open_file(path: pathlib.Path, options: Options) -> OpenLog:
+    with open(path, "rb") as file:
+        head = file.read(1024)
+    if head.startswith(b"\x89HDF") or h5py.is_hdf5(path):
+        return open_hdf5(path, options)
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return contextlib.nullcontext(read_npz(path, options))
+    if head.startswith(b"PAR1"):
+        return open_parquet(path, options)
+    for start, advice in _MISTAKES.items():
+        if re.match(start, head):
+            raise CdsError(advice)
+
+    text = head.decode(unicode_encoding(head), "replace")
+    is_binary = len(re.findall(r"[\x00-\x08]", text)) > len(text) / 100 and not options.encoding
+    if is_binary or (path.suffix.lower() in _BINARY_SUFFIXES and "\n" not in text.strip()):
+        raise CdsError(f"it is damaged, or in none of the formats that can be read: {_FORMATS}.")
+    return contextlib.nullcontext(read_csv(path, head, options))
+
+
+def open_source(source: str, options: Options) -> OpenLog:
+    """Opens a file, a folder or a Minari id. Its columns can be read until the context ends."""
+    if "://" in source:
+        raise CdsError("addresses are not fetched. Download the file and pass its path.")
     path = pathlib.Path(source).expanduser()
-    if not path.exists():
-        raise CdsError("there is no such file.")
-    return open_hdf5(path, options)
+    try:
+        if source and path.is_dir():
+            return _open_folder(path, options)
+        if path.is_file():
+            return _open_file(path, options)
+        if folder := minari_folder.folder_of_id(source):
+            return _open_folder(folder, options)
+    except OSError as error:
+        raise CdsError(f"cannot open it ({error.strerror or error}).") from error
+    raise CdsError("there is no such file or folder. Check the path.")

@@ -26,7 +26,10 @@ def _refuse_outside(name: str) -> CdsError:
 
 
 def _read(file: h5py.File, name: str) -> np.ndarray:
-    return np.asarray(file[name][()])
+    array = file[name]
+    if h5py.check_string_dtype(array.dtype):
+        return np.asarray(array.asstr("utf-8", "replace")[()], str)
+    return np.asarray(array[()])
 
 
 def _list_columns(file: h5py.File) -> dict[str, Column]:
@@ -65,18 +68,15 @@ def _d3rlpy_1(columns: Columns) -> Log:
     return Log({"": columns}, notes=() if "version" in columns else (note,))
 
 
-def _d3rlpy_2(columns: Columns, options: Options) -> Log:
+def _d3rlpy_2(columns: Columns) -> Log:
     """Arrays named observations_7, or observations_7_0 for a tuple, and one flag an episode."""
     episodes: dict[int, dict[str, Column]] = collections.defaultdict(dict)
     for name, column in columns.items():
         if match := _D3RLPY_PATH.fullmatch(name):
             field, episode, entry = match.groups()
+            if field == "terminated":
+                column = Column.of(np.array(_scalar(columns, name)))
             episodes[int(episode)][f"{field}/{entry}" if entry else field] = column
-    options.check_size(sum(c.nbytes for episode in episodes.values() for c in episode.values()))
-    for episode_columns in episodes.values():
-        terminals = np.zeros(episode_columns["actions"].shape[0], bool)
-        terminals[-1:] = _scalar(episode_columns, "terminated")
-        episode_columns["terminated"] = Column.of(terminals)
     return Log({f"episode {number}": episodes[number] for number in sorted(episodes)})
 
 
@@ -97,7 +97,7 @@ def _robomimic(demos: dict[str, dict[str, Column]], columns: Columns, options: O
         if options.mask not in masks:
             raise unknown("mask", options.mask, masks)
         options.check_size(masks[options.mask].nbytes)
-        listed = {f"data/{name.decode()}" for name in masks[options.mask].read()}
+        listed = {f"data/{name}" for name in masks[options.mask].read()}
         if absent := listed - demos.keys():
             notes.append(f"Mask {options.mask!r} lists {len(absent):,} demos that are absent.")
         demos = {name: demo for name, demo in demos.items() if name in listed}
@@ -117,10 +117,12 @@ def _interpret(columns: Columns, options: Options) -> Log:
     episodes = _by_episode(columns)
     if any(name.startswith("data/demo") for name in episodes):
         return _robomimic(episodes, columns, options)
+    if options.mask is not None:
+        raise CdsError("only robomimic files have masks. Leave out mask.")
     if episodes:
         return Log(episodes)
     if "num_episodes" in columns and "columns" in columns:
-        return _d3rlpy_2(columns, options)
+        return _d3rlpy_2(columns)
     if "discrete_action" in columns:
         return _d3rlpy_1(columns)
     return Log({"": columns})

@@ -38,7 +38,10 @@ class Options:
 
 @dataclasses.dataclass(frozen=True)
 class Column:
-    """An array whose size is known before it is read, so that unused ones cost nothing."""
+    """An array whose size is known before it is read, so that unused ones cost nothing.
+
+    `problem` says why it holds no numbers. It becomes an error only if numbers are needed.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -47,12 +50,12 @@ class Column:
 
     @classmethod
     def refused(cls, problem: str) -> "Column":
-        """A column that is an error to use. Left unused, it does no harm."""
-        return dataclasses.replace(cls.of(np.empty(0)), problem=problem)
+        """A column that is an error to use in any way."""
+        return cls.of(np.empty(0, object), problem)
 
     @classmethod
-    def of(cls, array: np.ndarray) -> "Column":
-        return cls(array.shape, array.dtype, lambda: array)
+    def of(cls, array: np.ndarray, problem: str = "") -> "Column":
+        return cls(array.shape, array.dtype, lambda: array, problem)
 
     @property
     def width(self) -> int:
@@ -65,7 +68,8 @@ class Column:
 
     def rows(self, rows: slice) -> "Column":
         length = len(range(self.shape[0])[rows])
-        return Column((length, *self.shape[1:]), self.dtype, lambda: self.read()[rows])
+        shape = (length, *self.shape[1:])
+        return dataclasses.replace(self, shape=shape, read=lambda: self.read()[rows])
 
 
 # Columns by name. Nested groups are spelt with slashes, as in "infos/qpos".
@@ -86,14 +90,23 @@ class Log:
     parts: Mapping[str, Columns]
     notes: tuple[str, ...] = ()
     is_table: bool = False
-    lines: Sequence[int] | None = None
+    lines: np.ndarray | None = None
 
     @property
     def is_episodic(self) -> bool:
         return "" not in self.parts
 
-    def locate(self, row: int) -> str:
-        return f"row {row}" if self.lines is None else f"line {self.lines[row]}"
+
+def locate(lines: np.ndarray | None, row: int) -> str:
+    """Rows count from 0, as in NumPy; lines from 1, as in an editor."""
+    return f"row {row}" if lines is None else f"line {lines[row]}"
+
+
+def images(name: str) -> Column:
+    return Column.refused(
+        f"{name!r} holds images, and only state vectors can be loaded. "
+        "List the state's columns in keys={'observations': [...]}."
+    )
 
 
 @contextlib.contextmanager

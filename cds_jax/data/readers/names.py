@@ -1,6 +1,7 @@
 """Finds which of a file's columns hold the observations, the actions and the rest."""
 
-import os
+import functools
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -24,6 +25,7 @@ SPELLINGS = {
     "ends": ["episode_ends", "episode_end", "episode_terminals", "dones_float", "is_last"],
     "starts": ["episode_starts", "episode_start", "is_first"],
     "masks": ["masks"],
+    "valids": ["valids"],
     "episode": [
         f"{name}{suffix}"
         for name in ("episode", "trajectory", "traj", "eps", "ep")
@@ -38,6 +40,7 @@ VECTORS = ("next_observations", "observations", "actions")
 Members = dict[str, str]
 
 
+@functools.lru_cache(4096)
 def _plain(name: str) -> str:
     return re.sub(r"[\W_]+", "", name).casefold()
 
@@ -109,8 +112,9 @@ def _chosen(role: str, choice: str | Sequence[str], names: Sequence[str], table:
     if isinstance(choice, str):
         return members
     # Entries of one dict observation keep the names that they have inside it.
-    group, slash, _ = os.path.commonprefix(list(members)).partition("/")
-    return {name: name.removeprefix(group + slash) if slash else name for name in members}
+    group = next(iter(members)).partition("/")[0] + "/"
+    in_group = all(name.startswith(group) for name in members)
+    return {name: name.removeprefix(group) if in_group else name for name in members}
 
 
 def _pair_up(observations: Members, following: Members, is_chosen: bool) -> Members:
@@ -169,7 +173,7 @@ def assign_roles(
             others = [name for members in matches[1:] for name in members]
             rest = f", not from {listing(others, 4)}" if others else ""
             notes.append(
-                f"Took the {role} from {listing(list(matches[0]))}{rest}. Use keys to choose."
+                f"Took the {role} from {listing(list(matches[0]), 8)}{rest}. Use keys to choose."
             )
 
     for role in ("observations", "actions"):
@@ -185,9 +189,11 @@ def assign_roles(
     return roles
 
 
-def is_known(name: str) -> bool:
-    """Whether `name` looks like a column of observations or actions."""
-    stems = (*SPELLINGS["observations"], *SPELLINGS["actions"])
-    return _plain(name) in stems or any(
-        re.match(rf"{stem}[\W_\d]", name, re.IGNORECASE) for stem in stems
-    )
+def is_known(name: str, keys: Keys) -> bool:
+    """Whether a table's cell reads like the name of a column that we would use."""
+    chosen = [[c] if isinstance(c, str) else c for c in keys.values() if c is not None]
+    stems = itertools.chain(*SPELLINGS.values(), *chosen)
+    first_word = _plain(re.split(r"[\W_\d]", name.lstrip("# "))[0])
+    if any(first_word in SPELLINGS[role] for role in VECTORS):
+        return True
+    return not {_plain(name), _plain(name).rstrip("0123456789")}.isdisjoint(map(_plain, stems))

@@ -1,17 +1,28 @@
 """Reads the columns that a dataset needs into one checked array each."""
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from cds_jax.data.dataset import Layout
 from cds_jax.data.episodes import blocks
-from cds_jax.data.readers.log import Column, Columns, Log, Options, listing, naming, reading
+from cds_jax.data.readers.log import (
+    Column,
+    Columns,
+    Log,
+    Options,
+    images,
+    listing,
+    locate,
+    naming,
+    reading,
+)
 from cds_jax.data.readers.names import VECTORS, Members, assign_roles
 from cds_jax.errors import CdsError, unknown
 
-FLAGS = ("terminals", "timeouts", "dones", "ends", "starts", "masks")
+FLAGS = ("terminals", "timeouts", "dones", "ends", "starts", "masks", "valids")
 NUMERIC_KINDS = "biuf"
 
 # For each of our names, the columns of one part that are joined to make it.
@@ -27,6 +38,8 @@ class Steps:
         infos: The further columns that the user asked for.
         part_ends: True on the last step of each episode, if the format stores episodes apart.
         names: The file's name for each of `arrays`.
+        offered: The names of all the file's columns.
+        locate: Says where a row stands in the file.
         layout: How dict observations were flattened.
         notes: What has been repaired or assumed so far.
     """
@@ -35,6 +48,8 @@ class Steps:
     infos: dict[str, np.ndarray]
     part_ends: np.ndarray | None
     names: dict[str, str]
+    offered: list[str]
+    locate: Callable[[int], str]
     layout: Layout
     notes: list[str]
 
@@ -50,14 +65,30 @@ def _length(columns: Columns) -> int:
     return next(iter(columns.values())).shape[0]
 
 
+def _or_ignore(role: str) -> str:
+    is_needed = role in ("observations", "actions")
+    return "" if is_needed else f", or ignore the column with keys={{{role!r}: None}}"
+
+
 def _column(columns: Columns, name: str) -> Column:
     if name not in columns:
         raise CdsError(f"it has no {name!r}, which the first episode has.")
-    if columns[name].problem:
+    if columns[name].problem and columns[name].dtype == object:
         raise CdsError(columns[name].problem)
-    if not columns[name].shape:
-        raise CdsError(f"{name!r} is a single value. It needs one entry for each step.")
     return columns[name]
+
+
+def _per_step(columns: Columns, log: Log) -> dict[str, Column]:
+    """Leaves out single values, except an episode's flags, which belong to its last step."""
+    return {
+        name: column
+        for name, column in columns.items()
+        if column.shape or (log.is_episodic and column.dtype == bool)
+    }
+
+
+def _on_last_step(flag: Column, rows: int) -> Column:
+    return Column((rows,), flag.dtype, lambda: (np.arange(rows) == rows - 1) & flag.read())
 
 
 def _select(columns: Columns, roles: Mapping[str, Members]) -> Selection:
@@ -66,17 +97,19 @@ def _select(columns: Columns, roles: Mapping[str, Members]) -> Selection:
     rows = _length(chosen["actions"])
     observations = chosen["observations"]
     if "next_observations" not in roles and all(
-        column.shape[0] == rows + 1 for column in observations.values()
+        column.shape[:1] == (rows + 1,) for column in observations.values()
     ):
         for role, span in (("observations", slice(-1)), ("next_observations", slice(1, None))):
             chosen[role] = {name: column.rows(span) for name, column in observations.items()}
-    for members in chosen.values():
+    for role, members in chosen.items():
         for name, column in members.items():
-            if column.shape[0] != rows:
+            if not column.shape:
+                members[name] = _on_last_step(column, rows)
+            elif column.shape[0] != rows:
                 raise CdsError(
                     f"{name!r} has {column.shape[0]:,} rows but {next(iter(roles['actions']))!r} "
                     f"has {rows:,}, so row {min(rows, column.shape[0])} is incomplete. "
-                    "Every column needs one row for each step."
+                    f"Give it one row for each step{_or_ignore(role)}."
                 )
     return chosen
 
@@ -86,17 +119,15 @@ def _check_kinds(chosen: Selection, options: Options) -> None:
     for role, members in chosen.items():
         for name, column in members.items():
             if column.dtype.kind not in NUMERIC_KINDS and role != "episode":
-                raise CdsError(f"{name!r} holds {column.dtype} values. Save it as numbers.")
+                default = f"{name!r} holds {column.dtype} values. Save it as numbers"
+                raise CdsError(column.problem or f"{default}{_or_ignore(role)}.")
             if column.width == 0 or (role not in VECTORS and column.width != 1):
                 raise CdsError(
                     f"{name!r} has shape {column.shape}, which does not fit the {role}. Give it "
-                    f"one row for each step, or ignore it with keys={{{role!r}: None}}."
+                    f"one value for each step{_or_ignore(role)}."
                 )
             if column.dtype == np.uint8 and len(column.shape) > 2:
-                raise CdsError(
-                    f"{name!r} holds images, {column.shape}, and only state vectors can be "
-                    "loaded. List the state's columns in keys={'observations': [...]}."
-                )
+                raise CdsError(images(name).problem)
     actions = chosen["actions"]
     if not options.continuous_actions and all(c.dtype.kind != "f" for c in actions.values()):
         raise CdsError(
@@ -139,7 +170,7 @@ def _fill(target: np.ndarray, name: str, column: Column, log: Log) -> None:
         valid = target[block] == values[block] if is_flag else np.isfinite(target[block])
         if not valid.all():
             row, entry = np.argwhere(~valid)[0] + (block.start, 0)
-            place = log.locate(row) + (f", entry {entry}" if column.width > 1 else "")
+            place = locate(log.lines, row) + (f", entry {entry}" if column.width > 1 else "")
             wanted = "0 or 1" if is_flag else "a finite float32 number"
             raise CdsError(
                 f"{name!r} is {values[row, entry]} in {place}, where {wanted} is needed. "
@@ -151,8 +182,12 @@ def _gather(role: str, parts: Mapping[str, Selection], log: Log) -> np.ndarray:
     """One of our columns, joined over entries and episodes."""
     first = next(iter(parts.values()))[role]
     if role == "episode" and next(iter(first.values())).dtype.kind != "f":
-        labels = [_read(*item) for part in parts.values() for item in part[role].items()]
-        return np.concatenate(labels).reshape(-1)
+        pieces = [_read(*item) for part in parts.values() for item in part[role].items()]
+        labels = np.concatenate(pieces).reshape(-1)
+        if labels.dtype.kind in "UT" and (blank := labels == "").any():
+            place = locate(log.lines, int(np.argmax(blank)))
+            raise CdsError(f"{next(iter(first))!r} is empty in {place}. Give each row its episode.")
+        return labels
 
     dtype = bool if role in FLAGS else np.float64 if role in ("episode", "step") else np.float32
     rows = sum(_length(part[role]) for part in parts.values())
@@ -172,9 +207,10 @@ def _gather_info(name: str, parts: Mapping[str, Selection], log: Log) -> np.ndar
     pieces: list[np.ndarray] = []
     for label, part in parts.items():
         with naming(label):
-            if name not in log.parts[label]:
-                raise unknown("column in infos", name, log.parts[label])
-            values, rows = _read(name, _column(log.parts[label], name)), _length(part["actions"])
+            columns = {key: column for key, column in log.parts[label].items() if column.shape}
+            if name not in columns:
+                raise unknown("column in infos", name, columns)
+            values, rows = _read(name, _column(columns, name)), _length(part["actions"])
             # An episode may log one more, for its last observation.
             if not rows <= len(values) <= rows + log.is_episodic:
                 raise CdsError(f"{name!r} has {len(values):,} rows for {rows:,} steps.")
@@ -189,12 +225,13 @@ def read_steps(log: Log, options: Options) -> Steps:
     if not log.parts:
         raise CdsError("it holds no episodes.")
     notes = list(log.notes)
-    roles = assign_roles(list(next(iter(log.parts.values()))), options.keys, log.is_table, notes)
+    offered = list(_per_step(next(iter(log.parts.values())), log))
+    roles = assign_roles(offered, options.keys, log.is_table, notes)
 
     parts: dict[str, Selection] = {}
     for label, columns in log.parts.items():
         with naming(label):
-            chosen = _select(columns, roles)
+            chosen = _select(_per_step(columns, log), roles)
             if _length(chosen["actions"]):
                 parts[label] = chosen
                 _check_kinds(chosen, options)
@@ -217,6 +254,8 @@ def read_steps(log: Log, options: Options) -> Steps:
         infos={name: _gather_info(name, parts, log) for name in options.infos},
         part_ends=part_ends if log.is_episodic else None,
         names={role: next(iter(members)) for role, members in first.items()},
+        offered=offered,
+        locate=functools.partial(locate, log.lines),
         layout=layout if all(entries.values()) else (),
         notes=notes,
     )
