@@ -1,0 +1,138 @@
+"""What a dataset holds, and what is odd in it."""
+
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from cds_jax.data.dataset import Dataset
+from cds_jax.data.episodes import blocks, episode_lengths
+
+# A step this many times the 99th percentile of all steps looks like a reset that nothing marks.
+JUMP_FACTOR = 10.0
+SHOWN_DIMENSIONS = 12
+
+
+def _spread(values: np.ndarray) -> dict[str, float]:
+    mean = values.mean(dtype=np.float64)
+    return {"min": values.min().item(), "mean": float(mean), "max": values.max().item()}
+
+
+def _by_dimension(vectors: np.ndarray) -> dict[str, Any]:
+    mean = vectors.mean(axis=0, dtype=np.float64)
+    squares = sum(np.square(vectors[block] - mean).sum(axis=0) for block in blocks(len(vectors)))
+    return {
+        "size": vectors.shape[1],
+        "min": vectors.min(axis=0).tolist(),
+        "mean": mean.tolist(),
+        "max": vectors.max(axis=0).tolist(),
+        "std": np.sqrt(squares / len(vectors)).tolist(),
+    }
+
+
+def _indices(mask: np.ndarray) -> str:
+    """The true entries, with runs shortened: "0, 27-110"."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    return ", ".join(f"{a}" if a == b - 1 else f"{a}-{b - 1}" for a, b in edges)
+
+
+def _jumps(dataset: Dataset, std: np.ndarray) -> np.ndarray:
+    """The rows whose observation changes far more than in nearly all others."""
+    scale = np.where(std > 0, std, 1)
+    before, after = dataset.observations, dataset.next_observations
+    steps = np.concatenate(
+        [np.linalg.norm((after[b] - before[b]) / scale, axis=1) for b in blocks(len(dataset))]
+    )
+    usual = np.quantile(steps, 0.99, method="lower")
+    return np.flatnonzero((steps > JUMP_FACTOR * usual) & ~dataset.terminals & (usual > 0))
+
+
+def _oddities(dataset: Dataset, summary: Mapping[str, Any]) -> Iterator[str]:
+    for name in ("observations", "actions"):
+        constant = np.equal(summary[name]["min"], summary[name]["max"])
+        if constant.any():
+            yield f"Dimensions of the {name} that never change: {_indices(constant)}."
+    actions = dataset.actions
+    if all((actions[block] % 1 == 0).all() for block in blocks(len(dataset))):
+        yield "Every action is a whole number. If they stand for choices, learning will fail."
+
+    std = np.array(summary["observations"]["std"])
+    varying = std[np.not_equal(summary["observations"]["min"], summary["observations"]["max"])]
+    if len(varying) and varying.max() > 1e4 * varying.min():
+        yield f"The observations' scales run from {varying.min():.3g} to {varying.max():.3g}."
+    if len(jumps := _jumps(dataset, std)):
+        yield (
+            f"Transitions that jump far more than the others, like a reset that nothing marks: "
+            f"{len(jumps):,}, the first in row {jumps[0]}."
+        )
+
+    if dataset.rewards is None:
+        yield "There are no rewards. A task on this data needs a reward function."
+    elif summary["rewards"]["min"] == summary["rewards"]["max"]:
+        yield f"Every reward is {summary['rewards']['min']:g}, so no behaviour is preferred."
+    if dataset.terminals.mean() > 0.5:
+        yield "Most rows are terminal. Check that the flag is not inverted."
+
+
+def describe(dataset: Dataset) -> dict[str, Any]:
+    """Sizes, ranges, returns, episode lengths and oddities, as plain values that JSON can hold."""
+    summary: dict[str, Any] = {
+        "source": dataset.source,
+        "transitions": len(dataset),
+        "episodes": dataset.num_episodes,
+        "terminals": int(np.count_nonzero(dataset.terminals)),
+        "observation_layout": [[name, list(shape)] for name, shape in dataset.observation_layout],
+        **dict.fromkeys(["observations", "actions", "rewards", "returns", "episode_lengths"]),
+        "notes": list(dataset.notes),
+        "oddities": ["There are no transitions."],
+    }
+    if not len(dataset):
+        return summary
+    summary["observations"] = _by_dimension(dataset.observations)
+    summary["actions"] = _by_dimension(dataset.actions)
+    summary["episode_lengths"] = _spread(episode_lengths(dataset.episode_ends))
+    if dataset.rewards is not None:
+        summary["rewards"] = _spread(dataset.rewards)
+        summary["returns"] = _spread(np.bincount(dataset.episode_ids, dataset.rewards))
+    summary["oddities"] = list(_oddities(dataset, summary))
+    return summary
+
+
+def _table_row(label: str, *values: float | str) -> str:
+    cells = [f"{value:>12}" if isinstance(value, str) else f"{value:12.5g}" for value in values]
+    return f"{label:<20}{''.join(cells)}"
+
+
+def _table(summary: Mapping[str, Any]) -> Iterator[str]:
+    yield _table_row("", "min", "mean", "max")
+    for name in ("episode_lengths", "returns", "rewards"):
+        if summary[name]:
+            yield _table_row(name.replace("_", " "), *summary[name].values())
+    for name in ("observations", "actions"):
+        low, mean, high = (summary[name][statistic] for statistic in ("min", "mean", "max"))
+        yield _table_row(f"{name} ({len(low)})", min(low), sum(mean) / len(mean), max(high))
+        if 1 < len(low) <= SHOWN_DIMENSIONS:
+            for index, values in enumerate(zip(low, mean, high, strict=True)):
+                yield _table_row(f"  {index}", *values)
+
+
+def format_description(summary: Mapping[str, Any]) -> str:
+    """The result of `describe` as text for a terminal."""
+    counts = [f"{name}: {summary[name]:,}" for name in ("transitions", "episodes", "terminals")]
+    lines = [summary["source"], ", ".join(counts)]
+    if summary["transitions"]:
+        lines += ["", *_table(summary)]
+    sections = {
+        "Observation layout": [f"{n} {tuple(shape)}" for n, shape in summary["observation_layout"]],
+        "Notes from reading": summary["notes"],
+        "Oddities": summary["oddities"],
+    }
+    for title, entries in sections.items():
+        if entries:
+            lines += ["", f"{title}:"]
+            lines += [
+                textwrap.fill(entry, 100, initial_indent="- ", subsequent_indent="  ")
+                for entry in entries
+            ]
+    return "\n".join(lines)

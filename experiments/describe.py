@@ -1,0 +1,54 @@
+"""Says what a dataset holds and what is odd in it.
+
+python -m experiments.describe PATH [--json] [--keys=observations=x+y,terminals=crashed]
+"""
+
+import json
+from collections.abc import Sequence
+
+from absl import flags
+
+from cds_jax import cli
+from cds_jax.data.describe import describe, format_description
+from cds_jax.data.readers import DEFAULT_MAX_BYTES, load_dataset
+from cds_jax.errors import CdsError
+
+JSON = flags.DEFINE_bool("json", False, "Print one JSON object.")
+KEYS = flags.DEFINE_list("keys", [], "OURS=THEIRS pairs. A+B joins columns; OURS= ignores one.")
+MAX_BYTES = flags.DEFINE_integer("max_bytes", DEFAULT_MAX_BYTES, "Refuse more data than this.")
+CONTINUOUS = flags.DEFINE_bool("continuous_actions", False, "Accept integer actions as amounts.")
+MASK = flags.DEFINE_string("mask", None, "robomimic: the subset to read, such as train.")
+ENCODING = flags.DEFINE_string("encoding", None, "CSV: the text encoding, such as cp1252.")
+DELIMITER = flags.DEFINE_string("delimiter", None, r"CSV: the character between cells; \t is tab.")
+DECIMAL = flags.DEFINE_enum("decimal", None, [".", ","], "CSV: the decimal mark.")
+
+
+def parse_keys(pairs: Sequence[str]) -> dict[str, str | list[str] | None]:
+    keys: dict[str, str | list[str] | None] = {}
+    for pair in pairs:
+        ours, equals, theirs = pair.partition("=")
+        if not equals:
+            raise CdsError(f"--keys has {pair!r}. Write pairs, as in --keys=observations=x+y.")
+        keys[ours] = theirs.split("+") if "+" in theirs else theirs or None
+    return keys
+
+
+def main(argv: Sequence[str]) -> None:
+    if len(argv) != 2:
+        raise CdsError("Name one file, folder or Minari id: describe PATH [--json]")
+    dataset = load_dataset(
+        argv[1],
+        keys=parse_keys(KEYS.value),
+        max_bytes=MAX_BYTES.value,
+        continuous_actions=CONTINUOUS.value,
+        mask=MASK.value,
+        encoding=ENCODING.value,
+        delimiter=DELIMITER.value and DELIMITER.value.replace(r"\t", "\t"),
+        decimal=DECIMAL.value,
+    )
+    summary = describe(dataset)
+    print(json.dumps(summary) if JSON.value else format_description(summary))
+
+
+if __name__ == "__main__":
+    cli.run(main)
