@@ -7,25 +7,27 @@ import numpy as np
 
 from cds_jax.data.readers.layout import leaves
 from cds_jax.data.readers.log import Column, Log
+from cds_jax.errors import CdsError
 
 
-def _shape(value: Any) -> tuple[int, ...] | None:
+def _as_array(value: Any) -> np.ndarray | None:
+    """None for ragged lists, arbitrary objects and tensors that NumPy cannot see."""
     try:
-        return np.shape(value)
+        array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError):
         return None
+    return None if array.dtype == object else array
 
 
 def _explain(name: str, rows: Sequence[Any]) -> str:
     """Why these rows make no array of numbers."""
     for row, value in enumerate(rows):
-        if _shape(value) is None:
-            return f"{name!r} is no plain array in row {row}. Convert it to NumPy."
-        if value is None or np.asarray(value).dtype == object:
+        array = _as_array(value)
+        if array is None:
             return f"{name!r} holds {value!r:.40} in row {row}, where numbers are needed."
-        if _shape(value) != _shape(rows[0]):
+        if array.shape != np.shape(rows[0]):
             return (
-                f"{name!r} has shape {_shape(value)} in row {row} but {_shape(rows[0])} in row 0. "
+                f"{name!r} has shape {array.shape} in row {row} but {np.shape(rows[0])} in row 0. "
                 "Every row needs the same shape; join a list of episodes with np.concatenate."
             )
     return f"{name!r} is no plain array. Convert it to NumPy."
@@ -42,7 +44,7 @@ def _to_columns(name: str, value: Any) -> dict[str, Column]:
         return columns_of({path: [row.get(path) for row in rows] for path in paths})
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         value = np.where(value.mask, np.nan, value.data)
-    if _shape(value) is not None and (array := np.asarray(value)).dtype != object:
+    if (array := _as_array(value)) is not None:
         return {name: Column.of(array)}
     return {name: Column.refused(_explain(name, value if is_list else ()))}
 
@@ -56,4 +58,7 @@ def columns_of(arrays: Mapping[Any, Any]) -> dict[str, Column]:
 
 
 def read_arrays(arrays: Mapping[Any, Any]) -> Log:
-    return Log({"": columns_of(arrays)})
+    try:
+        return Log({"": columns_of(arrays)})
+    except (ValueError, OSError) as error:  # The result of np.load reads only when asked.
+        raise CdsError(f"cannot take its entries ({error}). Pass the file's path.") from error

@@ -35,7 +35,8 @@ def sort_rows(steps: Steps) -> None:
         row, again = order[np.argmax(repeats) :][:2]
         raise CdsError(
             f"{steps.locate(row)} and {steps.locate(again)} are both step {counts[row]:g} of "
-            f"episode {ids[row]}. Remove the repeated row, or give each episode its own id."
+            f"episode {ids[row]}. Remove the repeated row, give each episode its own id, "
+            "or pass keys={'step': None}."
         )
     for columns in (steps.arrays, steps.infos):
         for name in columns:
@@ -54,13 +55,19 @@ def counter_ends(steps: Steps) -> np.ndarray:
     counts, name = steps.arrays["step"], steps.names["step"]
     advances = np.diff(counts)
     inside = ~ends[:-1]
-    if np.mean(advances[inside] < 0 if inside.any() else 0) > 0.5:
+    restarts = inside & (advances <= 0)
+    if 2 * np.count_nonzero(restarts) > np.count_nonzero(inside):
         if "next_observations" not in steps.arrays:
             raise CdsError(
-                f"{name!r} mostly runs backwards. Sort the rows by time, or ignore the column "
+                f"{name!r} mostly stalls or runs backwards. Sort the rows by time, or ignore the column "
                 "with keys={'step': None}."
             )
         return ends
+    if restarts.any():
+        steps.notes.append(
+            f"Restarts of {name!r}: {np.count_nonzero(restarts):,}. Each one ends an episode. If "
+            "it does not count steps, pass keys={'step': None}."
+        )
     forward = inside & (advances > 0)
     if forward.any():
         gaps = forward & (advances > 1.5 * np.quantile(advances[forward], 0.5, method="lower"))
@@ -69,5 +76,5 @@ def counter_ends(steps: Steps) -> np.ndarray:
                 f"Gaps in {name!r}: {np.count_nonzero(gaps):,}, the first after step "
                 f"{counts[np.argmax(gaps)]:g}. Each one ends an episode."
             )
-        ends[:-1] |= gaps | (advances <= 0)
+        ends[:-1] |= gaps | restarts
     return ends

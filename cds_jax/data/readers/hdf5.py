@@ -110,15 +110,13 @@ def _robomimic(demos: dict[str, dict[str, Column]], columns: Columns, options: O
             name: {"terminals" if key == "dones" else key: c for key, c in demo.items()}
             for name, demo in demos.items()
         }
-    return Log(demos, tuple(notes))
+    return Log(demos, tuple(notes), mask=options.mask)
 
 
 def _interpret(columns: Columns, options: Options) -> Log:
     episodes = _by_episode(columns)
     if any(name.startswith("data/demo") for name in episodes):
         return _robomimic(episodes, columns, options)
-    if options.mask is not None:
-        raise CdsError("only robomimic files have masks. Leave out mask.")
     if episodes:
         return Log(episodes)
     if "num_episodes" in columns and "columns" in columns:

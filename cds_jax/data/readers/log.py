@@ -28,6 +28,15 @@ class Options:
     delimiter: str | None = None
     decimal: str | None = None
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.keys, Mapping) or not all(
+            isinstance(choice, str | list | tuple | None) for choice in self.keys.values()
+        ):
+            raise CdsError(
+                f"keys is {self.keys!r}. Map our names to a column or a list of columns, as in "
+                "keys={'observations': ['x', 'y'], 'actions': 'torque'}."
+            )
+
     def check_size(self, declared: int) -> None:
         if declared > self.max_bytes:
             raise CdsError(
@@ -85,12 +94,14 @@ class Log:
         notes: What the reader assumed.
         is_table: Whether a vector may be spread over columns such as obs_x and obs_y.
         lines: For text, the line on which each row stands.
+        mask: The subset of episodes that was chosen.
     """
 
     parts: Mapping[str, Columns]
     notes: tuple[str, ...] = ()
     is_table: bool = False
     lines: np.ndarray | None = None
+    mask: str | None = None
 
     @property
     def is_episodic(self) -> bool:

@@ -129,6 +129,12 @@ def _check_kinds(chosen: Selection, options: Options) -> None:
             if column.dtype == np.uint8 and len(column.shape) > 2:
                 raise CdsError(images(name).problem)
     actions = chosen["actions"]
+    for name, column in actions.items():
+        if column.width > max(column.shape[1:], default=1):
+            raise CdsError(
+                f"{name!r} has shape {column.shape}, as if episodes or environments were stacked. "
+                "Put one episode after another, with one row for each step."
+            )
     if not options.continuous_actions and all(c.dtype.kind != "f" for c in actions.values()):
         raise CdsError(
             f"the actions ({listing(list(actions))}) are integers from row 0 on, and discrete "
@@ -224,9 +230,15 @@ def read_steps(log: Log, options: Options) -> Steps:
     """Checks names, lengths and the declared size, and only then reads."""
     if not log.parts:
         raise CdsError("it holds no episodes.")
+    if log.mask != options.mask:
+        raise CdsError("only robomimic files have masks. Leave out mask.")
     notes = list(log.notes)
     offered = list(_per_step(next(iter(log.parts.values())), log))
-    roles = assign_roles(offered, options.keys, log.is_table, notes)
+    try:
+        roles = assign_roles(offered, options.keys, log.is_table, notes)
+    except CdsError as error:
+        # An assumption of the reader, such as an encoding, may be why a name was not found.
+        raise CdsError(" ".join([str(error), *log.notes])) from None
 
     parts: dict[str, Selection] = {}
     for label, columns in log.parts.items():
@@ -239,6 +251,8 @@ def read_steps(log: Log, options: Options) -> Steps:
     if not parts:
         raise CdsError("it holds no rows.")
     used = {*options.infos, *(name for members in roles.values() for name in members)}
+    if log.is_table and (unused := [name for name in offered if name not in used]):
+        notes.append(f"Columns that were not used: {listing(unused)}.")
     options.check_size(
         sum(part[name].nbytes for part in log.parts.values() for name in used if name in part)
     )
