@@ -12,6 +12,8 @@ from cds_jax import __version__
 from cds_jax.errors import CdsError, CdsWarning, Stopped, unknown
 from cds_jax.files import shipped
 
+_SETTINGS = ("--config.", "--noconfig.")
+
 
 def run(main: Callable[[Sequence[str]], None], takes_settings: bool = False) -> NoReturn:
     """Runs a launcher, turning the user's mistakes into short messages.
@@ -25,7 +27,7 @@ def run(main: Callable[[Sequence[str]], None], takes_settings: bool = False) -> 
         settings: list[str] = []
         others: list[str] = []
         for word in argv:
-            if takes_settings and word.startswith(("--config.", "--noconfig.")):
+            if takes_settings and word.startswith(_SETTINGS):
                 settings.append(word)
             elif settings and "=" not in settings[-1] and not word.startswith("--"):
                 settings[-1] += f"={word}"
@@ -37,6 +39,8 @@ def run(main: Callable[[Sequence[str]], None], takes_settings: bool = False) -> 
         logging.set_verbosity(logging.ERROR)
         warnings.formatwarning = _plain_warnings(warnings.formatwarning)
         try:
+            if takes_settings:
+                refuse_arguments([word for word in argv if not word.startswith(_SETTINGS)])
             main(argv)
         except Stopped as stop:
             print(stop, file=sys.stderr)
@@ -48,6 +52,11 @@ def run(main: Callable[[Sequence[str]], None], takes_settings: bool = False) -> 
 
     app.run(guarded, flags_parser=parse)
     sys.exit()
+
+
+def refuse_arguments(argv: Sequence[str]) -> None:
+    if len(argv) > 1:
+        raise CdsError(f"{argv[1]!r} is no flag. Flags look like --NAME=VALUE; --help lists them.")
 
 
 def _plain_warnings(default: Callable[..., str]) -> Callable[..., str]:

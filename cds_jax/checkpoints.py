@@ -1,0 +1,147 @@
+"""Orbax checkpoints, numbered by step.
+
+Each is a flat mapping from names to arrays, with a format version and a checksum. It says nothing
+of devices, so it restores on any number of them.
+"""
+
+import contextlib
+import hashlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import orbax.checkpoint as ocp
+from flax import serialization, traverse_util
+from orbax.checkpoint import checkpoint_managers as policies
+
+from cds_jax.errors import CdsError
+
+FORMAT_VERSION = 1
+
+T = TypeVar("T")
+
+
+def _checksum(arrays: dict[str, np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(arrays):
+        digest.update(name.encode() + arrays[name].tobytes())
+    return digest.hexdigest()
+
+
+def saved_steps(workdir: Path) -> list[int]:
+    """Orbax renames a folder to its bare number only once it is whole."""
+    return sorted(int(p.name) for p in (workdir / "checkpoints").glob("*") if p.name.isdecimal())
+
+
+def _damaged(workdir: Path, step: int, cause: object) -> CdsError:
+    earlier = [other for other in saved_steps(workdir) if other < step]
+    advice = f"Move it away to go on from step {earlier[-1]}." if earlier else "No earlier one is kept."
+    reason = str(cause).splitlines()[0][:200]
+    return CdsError(
+        f"The checkpoint {workdir / 'checkpoints' / str(step)} is damaged ({reason}). {advice}"
+    )
+
+
+def _read_header(workdir: Path, step: int) -> dict[str, Any]:
+    path = workdir / "checkpoints" / str(step) / "header" / "metadata"
+    try:
+        header = json.loads(path.read_text())
+        version, _, _ = header["format_version"], header["checksum"], header["score"]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise _damaged(workdir, step, error) from error
+    if version > FORMAT_VERSION:
+        raise CdsError(f"{path} has format version {version}, from a newer cds-jax. Upgrade.")
+    return header
+
+
+def choose_step(workdir: Path, step: int | str | None) -> int:
+    """Checks a step's number, or finds the last one (None) or the "best"."""
+    steps = saved_steps(workdir)
+    if not steps:
+        raise CdsError(f"{workdir} has no checkpoint yet. Train first.")
+    if step is None:
+        return steps[-1]
+    if step == "best":
+        scored = [(_read_header(workdir, s)["score"], s) for s in steps]
+        if all(score is None for score, _ in scored):
+            raise CdsError(f"No checkpoint in {workdir} was scored in an environment.")
+        return max(pair for pair in scored if pair[0] is not None)[1]
+    if not str(step).isdecimal() or int(step) not in steps:
+        raise CdsError(f"{workdir} has no checkpoint of step {step}. It has: {steps}.")
+    return int(step)
+
+
+def read_checkpoint(workdir: Path, step: int) -> dict[str, Any]:
+    """The saved state, as nested dicts of NumPy arrays. Nothing in the workdir is changed."""
+    header = _read_header(workdir, step)
+    try:
+        arrays = ocp.PyTreeCheckpointHandler().restore(workdir / "checkpoints" / str(step) / "state")
+    except Exception as error:  # Orbax and TensorStore have no common type for a bad file.
+        raise _damaged(workdir, step, error) from error
+    arrays = {name: np.asarray(array) for name, array in arrays.items()}
+    if _checksum(arrays) != header["checksum"]:
+        raise _damaged(workdir, step, "its checksum differs")
+    return traverse_util.unflatten_dict(arrays, sep=":")
+
+
+def _named_arrays(tree: Any) -> dict[str, Any]:
+    return traverse_util.flatten_dict(serialization.to_state_dict(tree), sep=":")
+
+
+def fill(template: T, saved: dict[str, Any]) -> T:
+    """Puts saved arrays in the places of a tree of the same shapes."""
+    wanted, found = _named_arrays(template), traverse_util.flatten_dict(saved, sep=":")
+    for name, leaf in wanted.items():
+        if name not in found or found[name].shape != leaf.shape:
+            raise CdsError(f"The checkpoint does not fit config.json: it has no {name} {leaf.shape}.")
+    nested = traverse_util.flatten_dict(serialization.to_state_dict(template), True, sep=":")
+    nested.update({name: found[name] for name in wanted})
+    return serialization.from_state_dict(template, traverse_util.unflatten_dict(nested, sep=":"))
+
+
+class Saver:
+    """Saves in the background, keeping the latest few and the best. Every process has one."""
+
+    def __init__(self, workdir: Path, keep: int) -> None:
+        self._folder = workdir / "checkpoints"
+        best = policies.BestN(
+            get_metric_fn=lambda metrics: metrics["score"],
+            n=1,
+            keep_checkpoints_without_metrics=False,
+        )
+        options = ocp.CheckpointManagerOptions(
+            preservation_policy=policies.AnyPreservationPolicy([policies.LatestN(keep), best]),
+            best_fn=lambda metrics: metrics["score"],
+            cleanup_tmp_directories=True,
+        )
+        self._manager = ocp.CheckpointManager(self._folder, options=options)
+
+    def save(self, step: int, state: Any, score: float | None) -> None:
+        """Starts to write a tree of NumPy arrays, unless this step is there already."""
+        if step in self._manager.all_steps():
+            return
+        arrays = {name: np.asarray(array) for name, array in _named_arrays(state).items()}
+        header = {"format_version": FORMAT_VERSION, "checksum": _checksum(arrays), "score": score}
+        items = ocp.args.Composite(state=ocp.args.PyTreeSave(arrays), header=ocp.args.JsonSave(header))
+        metrics = None if score is None else {"score": score}
+        with self._reporting_failure():
+            self._manager.save(step, args=items, metrics=metrics, force=True)
+
+    def wait(self) -> None:
+        with self._reporting_failure():
+            self._manager.wait_until_finished()
+
+    def close(self) -> None:
+        with self._reporting_failure():
+            self._manager.close()
+
+    @contextlib.contextmanager
+    def _reporting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, ValueError) as error:
+            raise CdsError(
+                f"Could not save a checkpoint in {self._folder}: {error}\nEarlier ones are whole."
+            ) from error

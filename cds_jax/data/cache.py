@@ -1,0 +1,64 @@
+"""Generated datasets on disk. A file is written whole or not at all, so collection can resume."""
+
+import hashlib
+import json
+import zipfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+import filelock
+import numpy as np
+
+from cds_jax.data.dataset import ROW_FIELDS, Dataset
+from cds_jax.errors import CdsError
+from cds_jax.files import cache_folder, writing
+
+FORMAT_VERSION = 1
+
+
+def recipe_folder(name: str, recipe: Mapping[str, object]) -> Path:
+    """The cache folder for data that `recipe`, a JSON object, determines."""
+    text = json.dumps(recipe, sort_keys=True)
+    folder = cache_folder() / "datasets" / f"{name}-{hashlib.sha256(text.encode()).hexdigest()[:10]}"
+    if not (folder / "recipe.json").exists():
+        with writing(folder / "recipe.json") as scratch:
+            scratch.write_text(text + "\n")
+    return folder
+
+
+def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    with writing(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, allow_pickle=False, format_version=np.array(FORMAT_VERSION), **arrays)
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    try:
+        with path.open("rb") as file:
+            arrays = dict(np.load(file, allow_pickle=False))
+        version = int(arrays.pop("format_version"))
+    except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile) as error:
+        raise CdsError(
+            f"The cached file {path} is damaged ({error}). Delete it, and it will be made again."
+        ) from error
+    if version > FORMAT_VERSION:
+        raise CdsError(f"{path} has format version {version}, from a newer cds-jax. Upgrade.")
+    return arrays
+
+
+def write_dataset(path: Path, dataset: Dataset) -> None:
+    columns = {name: getattr(dataset, name) for name in (*ROW_FIELDS, "episode_ends")}
+    write_arrays(path, {name: column for name, column in columns.items() if column is not None})
+
+
+def read_dataset(path: Path) -> Dataset:
+    columns: dict = {"rewards": None, **read_arrays(path)}
+    return Dataset(**columns, source=str(path))
+
+
+def cached(path: Path, make: Callable[[], Dataset]) -> Dataset:
+    """Reads `path`, first making it if no process has yet."""
+    if not path.exists():
+        with filelock.FileLock(path.with_suffix(".lock")):
+            if not path.exists():
+                write_dataset(path, make())
+    return read_dataset(path)

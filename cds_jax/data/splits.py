@@ -1,0 +1,42 @@
+"""Ways to divide one dataset: among tasks, and into training and held-out rows."""
+
+import dataclasses
+
+import numpy as np
+
+from cds_jax.data.dataset import Dataset
+
+
+def with_episodes(dataset: Dataset, count: int) -> Dataset:
+    """Cuts trajectories into segments if there are fewer than `count`. No row is lost."""
+    if dataset.num_episodes >= count:
+        return dataset
+    ends = dataset.episode_ends.copy()
+    ends[np.linspace(0, len(dataset) - 1, count + 1).astype(int)[1:]] = True
+    return dataclasses.replace(dataset, episode_ends=ends)
+
+
+def _by_owner(dataset: Dataset, owners: np.ndarray, parts: int) -> list[Dataset]:
+    rows = owners[dataset.episode_ids]
+    return [dataset.select(rows == part) for part in range(parts)]
+
+
+def split_undirected(dataset: Dataset, parts: int, seed: int) -> list[Dataset]:
+    """Deals the trajectories out at random, in equal numbers."""
+    owners = np.random.default_rng(seed).permutation(dataset.num_episodes) % parts
+    return _by_owner(dataset, owners, parts)
+
+
+def split_directed(dataset: Dataset, goals: np.ndarray) -> list[Dataset]:
+    """Gives each trajectory to the goal, of [goals, size], nearest the start of its last state."""
+    last = dataset.next_observations[dataset.episode_ends, None, : goals.shape[1]]
+    return _by_owner(dataset, np.linalg.norm(last - goals, axis=-1).argmin(axis=1), len(goals))
+
+
+def held_out_rows(dataset: Dataset, share: float, seed: int) -> np.ndarray:
+    """A mask of about `share` of the rows: whole episodes, or the last rows if those are few."""
+    episodes = int(share * dataset.num_episodes)
+    if episodes:
+        chosen = np.random.default_rng(seed).permutation(dataset.num_episodes) < episodes
+        return chosen[dataset.episode_ids]
+    return np.arange(len(dataset)) >= len(dataset) - int(share * len(dataset))

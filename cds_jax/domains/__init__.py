@@ -1,0 +1,30 @@
+"""Domains: modules whose `get_tasks(config)` returns tasks, and `get_pool(config)` any more data."""
+
+import importlib
+from pathlib import Path
+
+from ml_collections import ConfigDict
+
+from cds_jax.config_file import import_file
+from cds_jax.data.task import Source, Task
+from cds_jax.errors import CdsError, choose
+
+# Named, not imported, so that a run loads only the simulator that it needs.
+DOMAINS = {"antmaze": "cds_jax.domains.antmaze"}
+
+
+def load_domain(config: ConfigDict) -> tuple[list[Task], Source | None]:
+    """The tasks and the pool of `config.domain`. No data is read or made yet."""
+    if not config.domain:
+        raise CdsError(
+            "The config names no tasks. Define get_tasks(config) in the config file, or set "
+            f"`domain` to one of: {', '.join(DOMAINS)}."
+        )
+    if config.domain.endswith(".py"):
+        module = import_file(Path(config.domain).absolute())
+    else:
+        module = importlib.import_module(choose(DOMAINS, config.domain, "domain"))
+    if not hasattr(module, "get_tasks"):
+        raise CdsError(f"{config.domain} does not define get_tasks(config).")
+    pool = module.get_pool(config) if hasattr(module, "get_pool") else None
+    return list(module.get_tasks(config)), pool

@@ -1,0 +1,69 @@
+"""Pictures of MuJoCo scenes. Nothing touches OpenGL until the first one is asked for."""
+
+import importlib
+import os
+import sys
+from typing import Any
+
+import mujoco
+import numpy as np
+
+from cds_jax.errors import CdsError
+
+
+def _open_context(width: int, height: int) -> Any:
+    headless = sys.platform == "linux" and not os.environ.get("DISPLAY")
+    backend = os.environ.get("MUJOCO_GL") or ("egl" if headless else None)
+    try:
+        module = importlib.import_module(f"mujoco.{backend}") if backend else mujoco
+        context = module.GLContext(width, height)
+        context.make_current()
+    except Exception as error:  # Each backend fails in its own way.
+        raise CdsError(
+            f"Rendering needs OpenGL, and MuJoCo's {backend or 'default'} backend failed ({error}). "
+            "On Debian or Ubuntu: apt-get install libegl1 libgl1-mesa-dri. "
+            "MUJOCO_GL chooses among egl, osmesa and glfw."
+        ) from error
+    return context
+
+
+class Camera:
+    """Renders one model off screen, without shadows or reflections, which are slow on a CPU."""
+
+    def __init__(self, model: mujoco.MjModel, width: int, height: int) -> None:
+        self.view = mujoco.MjvCamera()
+        self._model = model
+        self._gl = _open_context(width, height)
+        self._context = mujoco.MjrContext(model, mujoco.mjtFontScale.mjFONTSCALE_100)
+        mujoco.mjr_resizeOffscreen(width, height, self._context)
+        mujoco.mjr_setBuffer(mujoco.mjtFramebuffer.mjFB_OFFSCREEN, self._context)
+        self._viewport = mujoco.MjrRect(0, 0, width, height)
+        self._options = mujoco.MjvOption()
+        self._scene = mujoco.MjvScene(model, maxgeom=1_000)
+        self._scene.flags[mujoco.mjtRndFlag.mjRND_SHADOW] = False
+        self._scene.flags[mujoco.mjtRndFlag.mjRND_REFLECTION] = False
+
+    def render(
+        self, data: mujoco.MjData, marker: tuple[np.ndarray, float] | None = None
+    ) -> np.ndarray:
+        """The scene as uint8 [height, width, 3], with a green ball at any (position, radius)."""
+        self._gl.make_current()
+        everything = mujoco.mjtCatBit.mjCAT_ALL
+        mujoco.mjv_updateScene(
+            self._model, data, self._options, None, self.view, everything, self._scene
+        )
+        if marker is not None:
+            ball, green = self._scene.geoms[self._scene.ngeom], np.array([0.1, 0.7, 0.2, 1], "f4")
+            sphere, size = mujoco.mjtGeom.mjGEOM_SPHERE, np.full(3, marker[1])
+            mujoco.mjv_initGeom(ball, sphere, size, marker[0], np.eye(3).ravel(), green)
+            self._scene.ngeom += 1
+        mujoco.mjr_render(self._viewport, self._scene, self._context)
+        image = np.empty((self._viewport.height, self._viewport.width, 3), np.uint8)
+        mujoco.mjr_readPixels(image, None, self._viewport, self._context)
+        return image[::-1].copy()
+
+    def close(self) -> None:
+        # Freed while another context is current, these buffers would take that one's with them.
+        self._gl.make_current()
+        self._context.free()
+        self._gl.free()

@@ -1,0 +1,1 @@
+"""Restored policies, and ways to score, film and export them."""

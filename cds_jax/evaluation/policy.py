@@ -1,0 +1,82 @@
+"""A trained policy that takes and gives the user's own units."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from cds_jax.checkpoints import choose_step, fill, read_checkpoint
+from cds_jax.data.readers import flatten_observation
+from cds_jax.errors import CdsError, unknown
+from cds_jax.files import PathLike
+from cds_jax.learners import make_learner
+from cds_jax.learners.base import Learner, State
+from cds_jax.workdir import RunRecord, as_workdir
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _act(learner: Learner, state: State, observations: Array, task: Array) -> Array:
+    return learner.act(state, observations[None], tasks=task[None])[0]
+
+
+class Policy:
+    """Call it with an observation and a task's name.
+
+    Attributes:
+        record: The run's config, tasks and scaling.
+        step: How many updates it has had.
+        learner: Its networks.
+        state: Their parameters.
+    """
+
+    def __init__(self, record: RunRecord, step: int, state: State) -> None:
+        self.record, self.step = record, step
+        self.learner = learner_of(record)
+        self.state = jax.device_put(state)
+
+    @property
+    def tasks(self) -> list[str]:
+        return self.record.names
+
+    def task_index(self, task: str | None) -> int:
+        if task is None and len(self.tasks) == 1:
+            return 0
+        if task not in self.tasks:
+            raise unknown("task", task, self.tasks)
+        return self.tasks.index(task)
+
+    def flatten(self, observation: Any) -> np.ndarray:
+        """One observation or many as float32 [..., size], in the order of the training data."""
+        if isinstance(observation, Mapping):
+            if not self.record.observation_layout:
+                raise CdsError("This policy was trained on plain arrays, not dict observations.")
+            observation = flatten_observation(observation, self.record.observation_layout)
+        return np.atleast_1d(np.asarray(observation, np.float32))
+
+    def __call__(self, observation: Any, task: str | None = None) -> np.ndarray:
+        """The action for one observation, or for each of a batch. `task` may go if there is one."""
+        observations, scaling = self.flatten(observation), self.record.scaling
+        size = len(scaling.observation_mean)
+        if observations.shape[-1] != size:
+            raise CdsError(
+                f"The policy takes observations {size} wide, but got shape {observations.shape}."
+            )
+        rows = scaling.scale_observations(observations.reshape(-1, size))
+        actions = _act(self.learner, self.state, rows, np.int32(self.task_index(task)))
+        return scaling.unscale_actions(np.asarray(actions)).reshape(*observations.shape[:-1], -1)
+
+
+def learner_of(record: RunRecord) -> Learner:
+    sizes = len(record.scaling.observation_mean), len(record.scaling.action_low)
+    return make_learner(record.config, len(record.tasks), *sizes)
+
+
+def load_policy(workdir: PathLike, step: int | str | None = None) -> Policy:
+    """Restores the last checkpoint of a run, that of `step`, or with "best" the best scored."""
+    folder = as_workdir(workdir)
+    record, number = RunRecord.read(folder), choose_step(folder, step)
+    template = jax.eval_shape(learner_of(record).init, jax.random.PRNGKey(0))
+    return Policy(record, number, fill(template, read_checkpoint(folder, number)["learner"]))

@@ -1,0 +1,116 @@
+"""Episodes of a policy in a task's environment, many at a time."""
+
+import contextlib
+import dataclasses
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+
+import gymnasium
+import numpy as np
+
+from cds_jax.data.dataset import Layout
+from cds_jax.data.readers import flatten_observation
+from cds_jax.data.task import Task
+from cds_jax.errors import CdsError
+from cds_jax.evaluation.policy import Policy
+from cds_jax.simulation import Workers
+
+ENVIRONMENTS_AT_ONCE = 25
+
+# Called after every step with the environments that took it. It may raise, to abandon the rollout.
+Watcher = Callable[[Sequence[gymnasium.Env]], None]
+
+
+@dataclasses.dataclass
+class Episode:
+    """`success` is whether any step reported it, or None if the environment never says."""
+
+    total_reward: float = 0.0
+    success: bool | None = None
+    steps: int = 0
+
+
+def check_env(
+    name: str, env: gymnasium.Env, observation_size: int, action_size: int, layout: Layout
+) -> gymnasium.spaces.Box:
+    """Refuses an environment that does not fit the data, and returns its action space."""
+    where = f"The environment of task {name!r}"
+    if not isinstance(env.action_space, gymnasium.spaces.Box):
+        raise CdsError(f"{where} has the actions {env.action_space}; only a Box is supported.")
+    observation = env.observation_space.sample()
+    if isinstance(observation, Mapping):
+        if not layout:
+            raise CdsError(f"{where} gives dict observations, but the data has plain arrays.")
+        observation = flatten_observation(observation, layout)
+    sizes = {
+        "observations": (np.size(observation), observation_size),
+        "actions": (env.action_space.low.size, action_size),
+    }
+    for field, (found, logged) in sizes.items():
+        if found != logged:
+            raise CdsError(f"{where} has {field} {found} wide, but the data's are {logged} wide.")
+    return env.action_space
+
+
+def episode_seeds(seed: int, task: str, episodes: int) -> list[int]:
+    """They depend on the task's name alone, not on its place among the others."""
+    return np.random.SeedSequence([seed, zlib.crc32(task.encode())]).generate_state(episodes).tolist()
+
+
+def _play(
+    policy: Policy,
+    task: Task,
+    envs: Sequence[gymnasium.Env],
+    seeds: Sequence[int],
+    workers: Workers,
+    watch: Watcher | None,
+) -> list[Episode]:
+    """One episode for each seed, side by side."""
+    starts = [env.reset(seed=seed)[0] for env, seed in zip(envs, seeds, strict=False)]
+    observations = np.array([policy.flatten(start).ravel() for start in starts])
+    episodes, running = [Episode() for _ in seeds], list(range(len(seeds)))
+    shape = envs[0].action_space.shape
+    while running:
+        actions = policy(observations, task.name)
+        moves = [(envs[i], actions[i].reshape(shape)) for i in running]
+        results = workers.each(lambda move: move[0].step(move[1]), moves)
+        outcomes, rewards, terminals, timeouts, infos = zip(*results, strict=True)
+        following = np.array([policy.flatten(outcome).ravel() for outcome in outcomes])
+        rows = observations[running], actions[running], following
+        gains = task.label("reward", *rows) if task.reward else np.ravel(rewards)
+        ended = np.ravel(timeouts) | np.ravel(terminals)
+        if task.terminal:
+            ended |= task.label("terminal", *rows)
+        observations[running] = following
+        for i, gain, info in zip(running, gains, infos, strict=True):
+            episodes[i].total_reward += float(gain)
+            episodes[i].steps += 1
+            success = info.get("success", info.get("is_success"))
+            if success is not None:
+                episodes[i].success = bool(episodes[i].success or success)
+        if watch:
+            watch([envs[i] for i in running])
+        ended |= episodes[running[0]].steps >= policy.record.config.eval.max_steps
+        running = [i for i, over in zip(running, ended, strict=True) if not over]
+    return episodes
+
+
+def roll_out(
+    policy: Policy,
+    task: Task,
+    seeds: Sequence[int],
+    watch: Watcher | None = None,
+    render: bool = False,
+) -> list[Episode]:
+    """Plays an episode from each seed. A task's reward function, if any, overrules the env's."""
+    shape = policy.learner.architecture
+    with contextlib.ExitStack() as stack, Workers() as workers:
+        count = min(len(seeds), ENVIRONMENTS_AT_ONCE)
+        envs = [stack.enter_context(task.make_env(render)) for _ in range(count)]
+        layout = policy.record.observation_layout
+        check_env(task.name, envs[0], shape.observation_size, shape.action_size, layout)
+        return [
+            episode
+            for start in range(0, len(seeds), count)
+            for episode in _play(policy, task, envs, seeds[start : start + count], workers, watch)
+        ]

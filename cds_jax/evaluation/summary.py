@@ -1,0 +1,118 @@
+"""A policy's scores for each task and on average, as a JSON object and as a table."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cds_jax.data.sampler import Table
+from cds_jax.data.task import Task
+from cds_jax.domains import load_domain
+from cds_jax.errors import CdsError
+from cds_jax.evaluation.held_out import CAVEAT, held_out_measures
+from cds_jax.evaluation.policy import Policy, load_policy
+from cds_jax.evaluation.rollouts import Episode, Watcher, episode_seeds, roll_out
+from cds_jax.files import PathLike
+
+Summary = dict[str, Any]
+
+
+def _mean(values: Sequence[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return float(np.mean(known)) if known else None
+
+
+def episode_scores(episodes: Sequence[Episode]) -> dict[str, Any]:
+    reported = any(episode.success is not None for episode in episodes)
+    return {
+        "return": _mean([episode.total_reward for episode in episodes]),
+        "success": _mean([bool(episode.success) for episode in episodes]) if reported else None,
+        "episodes": len(episodes),
+    }
+
+
+def summarize(
+    policy: Policy,
+    tasks: Sequence[Task],
+    episodes: int,
+    held_out: Table | None = None,
+    watch: Watcher | None = None,
+) -> Summary:
+    """Rolls out the tasks that have an environment, and measures those with held-out rows."""
+    measures = {} if held_out is None else held_out_measures(policy, held_out)
+    scores = {}
+    for task in tasks:
+        seeds = episode_seeds(policy.record.config.seed, task.name, episodes)
+        played = roll_out(policy, task, seeds, watch) if task.env is not None and seeds else []
+        scores[task.name] = episode_scores(played) | measures.get(task.name, {})
+    columns = dict.fromkeys(column for row in scores.values() for column in row)
+    mean = {column: _mean([row.get(column) for row in scores.values()]) for column in columns}
+    del mean["episodes"]
+    summary = {"step": policy.step, "tasks": scores, "mean": mean}
+    return summary | ({"note": CAVEAT} if measures else {})
+
+
+def ranking_score(mean: Mapping[str, float | None]) -> float | None:
+    """What makes a checkpoint the best: success if the environments report it, else return."""
+    return mean.get("return") if mean.get("success") is None else mean["success"]
+
+
+def format_summary(summary: Summary) -> str:
+    def cell(column: str, value: float | None) -> str:
+        if value is None:
+            return "-"
+        return f"{value:.1%}" if column == "success" else f"{value:,.5g}"
+
+    columns = [column for column, value in summary["mean"].items() if value is not None]
+    if summary["mean"]["return"] is not None:
+        columns.append("episodes")
+    rows = [[f"step {summary['step']:,}", *(column.replace("_", " ") for column in columns)]]
+    for name, scores in [*summary["tasks"].items(), ("mean", summary["mean"])]:
+        rows.append([name, *(cell(column, scores.get(column)) for column in columns)])
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    lines = [
+        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows
+    ]
+    return "\n".join(lines + ([summary["note"]] if "note" in summary else []))
+
+
+def recover_tasks(policy: Policy) -> list[Task]:
+    """The tasks of a run, as far as its workdir can tell them. Their data is not touched."""
+    record = policy.record
+    if record.config.domain:
+        return load_domain(record.config)[0]
+    for task in record.tasks:
+        if task.env_id is not None and task.has_functions:
+            raise CdsError(
+                f"Task {task.name!r} is scored by a Python function, which a workdir cannot hold. "
+                "Call cds_jax.evaluate(workdir, tasks), or train from a config file that defines "
+                "get_tasks(config)."
+            )
+    return [Task(task.name, data={}, env=task.env_id) for task in record.tasks]
+
+
+def evaluate_policy(policy: Policy, tasks: Sequence[Task], episodes: int | None = None) -> Summary:
+    """Rolls a restored policy out, by default for as many episodes as its run did."""
+    if episodes is not None and episodes < 1:
+        raise CdsError(f"episodes must be 1 or more, but it is {episodes}.")
+    if all(task.env is None for task in tasks):
+        raise CdsError(
+            "There is no environment to roll out in: a workdir keeps Gymnasium ids and the names "
+            "of domains, but no functions. Call cds_jax.evaluate(workdir, tasks) with tasks that "
+            "have an `env`. What training measured is in summary.json."
+        )
+    for task in tasks:
+        policy.task_index(task.name)
+    return summarize(policy, tasks, episodes or policy.record.config.eval.episodes or 10)
+
+
+def evaluate(
+    workdir: PathLike,
+    tasks: Sequence[Task] | None = None,
+    *,
+    episodes: int | None = None,
+    step: int | str | None = None,
+) -> Summary:
+    """Scores a checkpoint in the environments of `tasks`, or of the run's own tasks."""
+    policy = load_policy(workdir, step)
+    return evaluate_policy(policy, tasks or recover_tasks(policy), episodes)

@@ -1,0 +1,89 @@
+"""What every learner offers to the training step."""
+
+import abc
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from cds_jax.data.sampler import Batch, Table
+from cds_jax.learners.networks import Architecture, Critics, Params
+from cds_jax.learners.trainable import Adam
+
+State = Any
+Metrics = dict[str, Array]
+
+
+def bellman_target(rewards: Array, terminals: Array, next_values: Array, discount: float) -> Array:
+    """Only a terminal cuts off the future. A time limit does not, so it is no argument."""
+    return rewards + discount * jnp.where(terminals, 0.0, next_values)
+
+
+def bellman_loss(q: Array, target: Array, weights: Array) -> Array:
+    """Half the weighted squared error, summed over the critics of q [critics, tasks, rows]."""
+    return jnp.mean(weights * 0.5 * ((q - target) ** 2).sum(axis=0))
+
+
+def weighted_mean(values: Array, weights: Array) -> Array:
+    """Over each task's rows, from [tasks, rows] to [tasks]."""
+    return (weights * values).sum(axis=-1) / weights.sum(axis=-1)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Learner(abc.ABC):
+    """Networks and losses, without state. A subclass adds the fields of its config section.
+
+    Arrays are [tasks, rows, ...] in the networks' units: actions lie in [-1, 1].
+    """
+
+    architecture: Architecture
+    num_critics: int
+    discount: float
+    target_rate: float
+    steps: int
+    final_rate_share: float
+    on_one_cpu: bool
+
+    @abc.abstractmethod
+    def init(self, key: Array) -> State:
+        """Everything that `update` changes, as a tree of arrays."""
+
+    @abc.abstractmethod
+    def conservative_q(self, state: State, observations: Array, actions: Array, key: Array) -> Array:
+        """The values [tasks, rows] that sharing rules compare.
+
+        If `update` computes the same thing in the same way, the compiler does it once.
+        """
+
+    @abc.abstractmethod
+    def update(
+        self, state: State, batch: Batch, weights: Array, key: Array
+    ) -> tuple[State, Metrics]:
+        """One gradient step, with every loss weighted by row. Metrics are scalars or [tasks]."""
+
+    @abc.abstractmethod
+    def act(
+        self,
+        state: State,
+        observations: Array,
+        key: Array | None = None,
+        tasks: Array | None = None,
+    ) -> Array:
+        """The policy's best guess, or with a key a sample. `tasks` is as in `TaskNetwork`."""
+
+    def pretrain(self, state: State, table: Table, key: Array) -> tuple[State, Metrics]:
+        """Work on the whole dataset, done once before the first update."""
+        return state, {}
+
+    @property
+    def critics(self) -> Critics:
+        return Critics(self.architecture, self.num_critics)
+
+    def adam(self, rate: float) -> Adam:
+        return Adam(rate, self.final_rate_share, self.steps)
+
+    def follow(self, target: Params, params: Params) -> Params:
+        """Moves a target network towards the network that it trails."""
+        return optax.incremental_update(params, target, self.target_rate)

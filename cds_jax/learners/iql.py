@@ -1,0 +1,116 @@
+"""Implicit Q-learning (Kostrikov et al. 2022). Not in the CDS paper, but far cheaper than CQL."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cds_jax.data.sampler import Batch
+from cds_jax.learners.base import Learner, Metrics, bellman_loss, bellman_target
+from cds_jax.learners.distributions import LOG_STD_RANGE, gaussian_log_density
+from cds_jax.learners.networks import Params, TaskNetwork
+from cds_jax.learners.trainable import Trainable
+
+
+class IqlState(NamedTuple):
+    actor: Trainable
+    critics: Trainable
+    target_critics: Params
+    value: Trainable
+
+
+def expectile_loss(error: Array, expectile: float) -> Array:
+    return jnp.where(error > 0, expectile, 1 - expectile) * error**2
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Iql(Learner):
+    """See the config's `iql` section."""
+
+    actor_rate: float
+    critic_rate: float
+    expectile: float
+    inverse_temperature: float
+    max_weight: float
+
+    @property
+    def actor(self) -> TaskNetwork:
+        return TaskNetwork(self.architecture, self.architecture.action_size)
+
+    @property
+    def value(self) -> TaskNetwork:
+        return TaskNetwork(self.architecture, 1, layer_norm=self.architecture.layer_norm)
+
+    def init(self, key: Array) -> IqlState:
+        actor_key, critic_key, value_key = jax.random.split(key, 3)
+        log_std = jnp.zeros((self.architecture.tasks, 1, self.architecture.action_size))
+        critics, adam = self.critics.init(critic_key), self.adam(self.critic_rate)
+        return IqlState(
+            self.adam(self.actor_rate).init({"mean": self.actor.init(actor_key), "log_std": log_std}),
+            adam.init(critics),
+            critics,
+            adam.init(self.value.init(value_key)),
+        )
+
+    def _policy(
+        self, actor: Params, observations: Array, tasks: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The mean and log standard deviation of an unsquashed Gaussian."""
+        log_std = actor["log_std"] if tasks is None else actor["log_std"][tasks]
+        mean = jnp.tanh(self.actor(actor["mean"], observations, tasks=tasks))
+        return mean, jnp.clip(log_std, *LOG_STD_RANGE)
+
+    def act(
+        self,
+        state: IqlState,
+        observations: Array,
+        key: Array | None = None,
+        tasks: Array | None = None,
+    ) -> Array:
+        mean, log_std = self._policy(state.actor.params, observations, tasks)
+        if key is None:
+            return mean
+        return jnp.clip(mean + jnp.exp(log_std) * jax.random.normal(key, mean.shape), -1, 1)
+
+    def conservative_q(
+        self, state: IqlState, observations: Array, actions: Array, key: Array
+    ) -> Array:
+        return self.critics(state.target_critics, observations, actions).min(axis=0)
+
+    def update(
+        self, state: IqlState, batch: Batch, weights: Array, key: Array
+    ) -> tuple[IqlState, Metrics]:
+        q = self.conservative_q(state, batch.observations, batch.actions, key)
+        next_values = self.value(state.value.params, batch.next_observations)[..., 0]
+        target = bellman_target(batch.rewards, batch.terminals, next_values, self.discount)
+
+        def value_loss(params: Params) -> tuple[Array, Array]:
+            advantage = q - self.value(params, batch.observations)[..., 0]
+            return jnp.mean(weights * expectile_loss(advantage, self.expectile)), advantage
+
+        def critic_loss(params: Params) -> Array:
+            predicted = self.critics(params, batch.observations, batch.actions)
+            return bellman_loss(predicted, target, weights)
+
+        def actor_loss(params: Params, advantage: Array) -> Array:
+            emphasis = jnp.minimum(jnp.exp(self.inverse_temperature * advantage), self.max_weight)
+            fit = gaussian_log_density(batch.actions, *self._policy(params, batch.observations))
+            return -jnp.mean(weights * emphasis * fit)
+
+        (value, advantage), value_gradients = jax.value_and_grad(value_loss, has_aux=True)(
+            state.value.params
+        )
+        critic, critic_gradients = jax.value_and_grad(critic_loss)(state.critics.params)
+        actor, actor_gradients = jax.value_and_grad(actor_loss)(state.actor.params, advantage)
+
+        critics = self.adam(self.critic_rate).step(state.critics, critic_gradients)
+        state = IqlState(
+            self.adam(self.actor_rate).step(state.actor, actor_gradients),
+            critics,
+            self.follow(state.target_critics, critics.params),
+            self.adam(self.critic_rate).step(state.value, value_gradients),
+        )
+        losses = {"loss/critic": critic, "loss/value": value, "loss/actor": actor}
+        return state, {**losses, "q": q.mean(axis=1)}

@@ -1,0 +1,165 @@
+"""Task-conditioned networks.
+
+Arrays lead with [tasks, rows]: `observations[i]` is seen as task i.
+"""
+
+import dataclasses
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Params = Any
+
+LAYER_NORM_EPSILON = 1e-5
+
+
+@dataclasses.dataclass(frozen=True)
+class Architecture:
+    """What all networks of one learner have in common. See the config's `network` section."""
+
+    tasks: int
+    observation_size: int
+    action_size: int
+    hidden: tuple[int, ...] = (256, 256, 256)
+    layer_norm: bool = False
+    orthogonal: bool = False
+    separate: bool = False
+    fourier_inputs: tuple[int, ...] = ()
+    fourier_octaves: int = 4
+    dtype: str = "float32"
+
+    @property
+    def frequencies(self) -> list[float]:
+        return [2.0 ** (octave + 1) for octave in range(self.fourier_octaves)]
+
+    def features(self, observations: Array) -> Array:
+        """Appends sines and cosines of the chosen inputs, which lets a network draw fine detail."""
+        if not self.fourier_inputs:
+            return observations
+        chosen = jnp.stack([observations[..., i] for i in self.fourier_inputs], axis=-1)
+        angles = jnp.concatenate([chosen * frequency for frequency in self.frequencies], axis=-1)
+        return jnp.concatenate([observations, jnp.sin(angles), jnp.cos(angles)], axis=-1)
+
+
+class Perceptron(nn.Module):
+    """ReLU layers from states [rows, size] and any actions [rows, proposals, size] to outputs."""
+
+    architecture: Architecture
+    outputs: int
+    layer_norm: bool
+
+    @nn.compact
+    def __call__(self, states: Array, actions: Array | None = None) -> Array:
+        hidden, dtype = self.architecture.hidden, jnp.dtype(self.architecture.dtype)
+        init = nn.initializers.lecun_normal()
+        if self.architecture.orthogonal:
+            init = nn.initializers.orthogonal(2**0.5)
+
+        # The first and last layers stay in float32: 8 bits resolve neither states nor values.
+        x = nn.Dense(hidden[0], kernel_init=init, name="input")(states)
+        if actions is not None:
+            # Each state goes through the first layer once, however many actions it is paired with.
+            dense = nn.Dense(hidden[0], use_bias=False, kernel_init=init, name="action")
+            moves = dense(actions.reshape(-1, actions.shape[-1]))
+            x = (x[:, None] + moves.reshape(len(x), -1, hidden[0])).reshape(moves.shape)
+        for index, width in enumerate(hidden):
+            if index:
+                x = nn.Dense(width, kernel_init=init, dtype=dtype, name=f"hidden_{index}")(x)
+            if self.layer_norm:
+                x = nn.LayerNorm(LAYER_NORM_EPSILON, use_scale=False, use_bias=False)(x)
+            x = nn.relu(x)
+
+        small = nn.initializers.variance_scaling(1e-2, "fan_in", "uniform")
+        head = nn.Dense(self.outputs, kernel_init=small, precision="highest", name="output")
+        y = head(x.astype(jnp.float32))
+        return y if actions is None else y.reshape(*actions.shape[:-1], self.outputs)
+
+
+@dataclasses.dataclass(frozen=True)
+class TaskNetwork:
+    """A perceptron that knows the task: by a one-hot input, or by having weights for each."""
+
+    architecture: Architecture
+    outputs: int
+    takes_actions: bool = False
+    layer_norm: bool = False
+
+    @property
+    def _module(self) -> Perceptron:
+        return Perceptron(self.architecture, self.outputs, self.layer_norm)
+
+    def init(self, key: Array) -> Params:
+        shape = self.architecture
+        states = shape.features(jnp.zeros((1, shape.observation_size)))
+        actions = jnp.zeros((1, 1, shape.action_size)) if self.takes_actions else None
+        if shape.separate:
+            keys = jax.random.split(key, shape.tasks)
+            return jax.vmap(lambda k: self._module.init(k, states, actions)["params"])(keys)
+        return self._module.init(key, jnp.pad(states, ((0, 0), (0, shape.tasks))), actions)["params"]
+
+    def __call__(
+        self,
+        params: Params,
+        observations: Array,
+        actions: Array | None = None,
+        tasks: Array | None = None,
+    ) -> Array:
+        """Maps [tasks, rows, size] to [tasks, rows, outputs].
+
+        Args:
+            params: From `init`.
+            observations: [tasks, rows, size].
+            actions: [tasks, rows, proposals, size]; the result then has that third axis too.
+            tasks: Which task each entry of the first axis is. All of them in order by default.
+        """
+
+        def apply(params: Params, states: Array, actions: Array | None) -> Array:
+            return jnp.asarray(self._module.apply({"params": params}, states, actions))
+
+        states = self.architecture.features(observations)
+        if self.architecture.separate:
+            chosen = params if tasks is None else jax.tree.map(lambda x: x[tasks], params)
+            return jax.vmap(apply)(chosen, states, actions)
+
+        count, rows = observations.shape[:2]
+        one_hot = jax.nn.one_hot(
+            jnp.arange(count) if tasks is None else tasks, self.architecture.tasks
+        )
+        states = jnp.concatenate([states, jnp.repeat(one_hot[:, None], rows, axis=1)], axis=-1)
+
+        # Plain matrices multiply fastest. Rows go first, so that devices keep their share of them.
+        def flatten(x: Array) -> Array:
+            return x.swapaxes(0, 1).reshape(rows * count, *x.shape[2:])
+
+        y = apply(params, flatten(states), None if actions is None else flatten(actions))
+        return y.reshape(rows, count, *y.shape[1:]).swapaxes(0, 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Critics:
+    """Several Q-networks, evaluated as one."""
+
+    architecture: Architecture
+    count: int = 2
+
+    @property
+    def _network(self) -> TaskNetwork:
+        return TaskNetwork(self.architecture, 1, True, self.architecture.layer_norm)
+
+    def init(self, key: Array) -> Params:
+        return jax.vmap(self._network.init)(jax.random.split(key, self.count))
+
+    def __call__(self, params: Params, observations: Array, actions: Array) -> Array:
+        """Q of one action [tasks, rows, size] in each state, [critics, tasks, rows]."""
+        return self.of_proposals(params, observations, actions[:, :, None])[..., 0]
+
+    def of_proposals(self, params: Params, observations: Array, actions: Array) -> Array:
+        """Q of several actions in each state, [critics, tasks, rows, proposals].
+
+        `actions` is [tasks, rows, proposals, size], or leads with a further axis of critics.
+        """
+        axes = (0, None, 0 if actions.ndim == 5 else None)
+        return jax.vmap(self._network, axes)(params, observations, actions)[..., 0]

@@ -1,0 +1,33 @@
+"""Parameters together with the state of their optimiser."""
+
+import dataclasses
+from typing import NamedTuple
+
+import optax
+
+from cds_jax.learners.networks import Params
+
+
+class Trainable(NamedTuple):
+    params: Params
+    optimizer: optax.OptState
+
+
+@dataclasses.dataclass(frozen=True)
+class Adam:
+    """Adam, with a rate that falls along a cosine to `final_share` of itself over `steps`."""
+
+    rate: float
+    final_share: float = 1.0
+    steps: int = 1
+
+    @property
+    def _transform(self) -> optax.GradientTransformation:
+        return optax.adam(optax.cosine_decay_schedule(self.rate, self.steps, self.final_share))
+
+    def init(self, params: Params) -> Trainable:
+        return Trainable(params, self._transform.init(params))
+
+    def step(self, trainable: Trainable, gradients: Params) -> Trainable:
+        updates, optimizer = self._transform.update(gradients, trainable.optimizer)
+        return Trainable(optax.apply_updates(trainable.params, updates), optimizer)

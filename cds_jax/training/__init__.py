@@ -1,0 +1,1 @@
+"""The compiled step, the loop around it, devices, checkpoints and logs."""

@@ -1,0 +1,116 @@
+"""One seed's workdir while it trains: what is logged, evaluated and saved there."""
+
+import contextlib
+import dataclasses
+import math
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from ml_collections import ConfigDict
+from tqdm import tqdm
+
+from cds_jax.checkpoints import Saver, saved_steps
+from cds_jax.data.task import Task
+from cds_jax.errors import CdsError
+from cds_jax.evaluation.policy import Policy
+from cds_jax.evaluation.summary import Summary, format_summary, ranking_score, summarize
+from cds_jax.training.devices import Devices
+from cds_jax.training.metrics import MetricsLog, evaluation_metrics
+from cds_jax.training.problem import Problem
+from cds_jax.training.signals import StopRequest
+from cds_jax.training.step import TrainState
+from cds_jax.workdir import RunRecord, write_json
+
+
+def say(text: str) -> None:
+    tqdm.write(text, file=sys.stderr)
+
+
+def saved_record(workdir: Path, config: ConfigDict, tasks: Sequence[Task]) -> RunRecord | None:
+    """The record of the run that this one continues, if there is one."""
+    if not (workdir / "config.json").exists():
+        if saved_steps(workdir) or (workdir / "metrics.jsonl").exists():
+            raise CdsError(
+                f"{workdir} has checkpoints or metrics but no config.json. "
+                "Restore that file, or choose another workdir."
+            )
+        return None
+    record = RunRecord.read(workdir)
+    record.refuse_conflicts(config, [task.name for task in tasks], workdir)
+    if max(saved_steps(workdir), default=0) > config.steps:
+        raise CdsError(
+            f"{workdir} is at step {saved_steps(workdir)[-1]} already, and steps is {config.steps}."
+        )
+    return record
+
+
+class Run:
+    """Every process makes the same calls. Only the leading one logs and evaluates."""
+
+    def __init__(
+        self,
+        workdir: Path,
+        config: ConfigDict,
+        tasks: Sequence[Task],
+        problem: Problem,
+        devices: Devices,
+        step: int,
+    ) -> None:
+        self.workdir = workdir
+        self.summary: Summary | None = None
+        self._tasks, self._held_out, self._devices = tasks, problem.held_out, devices
+        self._record = dataclasses.replace(problem.record, config=config)
+        self._log: MetricsLog | None = None
+        if devices.leads:
+            self._record.write(workdir)
+            self._log = MetricsLog(workdir, step)
+            if step < config.steps:
+                (workdir / "summary.json").unlink(missing_ok=True)
+        self.saver = Saver(workdir, config.checkpoint.keep)
+
+    def log(self, step: int, metrics: Mapping[str, float]) -> None:
+        if self._log and metrics:
+            self._log.write(step, metrics)
+
+    def evaluate(self, state: TrainState, stop: StopRequest) -> float | None:
+        """Prints and logs the scores. Returns the one that ranks checkpoints, if there is one."""
+        score, self.summary = None, None
+        if self._log:
+            policy, config = Policy(self._record, int(state.step), state.learner), self._record.config
+            with contextlib.suppress(InterruptedError):
+                self.summary = summarize(
+                    policy, self._tasks, config.eval.episodes, self._held_out, stop.check
+                )
+            if self.summary:
+                say(f"\n{self.workdir}\n{format_summary(self.summary)}\n")
+                if not any(row["step"] == policy.step for row in self._evaluations()):
+                    self.log(policy.step, evaluation_metrics(self.summary))
+                score = ranking_score(self.summary["mean"])
+        agreed = float(self._devices.gather(np.nan if score is None else score)[0, 0])
+        return None if math.isnan(agreed) else agreed
+
+    def _evaluations(self) -> list[dict[str, float]]:
+        rows = self._log.rows if self._log else []
+        return [row for row in rows if any(name.startswith("eval/") for name in row)]
+
+    def finish(self) -> Summary:
+        """Writes the last scores, with the best of the run apart from them."""
+        self.saver.wait()
+        if self.summary is None:
+            return {}
+        scored = [
+            {"step": row["step"], "mean": {m: row.get(f"eval/{m}") for m in ("return", "success")}}
+            for row in self._evaluations()
+            if "eval/return" in row
+        ]
+        if scored:
+            self.summary["best"] = max(scored, key=lambda x: (ranking_score(x["mean"]), x["step"]))
+        write_json(self.workdir / "summary.json", self.summary)
+        return self.summary
+
+    def close(self) -> None:
+        if self._log:
+            self._log.close()
+        self.saver.close()

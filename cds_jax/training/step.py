@@ -1,0 +1,125 @@
+"""Sampling, sharing weights and the learner's update, as one compiled program."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from ml_collections import ConfigDict
+
+from cds_jax.data.sampler import Batch, Table
+from cds_jax.learners import make_learner
+from cds_jax.learners.base import Learner, Metrics, State
+from cds_jax.sharing import Sharing, Temperature, Values
+
+
+class TrainState(NamedTuple):
+    """Everything that training changes. Batches follow from `key` and `step`."""
+
+    step: Array
+    key: Array
+    learner: State
+    temperature: Temperature
+
+
+def judge(learner: Learner, state: State, batch: Batch, same_skill: Array, key: Array) -> Values:
+    """All that any rule may ask about a batch."""
+    tasks, rows = batch.rewards.shape
+
+    def for_every_task(x: Array) -> Array:
+        return jnp.broadcast_to(x.reshape(tasks * rows, -1), (tasks, tasks * rows, x.shape[-1]))
+
+    def q(observations: Array, actions: Array) -> Array:
+        return learner.conservative_q(state, observations, actions, key)
+
+    q_by_task = q(for_every_task(batch.observations), for_every_task(batch.actions))
+    return Values(
+        q=q(batch.observations, batch.actions),
+        policy_q=q(batch.observations, learner.act(state, batch.observations, key)),
+        q_by_task=q_by_task.reshape(tasks, tasks, rows),
+        same_skill=same_skill,
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Trainer:
+    """The fixed parts of a training step.
+
+    Attributes:
+        learner: The networks and losses.
+        sharing: The rule.
+        skills: Each task's, if it has one.
+        own: How many of a task's rows in a batch are its own.
+        shared: How many are borrowed.
+        mesh: The devices among which the rows are divided, if there are several.
+    """
+
+    learner: Learner
+    sharing: Sharing
+    skills: tuple[str | None, ...]
+    own: int
+    shared: int
+    mesh: Mesh | None = None
+
+    @classmethod
+    def create(
+        cls, config: ConfigDict, table: Table, skills: Sequence[str | None], mesh: Mesh | None = None
+    ) -> "Trainer":
+        sharing = Sharing(**config.sharing)
+        shared = config.batch_size // 2 if sharing.borrows and table.has_rows_to_share else 0
+        sizes = len(skills), table.observations.shape[1], table.actions.shape[1]
+        learner = make_learner(config, *sizes, mesh is None and jax.default_backend() == "cpu")
+        return cls(learner, sharing, tuple(skills), config.batch_size - shared, shared, mesh)
+
+    def init(self, seed: Array | int) -> TrainState:
+        init_key, key = jax.random.split(jax.random.PRNGKey(seed))
+        step, temperature = jnp.zeros((), jnp.int32), Temperature.create(len(self.skills))
+        return TrainState(step, key, self.learner.init(init_key), temperature)
+
+    def sample(self, table: Table, key: Array) -> Batch:
+        rows = table.sample_rows(key, self.own, self.shared)
+        if self.mesh is not None:
+            by_row = NamedSharding(self.mesh, PartitionSpec(None, *self.mesh.axis_names))
+            rows = jax.lax.with_sharding_constraint(rows, by_row)
+        return table.gather(rows)
+
+    def update(self, state: TrainState, table: Table) -> tuple[TrainState, Metrics]:
+        keys = jax.random.split(jax.random.fold_in(state.key, state.step), 3)
+        batch = self.sample(table, keys[0])
+
+        sources = [*self.skills, None]  # The pool has no skill.
+        alike = jnp.array([[a is not None and a == b for b in sources] for a in self.skills])
+        same_skill = jnp.take_along_axis(alike, batch.sources, axis=1)
+        values = judge(self.learner, state.learner, batch, same_skill, keys[1])
+        weights, temperature, metrics = self.sharing.weigh(
+            values, self.own, state.temperature, keys[2]
+        )
+        learner, losses = self.learner.update(state.learner, batch, weights, keys[1])
+
+        from_source = jax.nn.one_hot(batch.sources, len(sources))
+        metrics["weight_total"] = (weights[..., None] * from_source).sum(axis=1)
+        metrics["weight_rows"] = from_source.sum(axis=1)
+        return TrainState(state.step + 1, state.key, learner, temperature), metrics | losses
+
+    def run(self, state: TrainState, table: Table, steps: Array) -> tuple[TrainState, Metrics]:
+        """Makes `steps` updates and sums their metrics.
+
+        This is a scan whose length is an argument, so one compilation serves every block.
+        """
+        update = jax.jit(self.update)  # Traced once, for the shapes and for the loop.
+        totals = jax.tree.map(jnp.zeros_like, update.eval_shape(state, table)[1])
+
+        def body(_: Array, carry: tuple[TrainState, Metrics]) -> tuple[TrainState, Metrics]:
+            state, metrics = update(carry[0], table)
+            return state, jax.tree.map(jnp.add, carry[1], metrics)
+
+        return jax.lax.fori_loop(0, steps, body, (state, totals))
+
+    def compile(self, seeds: int = 1) -> Callable[..., tuple[TrainState, Metrics]]:
+        """`run` as training calls it. With several seeds, states lead with an axis of them."""
+        run = self.run if seeds == 1 else jax.vmap(self.run, (0, None, None))
+        everywhere = None if self.mesh is None else NamedSharding(self.mesh, PartitionSpec())
+        return jax.jit(run, donate_argnums=0, out_shardings=everywhere)

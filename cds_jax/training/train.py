@@ -1,0 +1,144 @@
+"""`train`: checks the request, starts or resumes the runs, and hands them to the loop."""
+
+import contextlib
+import copy
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import filelock
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+from cds_jax.checkpoints import fill, read_checkpoint, saved_steps
+from cds_jax.config import default_config, update, validate
+from cds_jax.data.sampler import Table
+from cds_jax.data.task import Source, Task
+from cds_jax.errors import CdsError
+from cds_jax.evaluation.summary import Summary
+from cds_jax.files import PathLike
+from cds_jax.training.devices import Devices
+from cds_jax.training.loop import Loop
+from cds_jax.training.problem import Problem, check_tasks, prepare
+from cds_jax.training.run import Run, saved_record, say
+from cds_jax.training.step import Trainer, TrainState
+from cds_jax.workdir import as_workdir
+
+
+def _configs_by_folder(config: ConfigDict, workdir: Path) -> dict[Path, ConfigDict]:
+    """Each of several seeds gets the workdir and config that it would have alone."""
+    if not config.seeds:
+        return {workdir: copy.deepcopy(config)}
+    return {
+        workdir / f"seed_{seed}": update(copy.deepcopy(config), {"seed": seed, "seeds": ()})
+        for seed in config.seeds
+    }
+
+
+@contextlib.contextmanager
+def _claimed(workdir: Path) -> Iterator[None]:
+    workdir.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(workdir / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise CdsError(f"Another process is training in {workdir}.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _common_step(folders: Sequence[Path]) -> int | None:
+    """The last step that all seeds have saved. A kill can leave some a checkpoint ahead."""
+    steps = [set(saved_steps(folder)) for folder in folders]
+    common = set.intersection(*steps)
+    if not common and max(map(len, steps)) > 1:
+        raise CdsError(
+            f"The seeds in {folders[0].parent} have no checkpoint in common, so they cannot go on "
+            "in one program. Resume each alone, with `seed` and its own folder as the workdir."
+        )
+    return max(common, default=None)
+
+
+def _announce(problem: Problem, config: ConfigDict, devices: Devices, step: int | None) -> None:
+    for task in problem.record.tasks:
+        say(f"{task.name}: {task.rows:,} transitions from {task.source}")
+    for note in problem.notes:
+        say(f"note: {note}")
+    start = "" if step is None else f", resuming from step {step:,}"
+    say(f"Training {config.learner} with the {config.sharing.rule} rule on {devices}{start}.")
+
+
+def _first_state(trainer: Trainer, table: Table, seed: int, run: Run) -> TrainState:
+    @jax.jit
+    def start(seed: np.ndarray, table: Table) -> tuple[TrainState, dict[str, jax.Array]]:
+        state = trainer.init(seed)
+        key = jax.random.fold_in(state.key, 2**32 - 1)
+        learner, metrics = trainer.learner.pretrain(state.learner, table, key)
+        return state._replace(learner=learner), metrics
+
+    state, metrics = jax.device_get(start(np.uint32(seed), table))
+    run.log(0, {name: float(value) for name, value in metrics.items()})
+    return state
+
+
+def train(
+    tasks: Sequence[Task],
+    config: ConfigDict | None = None,
+    workdir: PathLike = "runs/cds",
+    *,
+    pool: Source | None = None,
+) -> Summary:
+    """Trains one policy for all tasks. Called again with the same workdir, it resumes.
+
+    Args:
+        tasks: Their order does not matter when resuming.
+        config: From `default_config` or `load_config`.
+        workdir: Receives the config, metrics, checkpoints and `summary.json`.
+        pool: Data that belongs to no task, for all of them to borrow from.
+
+    Returns:
+        The content of `summary.json`. With `config.seeds`, `{"seeds": {seed: summary}}`.
+        Processes other than the first get empty summaries.
+    """
+    config = default_config() if config is None else config
+    validate(config)
+    check_tasks(tasks, config)
+    configs = _configs_by_folder(config, as_workdir(workdir))
+    devices = Devices.start(config)
+
+    with contextlib.ExitStack() as stack:
+        for folder in configs if devices.leads else ():
+            stack.enter_context(_claimed(folder))
+        saved = {folder: saved_record(folder, own, tasks) for folder, own in configs.items()}
+        earlier = next(filter(None, saved.values()), None)
+        if earlier:
+            tasks = sorted(tasks, key=lambda task: earlier.names.index(task.name))
+        problem = prepare(tasks, pool, config, earlier.scaling if earlier else None)
+        for folder, record in saved.items():
+            if record and record.fingerprint != problem.record.fingerprint:
+                raise CdsError(
+                    f"The data or the reward functions are not those that {folder} was trained "
+                    "on. Give the same ones to resume, or choose another workdir."
+                )
+
+        step = _common_step(list(configs))
+        devices.require_same(data=problem.record.fingerprint, checkpoint=step)
+        trainer = Trainer.create(config, problem.table, [t.skill for t in tasks], devices.mesh)
+        states = []
+        if step is not None:
+            template = jax.eval_shape(trainer.init, 0)
+            states = [fill(template, read_checkpoint(folder, step)) for folder in configs]
+        if devices.leads:
+            _announce(problem, config, devices, step)
+
+        table, names, runs = devices.put(problem.table), problem.record.names, []
+        for folder, own in configs.items():
+            runs.append(Run(folder, own, tasks, problem, devices, step or 0))
+            stack.callback(runs[-1].close)
+            if step is None:
+                states.append(_first_state(trainer, table, own.seed, runs[-1]))
+        Loop(config, trainer, table, devices, runs, names).run(states)
+        summaries = [run.finish() for run in runs]
+    return {"seeds": dict(zip(config.seeds, summaries, strict=True))} if config.seeds else summaries[0]

@@ -1,0 +1,112 @@
+"""A run's `config.json`: its settings, and what a policy needs to know of its data."""
+
+import dataclasses
+import importlib.metadata
+import json
+from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from cds_jax import __version__
+from cds_jax.config import default_config, flatten, update
+from cds_jax.data.dataset import Layout
+from cds_jax.data.scaling import Scaling
+from cds_jax.errors import CdsError
+from cds_jax.files import PathLike, writing
+
+FORMAT_VERSION = 1
+
+# These may change when a run resumes. Where its data comes from is checked by the fingerprint.
+FREE_FIELDS = ("steps", "domain", "data.path", "eval.", "checkpoint.", "log.", "devices.")
+PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "mujoco", "gymnasium")
+
+
+def as_workdir(workdir: PathLike) -> Path:
+    if "://" in str(workdir):
+        raise CdsError(f"The workdir {workdir} is a URL. Mount that storage and give its path.")
+    return Path(workdir).expanduser().absolute()
+
+
+def write_json(path: Path, content: Any) -> None:
+    with writing(path) as scratch:
+        scratch.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+
+@dataclasses.dataclass(frozen=True)
+class TaskRecord:
+    """What can be stored of a `Task`. Its functions cannot."""
+
+    name: str
+    skill: str | None
+    rows: int
+    source: str
+    env_id: str | None
+    has_functions: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class RunRecord:
+    config: ConfigDict
+    tasks: tuple[TaskRecord, ...]
+    scaling: Scaling
+    observation_layout: Layout
+    fingerprint: str
+
+    @property
+    def names(self) -> list[str]:
+        return [task.name for task in self.tasks]
+
+    def write(self, workdir: Path) -> None:
+        versions = {name: importlib.metadata.version(name) for name in PACKAGES}
+        content = {
+            "format_version": FORMAT_VERSION,
+            "versions": {"cds-jax": __version__, **versions},
+            "config": self.config.to_dict(),
+            "tasks": [dataclasses.asdict(task) for task in self.tasks],
+            "scaling": self.scaling.to_lists(),
+            "observation_layout": self.observation_layout,
+            "fingerprint": self.fingerprint,
+        }
+        write_json(workdir / "config.json", content)
+
+    @classmethod
+    def read(cls, workdir: Path) -> "RunRecord":
+        path = workdir / "config.json"
+        if not path.is_file():
+            inside = sorted(str(p.parent) for p in workdir.glob("*/config.json"))
+            hint = f" It holds these runs: {', '.join(inside)}." if inside else ""
+            raise CdsError(f"{workdir} is not the workdir of a run: it has no config.json.{hint}")
+        try:
+            content = json.loads(path.read_text(encoding="utf-8-sig"))
+            version = content["format_version"]
+            if version <= FORMAT_VERSION:
+                return cls(
+                    update(default_config(), flatten(content["config"]), add=True),
+                    tuple(TaskRecord(**task) for task in content["tasks"]),
+                    Scaling.from_lists(**content["scaling"]),
+                    tuple((key, tuple(shape)) for key, shape in content["observation_layout"]),
+                    content["fingerprint"],
+                )
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise CdsError(
+                f"{path} is damaged, or is not from cds-jax ({type(error).__name__}: {error}). "
+                "Restore it, or use another workdir."
+            ) from error
+        raise CdsError(f"{path} has format version {version}, from a newer cds-jax. Upgrade.")
+
+    def refuse_conflicts(self, config: ConfigDict, names: list[str], workdir: Path) -> None:
+        """Raises unless a run with these settings and tasks continues this one."""
+        saved, given = flatten(self.config), flatten(config)
+        conflicts = [
+            f"  {field}: saved {saved[field]!r}, given {given[field]!r}"
+            for field in saved
+            if field in given and saved[field] != given[field] and not field.startswith(FREE_FIELDS)
+        ]
+        if sorted(names) != sorted(self.names):
+            conflicts.append(f"  tasks: saved {self.names}, given {names}")
+        if conflicts:
+            raise CdsError(
+                f"{workdir} holds a run with other settings:\n" + "\n".join(conflicts) + "\n"
+                "Give the saved values to resume it, or choose another workdir."
+            )

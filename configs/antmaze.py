@@ -1,0 +1,71 @@
+"""AntMaze: reach each of 3 goals in the medium maze, or of 7 in the large one."""
+
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from cds_jax.config import apply_presets, default_config, update
+
+DEFAULT = {
+    "domain": "antmaze",
+    "antmaze.maze": "medium",
+    "antmaze.split": "undirected",
+    "antmaze.episode_steps": 1_000,
+    "antmaze.transitions": 500_000,  # To generate.
+    "antmaze.noise": 0.2,  # On the walker's actions.
+    "steps": 100_000,
+    "discount": 0.995,
+    "target_rate": 0.02,
+    "final_rate_share": 0.0,
+    "sharing.own_weight_chance": 0.5,
+    "sharing.temperature_min": 10.0,
+    "network.hidden": (128, 128),
+    "network.fourier_inputs": (0, 1),
+    "reward.normalize": False,
+    "reward.shift": -1.0,
+    "iql.actor_rate": 1e-3,
+    "iql.critic_rate": 1e-3,
+    "iql.expectile": 0.9,
+    "iql.inverse_temperature": 10.0,
+    "cql.lagrange_target": 5.0,
+    "cql.backup_actions": 10,
+    "cql.cloning_steps": 40_000,
+    "eval.every": 50_000,
+    "eval.episodes": 50,
+}
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "large": {"antmaze.maze": "large", "antmaze.transitions": 1_000_000},
+    "directed": {"antmaze.split": "directed"},
+    "paper": {
+        "data.source": "d4rl",
+        "learner": "cql",
+        "steps": 1_000_000,
+        "discount": 0.99,
+        "target_rate": 0.005,
+        "final_rate_share": 1.0,
+        "network.hidden": (256, 256, 256),
+        "network.fourier_inputs": (),
+        "observation.normalize": False,
+        "reward.scale": 4.0,
+        "reward.shift": -2.0,
+    },
+    "smoke": {
+        "antmaze.transitions": 4_000,
+        "antmaze.episode_steps": 50,
+        "steps": 200,
+        "final_rate_share": 1.0,
+        "network.hidden": (32, 32),
+        "cql.proposals": 2,
+        "cql.backup_actions": 2,
+        "cql.cloning_steps": 50,
+        "eval.every": 100,
+        "eval.episodes": 2,
+        "checkpoint.every": 100,
+        "log.every": 50,
+    },
+}
+
+
+def get_config(presets: str = "") -> ConfigDict:
+    return apply_presets(update(default_config(), DEFAULT, add=True), PRESETS, presets)

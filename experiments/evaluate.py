@@ -1,0 +1,40 @@
+"""Restores a checkpoint and rolls it out. It needs no config and no dataset."""
+
+import contextlib
+import json
+import sys
+from collections.abc import Sequence
+
+from absl import flags
+
+from cds_jax import cli
+
+WORKDIR = flags.DEFINE_string("workdir", None, "The run's folder.", required=True)
+EPISODES = flags.DEFINE_integer("episodes", None, "For each task. By default as in training.")
+STEP = flags.DEFINE_string("step", None, "A checkpoint's step, or `best`. By default the last.")
+VIDEO = flags.DEFINE_bool("video", False, "Films an episode of each task into the workdir.")
+JSON = flags.DEFINE_bool("json", False, "Prints one JSON object in place of the table.")
+
+
+def main(argv: Sequence[str]) -> None:
+    cli.refuse_arguments(argv)
+
+    from cds_jax.evaluation.policy import load_policy
+    from cds_jax.evaluation.summary import evaluate_policy, format_summary, recover_tasks
+    from cds_jax.evaluation.video import write_video
+    from cds_jax.workdir import as_workdir
+
+    with contextlib.redirect_stdout(sys.stderr):  # Environments may print.
+        policy = load_policy(WORKDIR.value, STEP.value)
+        tasks = recover_tasks(policy)
+        summary = evaluate_policy(policy, tasks, EPISODES.value)
+    print(json.dumps(summary) if JSON.value else format_summary(summary))
+    if VIDEO.value:
+        path = as_workdir(WORKDIR.value) / f"video-{policy.step}.mp4"
+        with contextlib.redirect_stdout(sys.stderr):
+            write_video(policy, tasks, path)
+            print(f"Wrote {path}")
+
+
+if __name__ == "__main__":
+    cli.run(main)

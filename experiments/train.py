@@ -1,0 +1,33 @@
+"""Trains a policy. Run again with the same workdir, it resumes.
+
+Any field of the config can be set with --config.FIELD=VALUE.
+"""
+
+from collections.abc import Sequence
+
+from absl import flags
+
+from cds_jax import cli
+from cds_jax.config_file import load_config, split_name
+
+CONFIG = flags.DEFINE_string("config", None, "FILE or NAME, then any :PRESET,PRESET.", required=True)
+WORKDIR = flags.DEFINE_string("workdir", None, "The run's folder. By default one under runs/.")
+
+
+def main(argv: Sequence[str]) -> None:
+    config = load_config(CONFIG.value, argv[1:])
+
+    from cds_jax.domains import load_domain
+    from cds_jax.training.train import train
+
+    file, presets = split_name(CONFIG.value)
+    seed = "seeds" if config.seeds else f"seed{config.seed}"
+    words = [file.stem, *sorted(presets.split(",")), config.learner, config.sharing.rule, seed]
+    workdir = WORKDIR.value or "runs/" + "-".join(filter(None, words))
+    tasks, pool = load_domain(config)
+    train(tasks, config, workdir, pool=pool)
+    print(f"Finished. The run is in {workdir}")
+
+
+if __name__ == "__main__":
+    cli.run(main, takes_settings=True)
