@@ -59,8 +59,8 @@ def counter_ends(steps: Steps) -> np.ndarray:
     if 2 * np.count_nonzero(restarts) > np.count_nonzero(inside):
         if "next_observations" not in steps.arrays:
             raise CdsError(
-                f"{name!r} mostly stalls or runs backwards. Sort the rows by time, or ignore the column "
-                "with keys={'step': None}."
+                f"{name!r} mostly stalls or runs backwards. Sort the rows by time, or ignore "
+                "the column with keys={'step': None}."
             )
         return ends
     if restarts.any():

@@ -65,9 +65,8 @@ def _read(file: Any, field: str, name: str, first: np.ndarray) -> np.ndarray:
 
 
 def _declared_bytes(metadata: Any) -> int:
-    groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
-    chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
-    return sum(max(chunk.total_uncompressed_size, 4 * chunk.num_values) for chunk in chunks)
+    # Per-column figures would be finer, but Arrow aborts the process if those are damaged.
+    return sum(metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups))
 
 
 def _list_columns(file: Any) -> dict[str, Column]:
