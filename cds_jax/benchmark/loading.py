@@ -1,0 +1,152 @@
+"""Measures how the time and memory of `load_dataset` grow with the size of a file.
+
+python -m cds_jax.benchmark.loading [--rows=1000000] [--repeats=5] [--formats=hdf5,npz]
+"""
+
+import concurrent.futures
+import dataclasses
+import multiprocessing
+import pathlib
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import h5py
+import numpy as np
+from absl import flags
+
+from cds_jax import cli
+from cds_jax.data.dataset import ROW_FIELDS
+from cds_jax.data.readers import load_dataset
+from cds_jax.errors import choose, import_extra
+
+T = TypeVar("T")
+Arrays = Mapping[str, Any]
+
+GROWTH = 10
+OBSERVATION_SIZE, ACTION_SIZE, EPISODE_LENGTH = 17, 6, 1000  # As in D4RL's Walker2d.
+
+
+@dataclasses.dataclass(frozen=True)
+class Measurement:
+    """One load.
+
+    Attributes:
+        seconds: By the wall clock, on the CPU, and on the CPU outside the kernel. The kernel's
+            share is mostly the cost of fresh memory, which varies widely in a virtual machine.
+        peak_bytes: How far the process's highest resident memory rose.
+        dataset_bytes: The size of the arrays that were returned.
+    """
+
+    seconds: dict[str, float]
+    peak_bytes: int
+    dataset_bytes: int
+
+
+def _write_hdf5(path: pathlib.Path, arrays: Arrays) -> None:
+    with h5py.File(path, "w") as file:
+        file.update(arrays)
+
+
+def _write_hdf5_with_next(path: pathlib.Path, arrays: Arrays) -> None:
+    observations = arrays["observations"]
+    following = np.roll(observations, -1, axis=0)
+    following[arrays["timeouts"]] = observations[arrays["timeouts"]]
+    _write_hdf5(path, {**arrays, "next_observations": following})
+
+
+def _write_npz(path: pathlib.Path, arrays: Arrays) -> None:
+    with open(path, "wb") as file:
+        np.savez(file, **arrays)
+
+
+def _write_parquet(path: pathlib.Path, arrays: Arrays) -> None:
+    arrow = import_extra("pyarrow", "tables", "Writing Parquet")
+    columns = {
+        name: arrow.FixedSizeListArray.from_arrays(a.ravel(), a.shape[1]) if a.ndim > 1 else a
+        for name, a in arrays.items()
+    }
+    parquet = import_extra("pyarrow.parquet", "tables", "Writing Parquet")
+    parquet.write_table(arrow.table(columns), path, use_dictionary=False)
+
+
+WRITERS = {
+    "hdf5": _write_hdf5,
+    "hdf5_next": _write_hdf5_with_next,
+    "npz": _write_npz,
+    "parquet": _write_parquet,
+}
+
+
+def _write(path: pathlib.Path, file_format: str, rows: int) -> None:
+    rng = np.random.default_rng(0)
+    arrays = {
+        "observations": rng.random((rows, OBSERVATION_SIZE), np.float32),
+        "actions": rng.random((rows, ACTION_SIZE), np.float32),
+        "rewards": rng.random(rows, np.float32),
+        "terminals": np.zeros(rows, bool),
+        "timeouts": np.arange(1, rows + 1) % EPISODE_LENGTH == 0,
+    }
+    WRITERS[file_format](path, arrays)
+
+
+def _peak_bytes() -> int:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def _clocks() -> dict[str, float]:
+    user = resource.getrusage(resource.RUSAGE_SELF).ru_utime
+    return {"wall": time.perf_counter(), "CPU": time.process_time(), "user": user}
+
+
+def _load(path: pathlib.Path) -> Measurement:
+    peak, start = _peak_bytes(), _clocks()
+    dataset = load_dataset(path)
+    return Measurement(
+        seconds={clock: now - start[clock] for clock, now in _clocks().items()},
+        peak_bytes=_peak_bytes() - peak,
+        dataset_bytes=sum(getattr(dataset, name).nbytes for name in ROW_FIELDS),
+    )
+
+
+def _in_fresh_process(function: Callable[..., T], *arguments: object) -> T:
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def measure(file_format: str, rows: int, repeats: int) -> Measurement:
+    """The fastest of several loads of one file, each in a process of its own."""
+    choose(WRITERS, file_format, "format")
+    with tempfile.TemporaryDirectory() as folder:
+        path = pathlib.Path(folder) / "log"
+        _in_fresh_process(_write, path, file_format, rows)
+        loads = [_in_fresh_process(_load, path) for _ in range(repeats)]
+    return min(loads, key=lambda load: load.seconds["CPU"])
+
+
+def main(argv: Sequence[str]) -> None:
+    rows, repeats = flags.FLAGS.rows, flags.FLAGS.repeats
+    print(f"{rows:,} -> {GROWTH * rows:,} rows")
+    for file_format in flags.FLAGS.formats:
+        small, large = (measure(file_format, size, repeats) for size in (rows, GROWTH * rows))
+        times = [
+            f"{clock} {short:.2f} -> {long:.2f} s ({long / max(short, 1e-6):.1f}x)"
+            for (clock, short), long in zip(
+                small.seconds.items(), large.seconds.values(), strict=True
+            )
+        ]
+        share = large.peak_bytes / large.dataset_bytes
+        peak = f"peak {large.peak_bytes / 1e9:.2f} GB ({share:.2f}x the arrays)"
+        print(f"{file_format:<10}", ", ".join([*times, peak]), flush=True)
+
+
+if __name__ == "__main__":
+    flags.DEFINE_integer("rows", 1_000_000, "Rows of the smaller file.", lower_bound=100_000)
+    flags.DEFINE_integer("repeats", 5, "Loads of each file.", lower_bound=1)
+    flags.DEFINE_list("formats", list(WRITERS), "Formats to measure.")
+    cli.run(main)
