@@ -9,18 +9,16 @@ import hashlib
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import orbax.checkpoint as ocp
-from flax import serialization, traverse_util
 from orbax.checkpoint import checkpoint_managers as policies
 
 from cds_jax.errors import CdsError
+from cds_jax.trees import named_arrays
 
 FORMAT_VERSION = 1
-
-T = TypeVar("T")
 
 
 def _checksum(arrays: dict[str, np.ndarray]) -> str:
@@ -37,7 +35,9 @@ def saved_steps(workdir: Path) -> list[int]:
 
 def _damaged(workdir: Path, step: int, cause: object) -> CdsError:
     earlier = [other for other in saved_steps(workdir) if other < step]
-    advice = f"Move it away to go on from step {earlier[-1]}." if earlier else "No earlier one is kept."
+    advice = (
+        f"Move it away to go on from step {earlier[-1]}." if earlier else "No earlier one is kept."
+    )
     reason = str(cause).splitlines()[0][:200]
     return CdsError(
         f"The checkpoint {workdir / 'checkpoints' / str(step)} is damaged ({reason}). {advice}"
@@ -73,32 +73,19 @@ def choose_step(workdir: Path, step: int | str | None) -> int:
     return int(step)
 
 
-def read_checkpoint(workdir: Path, step: int) -> dict[str, Any]:
-    """The saved state, as nested dicts of NumPy arrays. Nothing in the workdir is changed."""
+def read_checkpoint(workdir: Path, step: int) -> dict[str, np.ndarray]:
+    """The saved arrays by name. Nothing in the workdir is changed."""
     header = _read_header(workdir, step)
     try:
-        arrays = ocp.PyTreeCheckpointHandler().restore(workdir / "checkpoints" / str(step) / "state")
+        arrays = ocp.PyTreeCheckpointHandler().restore(
+            workdir / "checkpoints" / str(step) / "state"
+        )
     except Exception as error:  # Orbax and TensorStore have no common type for a bad file.
         raise _damaged(workdir, step, error) from error
     arrays = {name: np.asarray(array) for name, array in arrays.items()}
     if _checksum(arrays) != header["checksum"]:
         raise _damaged(workdir, step, "its checksum differs")
-    return traverse_util.unflatten_dict(arrays, sep=":")
-
-
-def _named_arrays(tree: Any) -> dict[str, Any]:
-    return traverse_util.flatten_dict(serialization.to_state_dict(tree), sep=":")
-
-
-def fill(template: T, saved: dict[str, Any]) -> T:
-    """Puts saved arrays in the places of a tree of the same shapes."""
-    wanted, found = _named_arrays(template), traverse_util.flatten_dict(saved, sep=":")
-    for name, leaf in wanted.items():
-        if name not in found or found[name].shape != leaf.shape:
-            raise CdsError(f"The checkpoint does not fit config.json: it has no {name} {leaf.shape}.")
-    nested = traverse_util.flatten_dict(serialization.to_state_dict(template), True, sep=":")
-    nested.update({name: found[name] for name in wanted})
-    return serialization.from_state_dict(template, traverse_util.unflatten_dict(nested, sep=":"))
+    return arrays
 
 
 class Saver:
@@ -122,9 +109,11 @@ class Saver:
         """Starts to write a tree of NumPy arrays, unless this step is there already."""
         if step in self._manager.all_steps():
             return
-        arrays = {name: np.asarray(array) for name, array in _named_arrays(state).items()}
+        arrays = named_arrays(state)
         header = {"format_version": FORMAT_VERSION, "checksum": _checksum(arrays), "score": score}
-        items = ocp.args.Composite(state=ocp.args.PyTreeSave(arrays), header=ocp.args.JsonSave(header))
+        items = ocp.args.Composite(
+            state=ocp.args.PyTreeSave(arrays), header=ocp.args.JsonSave(header)
+        )
         metrics = None if score is None else {"score": score}
         with self._reporting_failure():
             self._manager.save(step, args=items, metrics=metrics, force=True)

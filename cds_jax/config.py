@@ -20,6 +20,7 @@ def default_config() -> ConfigDict:
         "learner": "iql",
         "batch_size": 128,  # Rows for each task: half its own, half borrowed.
         "discount": 0.99,
+        "backup_steps": 1,  # Logged steps in a Bellman target. More spread rewards faster.
         "target_rate": 0.005,  # How fast target networks follow.
         "final_rate_share": 1.0,  # Learning rates fall along a cosine to this share of themselves.
         "sharing": {
@@ -71,6 +72,26 @@ def default_config() -> ConfigDict:
             "expectile": 0.7,
             "inverse_temperature": 3.0,
             "max_weight": 100.0,  # Caps the exponentiated advantage.
+            # Judges an action by what followed it in the log, not by Q. Sharper where the world
+            # is deterministic; elsewhere it takes luck for skill.
+            "trust_outcomes": False,
+        },
+        "brac": {
+            "actor_rate": 1e-4,
+            "critic_rate": 3e-4,
+            "behaviour_rate": 5e-4,
+            "alpha": 0.3,  # The price of a nat of divergence from the behaviour policy.
+            "divergence_samples": 4,
+            "cloning_steps": 1_000,  # The actor first follows the behaviour model for this long.
+        },
+        "acl": {
+            "enabled": False,  # Pre-trains a state encoder and freezes it, in front of the learner.
+            "steps": 5_000,
+            "hidden": (256, 256),
+            "outputs": 256,
+            "window": 8,
+            "batch_size": 64,  # Windows. Each has the others as its negatives.
+            "rate": 3e-4,
         },
         "data": {
             "source": "generated",  # Or d4rl. For built-in domains.
@@ -150,17 +171,19 @@ _BOUNDS: list[tuple[str, Callable[[Any], bool], str]] = [
     (
         "above 0",
         lambda x: x > 0,
-        """steps network.hidden network.critics network.fourier_octaves reward.scale
+        """steps backup_steps network.hidden network.critics network.fourier_octaves reward.scale
         sharing.temperature_max cql.actor_rate cql.critic_rate cql.proposals cql.backup_actions
         cql.initial_entropy_weight iql.actor_rate iql.critic_rate iql.max_weight eval.max_steps
-        checkpoint.keep log.every devices.count devices.processes devices.timeout""",
+        checkpoint.keep log.every devices.count devices.processes devices.timeout brac.actor_rate
+        brac.critic_rate brac.behaviour_rate brac.alpha brac.divergence_samples acl.steps
+        acl.hidden acl.window acl.batch_size acl.rate""",
     ),
     (
         "0 or more",
         lambda x: x >= 0,
         """sharing.temperature_min network.fourier_inputs observation.ignore cql.penalty_weight
         cql.cloning_steps cql.gradient_samples cql.chunk iql.inverse_temperature eval.every
-        eval.episodes checkpoint.every devices.process_id""",
+        eval.episodes checkpoint.every devices.process_id brac.cloning_steps""",
     ),
     ("from 0 to 2^32 - 1", lambda x: 0 <= x < 2**32, "seed seeds data.seed"),
     ("from 0 to 1", lambda x: 0 <= x <= 1, "discount final_rate_share sharing.own_weight_chance"),
@@ -168,6 +191,7 @@ _BOUNDS: list[tuple[str, Callable[[Any], bool], str]] = [
     ("0 or more, and under 1", lambda x: 0 <= x < 1, "sharing.temperature_decay data.held_out"),
     ("between 0 and 1", lambda x: 0 < x < 1, "iql.expectile"),
     ("from 0 to 100", lambda x: 0 <= x <= 100, "sharing.percentile"),
+    ("a positive multiple of 4", lambda x: x > 0 and x % 4 == 0, "acl.outputs"),
     ("even, and 2 or more", lambda x: x >= 2 and x % 2 == 0, "batch_size"),
 ]
 
@@ -210,8 +234,9 @@ def validate(config: ConfigDict) -> None:
         if values[field] not in names:
             raise unknown(field, values[field], names)
 
-    if not config.network.hidden:
-        raise CdsError("network.hidden needs at least one layer, such as (256, 256).")
+    for field in ("network.hidden", "acl.hidden"):
+        if not values[field]:
+            raise CdsError(f"{field} needs at least one layer, such as (256, 256).")
     if len(set(config.seeds)) < len(config.seeds):
         raise CdsError(f"seeds names a seed twice: {config.seeds}.")
     if config.sharing.temperature_min > (config.sharing.temperature_max or math.inf):

@@ -60,6 +60,11 @@ def load_config(name: str, settings: Sequence[str] = ()) -> ConfigDict:
         raise CdsError(f"get_config() in {path} must return a cds_jax.default_config().")
     if hasattr(module, "get_tasks"):
         config.domain = str(path)
+    return apply_settings(config, settings)
+
+
+def apply_settings(config: ConfigDict, settings: Sequence[str]) -> ConfigDict:
+    """Applies flags of the form `--config.FIELD=VALUE`, reading each value as the field's type."""
     for setting in settings:
         field, equals, text = setting.split(".", 1)[1].partition("=")
         if not equals:

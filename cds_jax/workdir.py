@@ -3,6 +3,7 @@
 import dataclasses
 import importlib.metadata
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from cds_jax.files import PathLike, writing
 FORMAT_VERSION = 1
 
 # These may change when a run resumes. Where its data comes from is checked by the fingerprint.
-FREE_FIELDS = ("steps", "domain", "data.path", "eval.", "checkpoint.", "log.", "devices.")
+FREE_FIELDS = re.compile(r"steps|domain|.*\.path|(eval|checkpoint|log|devices)\..*")
 PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "mujoco", "gymnasium")
 
 
@@ -101,7 +102,7 @@ class RunRecord:
         conflicts = [
             f"  {field}: saved {saved[field]!r}, given {given[field]!r}"
             for field in saved
-            if field in given and saved[field] != given[field] and not field.startswith(FREE_FIELDS)
+            if field in given and saved[field] != given[field] and not FREE_FIELDS.fullmatch(field)
         ]
         if sorted(names) != sorted(self.names):
             conflicts.append(f"  tasks: saved {self.names}, given {names}")

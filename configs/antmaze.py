@@ -5,6 +5,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from cds_jax.config import apply_presets, default_config, update
+from cds_jax.domains.presets import PAPER, SMOKE
 
 DEFAULT = {
     "domain": "antmaze",
@@ -37,33 +38,8 @@ DEFAULT = {
 PRESETS: dict[str, dict[str, Any]] = {
     "large": {"antmaze.maze": "large", "antmaze.transitions": 1_000_000},
     "directed": {"antmaze.split": "directed"},
-    "paper": {
-        "data.source": "d4rl",
-        "learner": "cql",
-        "steps": 1_000_000,
-        "discount": 0.99,
-        "target_rate": 0.005,
-        "final_rate_share": 1.0,
-        "network.hidden": (256, 256, 256),
-        "network.fourier_inputs": (),
-        "observation.normalize": False,
-        "reward.scale": 4.0,
-        "reward.shift": -2.0,
-    },
-    "smoke": {
-        "antmaze.transitions": 4_000,
-        "antmaze.episode_steps": 50,
-        "steps": 200,
-        "final_rate_share": 1.0,
-        "network.hidden": (32, 32),
-        "cql.proposals": 2,
-        "cql.backup_actions": 2,
-        "cql.cloning_steps": 50,
-        "eval.every": 100,
-        "eval.episodes": 2,
-        "checkpoint.every": 100,
-        "log.every": 50,
-    },
+    "paper": {**PAPER, "data.source": "d4rl", "reward.scale": 4.0, "reward.shift": -2.0},
+    "smoke": {**SMOKE, "antmaze.transitions": 4_000, "antmaze.episode_steps": 50},
 }
 
 

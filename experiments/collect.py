@@ -10,7 +10,9 @@ from absl import flags
 from cds_jax import cli
 from cds_jax.config_file import load_config
 
-CONFIG = flags.DEFINE_string("config", None, "FILE or NAME, then any :PRESET,PRESET.", required=True)
+CONFIG = flags.DEFINE_string(
+    "config", None, "FILE or NAME, then any :PRESET,PRESET.", required=True
+)
 
 
 def main(argv: Sequence[str]) -> None:

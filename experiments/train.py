@@ -10,7 +10,9 @@ from absl import flags
 from cds_jax import cli
 from cds_jax.config_file import load_config, split_name
 
-CONFIG = flags.DEFINE_string("config", None, "FILE or NAME, then any :PRESET,PRESET.", required=True)
+CONFIG = flags.DEFINE_string(
+    "config", None, "FILE or NAME, then any :PRESET,PRESET.", required=True
+)
 WORKDIR = flags.DEFINE_string("workdir", None, "The run's folder. By default one under runs/.")
 
 

@@ -19,3 +19,9 @@ def real_data():
             pytest.fail(f"The real dataset files are not in {folder}.")
         pytest.skip("no real dataset files; point CDS_JAX_TEST_DATA at them")
     return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_caches(tmp_path_factory):
+    os.environ["CDS_JAX_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    os.environ["D4RL_DATASET_DIR"] = str(tmp_path_factory.mktemp("d4rl"))

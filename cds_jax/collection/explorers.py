@@ -10,6 +10,11 @@ from cds_jax.data.dataset import Dataset
 from cds_jax.simulation import Workers
 
 
+def child_seed(*parts: int) -> int:
+    """A seed for one piece of a collection, so that any piece can be made without the others."""
+    return int(np.random.SeedSequence(parts).generate_state(1)[0])
+
+
 class Steps(NamedTuple):
     """One transition from each environment; stacked over time, many."""
 
@@ -57,18 +62,32 @@ class Explorers:
             env.close()
 
 
-def as_dataset(steps: Steps, source: str) -> Dataset:
+def as_dataset(steps: Steps) -> Dataset:
     """Turns arrays of [time, environments, ...] into episodes that follow one another."""
     ends = steps.episode_ends.copy()
     ends[-1] = True
     columns = steps._replace(episode_ends=ends)._asdict()
     rows = {name: x.swapaxes(0, 1).reshape(-1, *x.shape[2:]) for name, x in columns.items()}
-    return Dataset(**rows, source=source)
+    return Dataset(**rows)
 
 
-def record(
-    explorers: Explorers, policy: Callable[[np.ndarray], np.ndarray], rounds: int, source: str
-) -> Dataset:
-    """Steps every environment `rounds` times under `policy`."""
+def _stacked(history: list[Steps]) -> Dataset:
+    return as_dataset(Steps(*map(np.stack, zip(*history, strict=True))))
+
+
+def record(explorers: Explorers, policy: Callable[[np.ndarray], np.ndarray], rows: int) -> Dataset:
+    """Exactly `rows` transitions, from all environments at once."""
+    rounds = -(-rows // len(explorers.envs))
     history = [explorers.step(policy(explorers.observations)) for _ in range(rounds)]
-    return as_dataset(Steps(*map(np.stack, zip(*history, strict=True))), source)
+    return _stacked(history).select(slice(rows))
+
+
+def record_episodes(
+    env: gymnasium.Env, policy: Callable[[np.ndarray], np.ndarray], rows: int, seed: int
+) -> Dataset:
+    """Whole episodes, one after another, until there are `rows` transitions or more."""
+    explorer, history = Explorers(lambda: env, 1, seed), list[Steps]()
+    while len(history) < rows or not history[-1].episode_ends[0]:
+        history.append(explorer.step(policy(explorer.observations)))
+    explorer.close()
+    return _stacked(history)

@@ -1,20 +1,16 @@
-"""Online soft actor-critic, for making behaviour policies and their replay."""
+"""Soft actor-critic (Haarnoja et al. 2018): the learner behind the behaviour policies."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import gymnasium
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 
-from cds_jax.collection.explorers import Explorers, Steps, as_dataset
-from cds_jax.data.dataset import Dataset
-from cds_jax.learners.base import bellman_target
+from cds_jax.collection.explorers import Steps
 from cds_jax.learners.distributions import TanhGaussian
 from cds_jax.learners.networks import Architecture, Critics, Params, TaskNetwork
 from cds_jax.learners.trainable import Adam, Trainable
@@ -48,6 +44,11 @@ class Sac:
     action_size: int
     settings: SacSettings
 
+    @classmethod
+    def for_env(cls, env: gymnasium.Env, settings: SacSettings) -> "Sac":
+        size = gymnasium.spaces.flatdim
+        return cls(size(env.observation_space), size(env.action_space), settings)
+
     @property
     def _architecture(self) -> Architecture:
         return Architecture(1, self.observation_size, self.action_size, self.settings.hidden)
@@ -61,7 +62,10 @@ class Sac:
         adam, critics = Adam(self.settings.rate), Critics(self._architecture).init(critic_key)
         log_weight = jnp.log(jnp.float32(self.settings.initial_entropy_weight))
         return SacState(
-            adam.init(self._actor.init(actor_key)), adam.init(critics), critics, adam.init(log_weight)
+            adam.init(self._actor.init(actor_key)),
+            adam.init(critics),
+            critics,
+            adam.init(log_weight),
         )
 
     def _policy(self, actor: Params, observations: Array) -> TanhGaussian:
@@ -85,8 +89,7 @@ class Sac:
         next_values, _ = soft_value(
             state.actor.params, state.target_critics, jnp.asarray(batch.next_observations), next_key
         )
-        rewards, terminals = jnp.asarray(batch.rewards), jnp.asarray(batch.terminals)
-        target = bellman_target(rewards, terminals, next_values, self.settings.discount)
+        target = batch.rewards + self.settings.discount * jnp.where(batch.terminals, 0, next_values)
         states, actions = jnp.asarray(batch.observations), jnp.asarray(batch.actions)
 
         def critic_loss(params: Params) -> Array:
@@ -101,7 +104,9 @@ class Sac:
         return SacState(
             adam.step(state.actor, actor_gradients),
             learned,
-            optax.incremental_update(learned.params, state.target_critics, self.settings.target_rate),
+            optax.incremental_update(
+                learned.params, state.target_critics, self.settings.target_rate
+            ),
             # The entropy weight rises while the entropy is under minus the action size.
             adam.step(state.log_entropy_weight, entropy + self.action_size),
         )
@@ -111,57 +116,3 @@ class Sac:
         """One update for each entry of `batches`, whose arrays are [updates, 1, rows, ...]."""
         keys = jax.random.split(jax.random.key(seed), len(batches.rewards))
         return jax.lax.scan(lambda s, x: (self._update(s, *x), None), state, (batches, keys))[0]
-
-
-class OnlineSac:
-    """Trains SAC in an environment and keeps everything that it has seen."""
-
-    def __init__(
-        self, make_env: Callable[[], gymnasium.Env], settings: SacSettings, steps: int, seed: int
-    ) -> None:
-        """Makes room for `steps` transitions."""
-        self.explorers = Explorers(make_env, settings.environments, seed)
-        actions = self.explorers.envs[0].action_space.sample()
-        self.sac = Sac(self.explorers.observations.shape[1], len(actions), settings)
-        self.state = self.sac.init(jax.random.key(seed))
-        self.rounds = 0
-        self._capacity = -(-steps // settings.environments)
-        self._random = np.random.default_rng(seed)
-        self._history: Steps | None = None
-
-    def run(self, steps: int) -> None:
-        """Takes about `steps` more steps in the environments, learning as it goes."""
-        settings = self.sac.settings
-        for _ in range(min(-(-steps // settings.environments), self._capacity - self.rounds)):
-            act_seed, update_seed = map(int, self._random.integers(2**31, size=2))
-            if self.rounds * settings.environments < settings.random_steps:
-                actions = self._random.uniform(-1, 1, (settings.environments, self.sac.action_size))
-            else:
-                actor, observations = self.state.actor.params, self.explorers.observations
-                actions = np.asarray(self.sac.act(actor, observations, act_seed))
-                # Dispatch is asynchronous, so the update runs while the simulators step.
-                self.state = self.sac.update(self.state, self._sample(), update_seed)
-            self._remember(self.explorers.step(actions))
-
-    def replay(self) -> Dataset:
-        assert self._history is not None
-        return as_dataset(Steps(*(x[: self.rounds] for x in self._history)), "SAC replay")
-
-    def recent_reward(self, steps: int) -> float:
-        """The mean reward of the last `steps` transitions."""
-        assert self._history is not None
-        return float(self._history.rewards[: self.rounds].ravel()[-steps:].mean())
-
-    def _remember(self, steps: Steps) -> None:
-        if self._history is None:
-            self._history = Steps(*(np.zeros((self._capacity, *x.shape), x.dtype) for x in steps))
-        for column, values in zip(self._history, steps, strict=True):
-            column[self.rounds] = values
-        self.rounds += 1
-
-    def _sample(self) -> Steps:
-        assert self._history is not None
-        settings = self.sac.settings
-        shape = (settings.updates, 1, settings.batch_size)
-        rows = self._random.integers(self.rounds * settings.environments, size=shape)
-        return Steps(*(x.reshape(-1, *x.shape[2:]).take(rows, axis=0) for x in self._history))

@@ -19,7 +19,9 @@ FORMAT_VERSION = 1
 def recipe_folder(name: str, recipe: Mapping[str, object]) -> Path:
     """The cache folder for data that `recipe`, a JSON object, determines."""
     text = json.dumps(recipe, sort_keys=True)
-    folder = cache_folder() / "datasets" / f"{name}-{hashlib.sha256(text.encode()).hexdigest()[:10]}"
+    folder = (
+        cache_folder() / "datasets" / f"{name}-{hashlib.sha256(text.encode()).hexdigest()[:10]}"
+    )
     if not (folder / "recipe.json").exists():
         with writing(folder / "recipe.json") as scratch:
             scratch.write_text(text + "\n")

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -14,8 +15,12 @@ class Batch(NamedTuple):
     actions: Array
     rewards: Array
     next_observations: Array
-    terminals: Array
+    discounts: Array  # What the value of the next observation counts for: 0 after a terminal.
     sources: Array  # The task that logged each row; one past the last task for the pool.
+
+    def target(self, next_values: Array) -> Array:
+        """The Bellman target."""
+        return self.rewards + self.discounts * next_values
 
 
 class Table(NamedTuple):
@@ -34,15 +39,25 @@ class Table(NamedTuple):
         """False for a lone task without a pool."""
         return len(self.bounds) > 2 or int(self.bounds[-1]) < len(self.observations)
 
-    def gather(self, rows: Array) -> Batch:
-        """The rows [tasks, rows], each line labelled for its task."""
+    def gather(self, rows: Array, discount: float, steps: int = 1) -> Batch:
+        """The rows [tasks, rows], each line labelled for its task.
+
+        With `steps` above 1, a row's reward and outcome are those of so many logged steps, or of
+        as many as there are before its episode ends.
+        """
         tasks = jnp.arange(len(rows))[:, None]
+        ahead = jnp.minimum(rows[..., None] + jnp.arange(steps), len(self.observations) - 1)
+        stops = self.terminals[ahead, tasks[..., None]] | self.episode_ends[ahead]
+        taken = jnp.argmax(stops | (jnp.arange(steps) == steps - 1), axis=-1) + 1
+        powers = jnp.where(jnp.arange(steps) < taken[..., None], discount ** np.arange(steps), 0)
+        last = rows + taken - 1
         return Batch(
             self.observations[rows],
             self.actions[rows],
-            self.rewards[rows, tasks],
-            self.next_observations[rows],
-            self.terminals[rows, tasks],
+            jnp.sum(powers * self.rewards[ahead, tasks[..., None]], axis=-1),
+            self.next_observations[last],
+            # Only a terminal cuts off the future. A time limit does not.
+            jnp.where(self.terminals[last, tasks], 0.0, discount**taken),
             jnp.sum(rows[..., None] >= self.bounds[1:], axis=-1),
         )
 

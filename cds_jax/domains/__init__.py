@@ -1,4 +1,4 @@
-"""Domains: modules whose `get_tasks(config)` returns tasks, and `get_pool(config)` any more data."""
+"""Domains: modules that define `get_tasks(config)`, and perhaps `get_pool(config)`."""
 
 import importlib
 from pathlib import Path
@@ -10,7 +10,11 @@ from cds_jax.data.task import Source, Task
 from cds_jax.errors import CdsError, choose
 
 # Named, not imported, so that a run loads only the simulator that it needs.
-DOMAINS = {"antmaze": "cds_jax.domains.antmaze"}
+DOMAINS = {
+    "antmaze": "cds_jax.domains.antmaze",
+    "locomotion": "cds_jax.domains.locomotion",
+    "metaworld": "cds_jax.domains.metaworld",
+}
 
 
 def load_domain(config: ConfigDict) -> tuple[list[Task], Source | None]:

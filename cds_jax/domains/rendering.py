@@ -5,6 +5,7 @@ import os
 import sys
 from typing import Any
 
+import gymnasium
 import mujoco
 import numpy as np
 
@@ -20,7 +21,7 @@ def _open_context(width: int, height: int) -> Any:
         context.make_current()
     except Exception as error:  # Each backend fails in its own way.
         raise CdsError(
-            f"Rendering needs OpenGL, and MuJoCo's {backend or 'default'} backend failed ({error}). "
+            f"Rendering needs OpenGL, and the {backend or 'default'} backend failed ({error}). "
             "On Debian or Ubuntu: apt-get install libegl1 libgl1-mesa-dri. "
             "MUJOCO_GL chooses among egl, osmesa and glfw."
         ) from error
@@ -67,3 +68,27 @@ class Camera:
         self._gl.make_current()
         self._context.free()
         self._gl.free()
+
+
+class Filmed(gymnasium.Env[np.ndarray, np.ndarray]):
+    """A MuJoCo environment that makes its camera when it first renders."""
+
+    metadata = {"render_modes": ["rgb_array"]}  # noqa: RUF012
+    model: mujoco.MjModel
+    data: mujoco.MjData
+    marker: tuple[np.ndarray, float] | None = None
+    _camera: Camera | None = None
+
+    def make_camera(self) -> Camera:
+        return Camera(self.model, 320, 240)
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        self._camera = self._camera or self.make_camera()
+        return self._camera.render(self.data, self.marker)
+
+    def close(self) -> None:
+        if self._camera is not None:
+            self._camera.close()
+            self._camera = None

@@ -9,13 +9,15 @@ from jax import Array
 
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.evaluation.policy import Policy
-from cds_jax.learners.base import Learner, State, bellman_target
+from cds_jax.learners.base import Learner, State
 
 MOST_ROWS = 4_096
 CAVEAT = (
     "Bellman error, conservative value and action distance are measured on held-out rows, in the "
     "networks' units. They are not returns, and do not say how well the policy would do."
 )
+
+_gather = jax.jit(Table.gather, static_argnums=(2, 3))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -25,8 +27,7 @@ def _squares_and_values(learner: Learner, state: State, batch: Batch) -> tuple[A
 
     actions = learner.act(state, batch.observations)
     next_values = q(batch.next_observations, learner.act(state, batch.next_observations))
-    target = bellman_target(batch.rewards, batch.terminals, next_values, learner.discount)
-    errors = (q(batch.observations, batch.actions) - target) ** 2
+    errors = (q(batch.observations, batch.actions) - batch.target(next_values)) ** 2
     return errors, q(batch.observations, actions), jnp.mean((actions - batch.actions) ** 2, axis=-1)
 
 
@@ -36,7 +37,8 @@ def held_out_measures(policy: Policy, table: Table) -> dict[str, dict[str, float
     width = min(int(sizes.max()), MOST_ROWS)
     # Evenly spaced rows. Tasks with fewer than `width` are padded, and the padding is left out.
     offsets = np.arange(width) * np.maximum(sizes, width)[:, None] // width
-    batch = table.gather(np.minimum(starts[:, None] + offsets, len(table.observations) - 1))
+    rows, config = np.minimum(starts[:, None] + offsets, sizes.sum() - 1), policy.record.config
+    batch = _gather(table, rows, config.discount, config.backup_steps)
     errors, values, distances = jax.device_get(
         _squares_and_values(policy.learner, policy.state, batch)
     )

@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from cds_jax.checkpoints import choose_step, fill, read_checkpoint
+from cds_jax.checkpoints import choose_step, read_checkpoint
 from cds_jax.data.readers import flatten_observation
 from cds_jax.errors import CdsError, unknown
 from cds_jax.files import PathLike
 from cds_jax.learners import make_learner
 from cds_jax.learners.base import Learner, State
+from cds_jax.trees import fill
 from cds_jax.workdir import RunRecord, as_workdir
 
 
@@ -79,4 +80,4 @@ def load_policy(workdir: PathLike, step: int | str | None = None) -> Policy:
     folder = as_workdir(workdir)
     record, number = RunRecord.read(folder), choose_step(folder, step)
     template = jax.eval_shape(learner_of(record).init, jax.random.PRNGKey(0))
-    return Policy(record, number, fill(template, read_checkpoint(folder, number)["learner"]))
+    return Policy(record, number, fill(template, read_checkpoint(folder, number), "learner."))

@@ -54,7 +54,9 @@ def check_env(
 
 def episode_seeds(seed: int, task: str, episodes: int) -> list[int]:
     """They depend on the task's name alone, not on its place among the others."""
-    return np.random.SeedSequence([seed, zlib.crc32(task.encode())]).generate_state(episodes).tolist()
+    return (
+        np.random.SeedSequence([seed, zlib.crc32(task.encode())]).generate_state(episodes).tolist()
+    )
 
 
 def _play(

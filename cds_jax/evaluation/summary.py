@@ -13,6 +13,7 @@ from cds_jax.evaluation.held_out import CAVEAT, held_out_measures
 from cds_jax.evaluation.policy import Policy, load_policy
 from cds_jax.evaluation.rollouts import Episode, Watcher, episode_seeds, roll_out
 from cds_jax.files import PathLike
+from cds_jax.text import format_table
 
 Summary = dict[str, Any]
 
@@ -66,14 +67,10 @@ def format_summary(summary: Summary) -> str:
     columns = [column for column, value in summary["mean"].items() if value is not None]
     if summary["mean"]["return"] is not None:
         columns.append("episodes")
-    rows = [[f"step {summary['step']:,}", *(column.replace("_", " ") for column in columns)]]
+    rows = [[f"step {summary['step']:,}", *columns]]
     for name, scores in [*summary["tasks"].items(), ("mean", summary["mean"])]:
         rows.append([name, *(cell(column, scores.get(column)) for column in columns)])
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines = [
-        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows
-    ]
-    return "\n".join(lines + ([summary["note"]] if "note" in summary else []))
+    return format_table(rows) + (f"\n{summary['note']}" if "note" in summary else "")
 
 
 def recover_tasks(policy: Policy) -> list[Task]:

@@ -1,34 +1,53 @@
 """Offline learners. Each offers `conservative_q`, a weighted `update` and `act`."""
 
+import dataclasses
+
 from ml_collections import ConfigDict
 
 from cds_jax.errors import CdsError, choose
+from cds_jax.learners.acl import Acl
 from cds_jax.learners.base import Learner
+from cds_jax.learners.brac import Brac
 from cds_jax.learners.cql import Cql
+from cds_jax.learners.encoded import Encoded
 from cds_jax.learners.iql import Iql
 from cds_jax.learners.networks import Architecture
 
-LEARNERS: dict[str, type[Learner]] = {"cql": Cql, "iql": Iql}
+LEARNERS: dict[str, type[Learner]] = {"cql": Cql, "iql": Iql, "brac": Brac}
+
+
+def _fields(section: ConfigDict | dict) -> dict:
+    """Learners are hashed, so lists become tuples."""
+    return {name: tuple(x) if isinstance(x, list) else x for name, x in section.items()}
 
 
 def make_learner(
-    config: ConfigDict, tasks: int, observation_size: int, action_size: int, on_one_cpu: bool = False
+    config: ConfigDict,
+    tasks: int,
+    observation_size: int,
+    action_size: int,
+    on_one_cpu: bool = False,
 ) -> Learner:
     """The learner that `config.learner` names, with the settings of its section."""
-    network = config.network.to_dict()
-    num_critics = network.pop("critics")
+    network = _fields(config.network)
     if any(column >= observation_size for column in network["fourier_inputs"]):
         raise CdsError(
             f"network.fourier_inputs is {network['fourier_inputs']}, "
             f"but observations have {observation_size} columns."
         )
-    return choose(LEARNERS, config.learner, "learner")(
-        architecture=Architecture(tasks, observation_size, action_size, **network),
-        num_critics=num_critics,
-        discount=config.discount,
-        target_rate=config.target_rate,
-        steps=config.steps,
-        final_rate_share=config.final_rate_share,
-        on_one_cpu=on_one_cpu,
-        **config.get(config.learner, {}),
-    )
+    common = {
+        "num_critics": network.pop("critics"),
+        "target_rate": config.target_rate,
+        "steps": config.steps,
+        "final_rate_share": config.final_rate_share,
+        "on_one_cpu": on_one_cpu,
+    }
+    shape = Architecture(tasks, observation_size, action_size, **network)
+    kind, section = choose(LEARNERS, config.learner, "learner"), config.get(config.learner, {})
+    learner = kind(architecture=shape, **common, **_fields(section))
+    acl = _fields(config.acl)
+    if not acl.pop("enabled"):
+        return learner
+    encoded = dataclasses.replace(shape, observation_size=acl["outputs"], fourier_inputs=())
+    inner = dataclasses.replace(learner, architecture=encoded)
+    return Encoded(architecture=shape, **common, acl=Acl(shape, **acl), inner=inner)

@@ -21,7 +21,9 @@ class ActorCritic(Learner):
     def actor(self) -> TaskNetwork:
         return TaskNetwork(self.architecture, 2 * self.architecture.action_size)
 
-    def policy(self, params: Params, observations: Array, tasks: Array | None = None) -> TanhGaussian:
+    def policy(
+        self, params: Params, observations: Array, tasks: Array | None = None
+    ) -> TanhGaussian:
         return TanhGaussian.from_outputs(self.actor(params, observations, tasks=tasks))
 
     def act(

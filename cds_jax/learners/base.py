@@ -16,11 +16,6 @@ State = Any
 Metrics = dict[str, Array]
 
 
-def bellman_target(rewards: Array, terminals: Array, next_values: Array, discount: float) -> Array:
-    """Only a terminal cuts off the future. A time limit does not, so it is no argument."""
-    return rewards + discount * jnp.where(terminals, 0.0, next_values)
-
-
 def bellman_loss(q: Array, target: Array, weights: Array) -> Array:
     """Half the weighted squared error, summed over the critics of q [critics, tasks, rows]."""
     return jnp.mean(weights * 0.5 * ((q - target) ** 2).sum(axis=0))
@@ -40,7 +35,6 @@ class Learner(abc.ABC):
 
     architecture: Architecture
     num_critics: int
-    discount: float
     target_rate: float
     steps: int
     final_rate_share: float
@@ -51,7 +45,9 @@ class Learner(abc.ABC):
         """Everything that `update` changes, as a tree of arrays."""
 
     @abc.abstractmethod
-    def conservative_q(self, state: State, observations: Array, actions: Array, key: Array) -> Array:
+    def conservative_q(
+        self, state: State, observations: Array, actions: Array, key: Array
+    ) -> Array:
         """The values [tasks, rows] that sharing rules compare.
 
         If `update` computes the same thing in the same way, the compiler does it once.

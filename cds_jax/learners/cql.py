@@ -10,7 +10,7 @@ from jax import Array
 
 from cds_jax.data.sampler import Batch
 from cds_jax.learners.actor_critic import ActorCritic
-from cds_jax.learners.base import Metrics, bellman_loss, bellman_target, weighted_mean
+from cds_jax.learners.base import Metrics, bellman_loss, weighted_mean
 from cds_jax.learners.distributions import sample_uniform
 from cds_jax.learners.networks import Params
 from cds_jax.learners.penalty import Proposals, exact_gradient, sampled_gradient
@@ -39,7 +39,7 @@ class Samples(NamedTuple):
 
 
 def dual_step(rate: float, log_weight: Trainable, excess: Array) -> Trainable:
-    """Raises a constraint's weight where `excess` is positive, lowers it elsewhere, and bounds it."""
+    """Raises a constraint's weight where `excess` is positive, else lowers it, within bounds."""
     moved = Adam(rate).step(log_weight, -excess)
     bound = LARGEST_LOG_MULTIPLIER
     return moved._replace(params=jnp.clip(moved.params, -bound, bound))
@@ -96,7 +96,7 @@ class Cql(ActorCritic):
         if self.backup_entropy:
             entropy_weight = jnp.exp(state.log_entropy_weight.params)[:, None, None]
             values = values - entropy_weight * following.log_densities
-        return bellman_target(batch.rewards, batch.terminals, values.max(axis=-1), self.discount)
+        return batch.target(values.max(axis=-1))
 
     def critic_gradients(
         self,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cds_jax.data.sampler import Batch
-from cds_jax.learners.base import Learner, Metrics, bellman_loss, bellman_target
+from cds_jax.learners.base import Learner, Metrics, bellman_loss
 from cds_jax.learners.distributions import LOG_STD_RANGE, gaussian_log_density
 from cds_jax.learners.networks import Params, TaskNetwork
 from cds_jax.learners.trainable import Trainable
@@ -34,6 +34,7 @@ class Iql(Learner):
     expectile: float
     inverse_temperature: float
     max_weight: float
+    trust_outcomes: bool
 
     @property
     def actor(self) -> TaskNetwork:
@@ -48,7 +49,9 @@ class Iql(Learner):
         log_std = jnp.zeros((self.architecture.tasks, 1, self.architecture.action_size))
         critics, adam = self.critics.init(critic_key), self.adam(self.critic_rate)
         return IqlState(
-            self.adam(self.actor_rate).init({"mean": self.actor.init(actor_key), "log_std": log_std}),
+            self.adam(self.actor_rate).init(
+                {"mean": self.actor.init(actor_key), "log_std": log_std}
+            ),
             adam.init(critics),
             critics,
             adam.init(self.value.init(value_key)),
@@ -84,10 +87,11 @@ class Iql(Learner):
     ) -> tuple[IqlState, Metrics]:
         q = self.conservative_q(state, batch.observations, batch.actions, key)
         next_values = self.value(state.value.params, batch.next_observations)[..., 0]
-        target = bellman_target(batch.rewards, batch.terminals, next_values, self.discount)
+        target = batch.target(next_values)
+        worth = target if self.trust_outcomes else q
 
         def value_loss(params: Params) -> tuple[Array, Array]:
-            advantage = q - self.value(params, batch.observations)[..., 0]
+            advantage = worth - self.value(params, batch.observations)[..., 0]
             return jnp.mean(weights * expectile_loss(advantage, self.expectile)), advantage
 
         def critic_loss(params: Params) -> Array:

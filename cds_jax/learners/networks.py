@@ -98,7 +98,9 @@ class TaskNetwork:
         if shape.separate:
             keys = jax.random.split(key, shape.tasks)
             return jax.vmap(lambda k: self._module.init(k, states, actions)["params"])(keys)
-        return self._module.init(key, jnp.pad(states, ((0, 0), (0, shape.tasks))), actions)["params"]
+        return self._module.init(key, jnp.pad(states, ((0, 0), (0, shape.tasks))), actions)[
+            "params"
+        ]
 
     def __call__(
         self,

@@ -2,21 +2,20 @@
 
 from cds_jax.sharing.kernel import (
     Temperature,
-    basic_margin,
     cds_weights,
     sharing_margin,
     sharing_threshold,
     soft_weights,
 )
-from cds_jax.sharing.rules import RULES, Decision, Sharing, Values
+from cds_jax.sharing.rules import RULES, Decision, Sharing, SharingState, Values
 
 __all__ = [
     "RULES",
     "Decision",
     "Sharing",
+    "SharingState",
     "Temperature",
     "Values",
-    "basic_margin",
     "cds_weights",
     "sharing_margin",
     "sharing_threshold",

@@ -34,15 +34,6 @@ def sharing_margin(q_shared: Array, q_own: Array, percentile: float) -> Array:
     return q_shared.astype(jnp.float32) - sharing_threshold(q_own, percentile)
 
 
-def basic_margin(gap_shared: Array, gap_own: Array) -> Array:
-    """How much less a row shifts the distribution than the task's own data (CDS basic, eq. 7).
-
-    A row's gap is E_pi Q(s, a') - Q(s, a). The shapes are [tasks, shared] and [tasks, own].
-    """
-    chex.assert_rank([gap_shared, gap_own], 2)
-    return gap_own.mean(axis=1, keepdims=True) - gap_shared
-
-
 def soft_weights(margin: Array, temperature: ArrayLike) -> Array:
     """sigmoid(margin / temperature), for margins [tasks, rows] and one temperature or [tasks]."""
     return jax.lax.stop_gradient(jax.nn.sigmoid(margin / jnp.reshape(temperature, (-1, 1))))

@@ -8,13 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cds_jax.sharing.kernel import (
-    Temperature,
-    basic_margin,
-    sharing_margin,
-    sharing_threshold,
-    soft_weights,
-)
+from cds_jax.sharing.kernel import Temperature, sharing_threshold, soft_weights
 
 
 class Values(NamedTuple):
@@ -37,14 +31,21 @@ class Decision(NamedTuple):
     """A rule's answer for all rows, own ones included.
 
     Attributes:
-        weights: [tasks, rows], or None if they are to follow from `margin`.
-        margin: [tasks, rows]. Positive where a row is worth sharing.
-        threshold: [tasks]. What the margin was measured against, for the log.
+        scores: [tasks, rows]. Without a threshold, these are the weights.
+        threshold: [tasks, 1]. With one, weights follow from the margin of scores over it.
     """
 
-    weights: Array | None = None
-    margin: Array | None = None
+    scores: Array
     threshold: Array | None = None
+
+
+class SharingState(NamedTuple):
+    temperature: Temperature
+    threshold: Array  # [tasks]. Averaged like the temperature, to weigh data after training.
+
+    @classmethod
+    def create(cls, tasks: int) -> "SharingState":
+        return cls(Temperature.create(tasks), jnp.zeros(tasks))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,49 +66,51 @@ class Sharing:
         """Whether batches hold shared rows. Without them, own rows fill the batch."""
         return self.rule != "none"
 
-    def decide(self, values: Values, own: int) -> Decision:
-        return RULES[self.rule](self, values, own)
+    def _temperature(self, state: SharingState) -> Array:
+        return state.temperature.value(self.temperature_min, self.temperature_max)
 
-    def weights_of(self, decision: Decision, temperature: Temperature) -> Array:
-        """The weight that each row would get as a shared row."""
-        if decision.margin is None:
-            return jnp.asarray(decision.weights, jnp.float32)
+    def _weights(self, margin: Array, state: SharingState) -> Array:
         if self.hard:
-            return (decision.margin >= 0).astype(jnp.float32)
-        return soft_weights(decision.margin, self._clipped(temperature))
-
-    def _clipped(self, temperature: Temperature) -> Array:
-        return temperature.value(self.temperature_min, self.temperature_max)
+            return (margin >= 0).astype(jnp.float32)
+        return soft_weights(margin, self._temperature(state))
 
     def weigh(
-        self, values: Values, own: int, temperature: Temperature, key: Array
-    ) -> tuple[Array, Temperature, dict[str, Array]]:
+        self, values: Values, own: int, state: SharingState, key: Array
+    ) -> tuple[Array, SharingState, dict[str, Array]]:
         """Weights [tasks, rows] for a batch whose first `own` rows are each task's own."""
-        decision = self.decide(jax.lax.stop_gradient(values), own)
-        shape = values.q.shape
-        weighed = jnp.arange(shape[1]) >= own
-        metrics = {} if decision.threshold is None else {"threshold": decision.threshold}
-        if decision.margin is not None and own < shape[1]:
-            temperature = temperature.update(decision.margin[:, own:], self.temperature_decay)
-            metrics["temperature"] = self._clipped(temperature)
-            if self.own_weight_chance:
-                weighed |= jax.random.bernoulli(key, self.own_weight_chance, shape)
-        return jnp.where(weighed, self.weights_of(decision, temperature), 1.0), temperature, metrics
+        scores, threshold = RULES[self.rule](self, jax.lax.stop_gradient(values), own)
+        weighed = jnp.arange(scores.shape[1]) >= own
+        if threshold is None:
+            return jnp.where(weighed, scores.astype(jnp.float32), 1.0), state, {}
+
+        margin, decay, borrowed = scores - threshold, self.temperature_decay, own < scores.shape[1]
+        temperature = state.temperature.update(margin[:, own:] if borrowed else margin, decay)
+        rate = (1 - decay) / temperature.mass
+        state = SharingState(
+            temperature, state.threshold + rate * (threshold[:, 0] - state.threshold)
+        )
+        if borrowed and self.own_weight_chance:
+            weighed |= jax.random.bernoulli(key, self.own_weight_chance, scores.shape)
+        metrics = {"threshold": threshold[:, 0], "temperature": self._temperature(state)}
+        return jnp.where(weighed, self._weights(margin, state), 1.0), state, metrics
+
+    def weigh_afterwards(self, values: Values, state: SharingState) -> Array:
+        """Weights for rows that are all borrowed, against the threshold that training ended on."""
+        scores, threshold = RULES[self.rule](self, values, values.q.shape[1])
+        if threshold is None:
+            return scores.astype(jnp.float32)
+        return self._weights(scores - state.threshold[:, None], state)
 
 
 def cds(sharing: Sharing, values: Values, own: int) -> Decision:
-    """Shares rows that are worth more to the task than most of its own."""
-    q_own = values.q[:, :own]
-    return Decision(
-        margin=sharing_margin(values.q, q_own, sharing.percentile),
-        threshold=sharing_threshold(q_own, sharing.percentile)[:, 0],
-    )
+    """Shares rows that are worth more to the task than most of its own (eq. 6)."""
+    return Decision(values.q, sharing_threshold(values.q[:, :own], sharing.percentile))
 
 
 def cds_basic(sharing: Sharing, values: Values, own: int) -> Decision:
-    """Shares rows that are closer to the policy than the task's own."""
-    gap = values.policy_q - values.q
-    return Decision(margin=basic_margin(gap, gap[:, :own]), threshold=gap[:, :own].mean(axis=1))
+    """Shares rows whose gap, E_pi Q(s, a') - Q(s, a), is under the own rows' mean (eq. 7)."""
+    closeness = values.q - values.policy_q
+    return Decision(closeness, closeness[:, :own].mean(axis=1, keepdims=True))
 
 
 def hipi(sharing: Sharing, values: Values, own: int) -> Decision:
@@ -115,20 +118,20 @@ def hipi(sharing: Sharing, values: Values, own: int) -> Decision:
     q = values.q_by_task
     if sharing.hipi_normalize:
         q = q - jax.nn.logsumexp(q, axis=(1, 2), keepdims=True)
-    return Decision(weights=q.argmax(axis=0) == jnp.arange(len(q))[:, None])
+    return Decision(q.argmax(axis=0) == jnp.arange(len(q))[:, None])
 
 
 def skill(sharing: Sharing, values: Values, own: int) -> Decision:
     """Shares among tasks of one skill (Kalashnikov et al. 2021)."""
-    return Decision(weights=values.same_skill)
+    return Decision(values.same_skill)
 
 
 def share_all(sharing: Sharing, values: Values, own: int) -> Decision:
-    return Decision(weights=jnp.ones(values.q.shape))
+    return Decision(jnp.ones(values.q.shape))
 
 
 def share_none(sharing: Sharing, values: Values, own: int) -> Decision:
-    return Decision(weights=jnp.zeros(values.q.shape))
+    return Decision(jnp.zeros(values.q.shape))
 
 
 RULES: dict[str, Callable[[Sharing, Values, int], Decision]] = {

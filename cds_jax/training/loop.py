@@ -21,6 +21,7 @@ from cds_jax.training.metrics import mean_metrics
 from cds_jax.training.run import Run
 from cds_jax.training.signals import StopRequest
 from cds_jax.training.step import Trainer, TrainState
+from cds_jax.trees import named_arrays
 
 BLOCK_SECONDS = 1.0  # Long enough to hide the host, short enough to answer a signal.
 PROFILED_STEPS = 10
@@ -39,13 +40,12 @@ def _fetch(tree: Any, seeds: int) -> list[Any]:
 
 
 def _refuse_non_finite(tree: Any, run: Run, step: int) -> None:
-    leaves = jax.tree.leaves_with_path(tree)
-    broken = [path for path, leaf in leaves if not np.isfinite(leaf).all()]
+    broken = [name for name, leaf in named_arrays(tree).items() if not np.isfinite(leaf).all()]
     if broken:
         run.saver.wait()
         steps = saved_steps(run.workdir)
         kept = f"The checkpoint of step {steps[-1]} is whole." if steps else "Nothing was saved."
-        names = ", ".join(jax.tree_util.keystr(path, simple=True, separator=".") for path in broken[:4])
+        names = ", ".join(broken[:4])
         raise CdsError(
             f"Training diverged: by step {step} these are not finite: {names}. {kept} "
             "Try a lower learning rate or reward.scale, or network.layer_norm=true."
@@ -70,7 +70,9 @@ class Loop:
         periods = self.config.log.every, self.config.eval.every, self.config.checkpoint.every
         return min(self.config.steps - step, *(every - step % every for every in periods if every))
 
-    def _evaluate_and_save(self, state: TrainState, step: int, stop: StopRequest, evaluate: bool) -> None:
+    def _evaluate_and_save(
+        self, state: TrainState, step: int, stop: StopRequest, evaluate: bool
+    ) -> None:
         states = _fetch(state, len(self.runs))
         for run, one in zip(self.runs, states, strict=True):
             _refuse_non_finite(one, run, step)
@@ -84,7 +86,7 @@ class Loop:
             for run in self.runs:
                 run.saver.wait()
             raise Stopped(
-                f"{signal.Signals(number).name}: saved step {step:,}. Run the same again to resume.",
+                f"{signal.Signals(number).name}: saved step {step:,}. Run again to resume.",
                 number,
             )
 

@@ -53,7 +53,7 @@ def read_metrics(workdir: Path) -> list[dict[str, float]]:
 
 
 class MetricsLog:
-    """Appends to both. Rows after the step that a run resumes from are dropped, as it redoes them."""
+    """Appends to both. A resumed run drops the rows after its checkpoint, since it redoes them."""
 
     def __init__(self, workdir: Path, step: int) -> None:
         self._path = workdir / "metrics.jsonl"

@@ -8,7 +8,13 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from cds_jax.data.dataset import Dataset
-from cds_jax.data.relabel import check_datasets, fingerprint, relabel, select_rows, warn_of_flat_rewards
+from cds_jax.data.relabel import (
+    check_datasets,
+    fingerprint,
+    relabel,
+    select_rows,
+    warn_of_flat_rewards,
+)
 from cds_jax.data.sampler import Table
 from cds_jax.data.scaling import Bounds, Scaling, fit_scaling
 from cds_jax.data.splits import held_out_rows

@@ -78,7 +78,10 @@ class Run:
         """Prints and logs the scores. Returns the one that ranks checkpoints, if there is one."""
         score, self.summary = None, None
         if self._log:
-            policy, config = Policy(self._record, int(state.step), state.learner), self._record.config
+            policy, config = (
+                Policy(self._record, int(state.step), state.learner),
+                self._record.config,
+            )
             with contextlib.suppress(InterruptedError):
                 self.summary = summarize(
                     policy, self._tasks, config.eval.episodes, self._held_out, stop.check

@@ -13,7 +13,7 @@ from ml_collections import ConfigDict
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.learners import make_learner
 from cds_jax.learners.base import Learner, Metrics, State
-from cds_jax.sharing import Sharing, Temperature, Values
+from cds_jax.sharing import Sharing, SharingState, Values
 
 
 class TrainState(NamedTuple):
@@ -22,12 +22,19 @@ class TrainState(NamedTuple):
     step: Array
     key: Array
     learner: State
-    temperature: Temperature
+    sharing: SharingState
 
 
-def judge(learner: Learner, state: State, batch: Batch, same_skill: Array, key: Array) -> Values:
-    """All that any rule may ask about a batch."""
-    tasks, rows = batch.rewards.shape
+def judge(
+    learner: Learner,
+    state: State,
+    observations: Array,
+    actions: Array,
+    same_skill: Array,
+    key: Array,
+) -> Values:
+    """All that any rule may ask about rows of [tasks, rows, size]."""
+    tasks, rows = same_skill.shape
 
     def for_every_task(x: Array) -> Array:
         return jnp.broadcast_to(x.reshape(tasks * rows, -1), (tasks, tasks * rows, x.shape[-1]))
@@ -35,10 +42,10 @@ def judge(learner: Learner, state: State, batch: Batch, same_skill: Array, key: 
     def q(observations: Array, actions: Array) -> Array:
         return learner.conservative_q(state, observations, actions, key)
 
-    q_by_task = q(for_every_task(batch.observations), for_every_task(batch.actions))
+    q_by_task = q(for_every_task(observations), for_every_task(actions))
     return Values(
-        q=q(batch.observations, batch.actions),
-        policy_q=q(batch.observations, learner.act(state, batch.observations, key)),
+        q=q(observations, actions),
+        policy_q=q(observations, learner.act(state, observations, key)),
         q_by_task=q_by_task.reshape(tasks, tasks, rows),
         same_skill=same_skill,
     )
@@ -54,6 +61,8 @@ class Trainer:
         skills: Each task's, if it has one.
         own: How many of a task's rows in a batch are its own.
         shared: How many are borrowed.
+        discount: Of future rewards.
+        backup_steps: How many logged steps a Bellman target spans.
         mesh: The devices among which the rows are divided, if there are several.
     """
 
@@ -62,29 +71,36 @@ class Trainer:
     skills: tuple[str | None, ...]
     own: int
     shared: int
+    discount: float
+    backup_steps: int
     mesh: Mesh | None = None
 
     @classmethod
     def create(
-        cls, config: ConfigDict, table: Table, skills: Sequence[str | None], mesh: Mesh | None = None
+        cls,
+        config: ConfigDict,
+        table: Table,
+        skills: Sequence[str | None],
+        mesh: Mesh | None = None,
     ) -> "Trainer":
         sharing = Sharing(**config.sharing)
         shared = config.batch_size // 2 if sharing.borrows and table.has_rows_to_share else 0
         sizes = len(skills), table.observations.shape[1], table.actions.shape[1]
         learner = make_learner(config, *sizes, mesh is None and jax.default_backend() == "cpu")
-        return cls(learner, sharing, tuple(skills), config.batch_size - shared, shared, mesh)
+        own, horizon = config.batch_size - shared, (config.discount, config.backup_steps)
+        return cls(learner, sharing, tuple(skills), own, shared, *horizon, mesh)
 
     def init(self, seed: Array | int) -> TrainState:
         init_key, key = jax.random.split(jax.random.PRNGKey(seed))
-        step, temperature = jnp.zeros((), jnp.int32), Temperature.create(len(self.skills))
-        return TrainState(step, key, self.learner.init(init_key), temperature)
+        step, sharing = jnp.zeros((), jnp.int32), SharingState.create(len(self.skills))
+        return TrainState(step, key, self.learner.init(init_key), sharing)
 
     def sample(self, table: Table, key: Array) -> Batch:
         rows = table.sample_rows(key, self.own, self.shared)
         if self.mesh is not None:
             by_row = NamedSharding(self.mesh, PartitionSpec(None, *self.mesh.axis_names))
             rows = jax.lax.with_sharding_constraint(rows, by_row)
-        return table.gather(rows)
+        return table.gather(rows, self.discount, self.backup_steps)
 
     def update(self, state: TrainState, table: Table) -> tuple[TrainState, Metrics]:
         keys = jax.random.split(jax.random.fold_in(state.key, state.step), 3)
@@ -93,16 +109,16 @@ class Trainer:
         sources = [*self.skills, None]  # The pool has no skill.
         alike = jnp.array([[a is not None and a == b for b in sources] for a in self.skills])
         same_skill = jnp.take_along_axis(alike, batch.sources, axis=1)
-        values = judge(self.learner, state.learner, batch, same_skill, keys[1])
-        weights, temperature, metrics = self.sharing.weigh(
-            values, self.own, state.temperature, keys[2]
+        values = judge(
+            self.learner, state.learner, batch.observations, batch.actions, same_skill, keys[1]
         )
+        weights, sharing, metrics = self.sharing.weigh(values, self.own, state.sharing, keys[2])
         learner, losses = self.learner.update(state.learner, batch, weights, keys[1])
 
         from_source = jax.nn.one_hot(batch.sources, len(sources))
         metrics["weight_total"] = (weights[..., None] * from_source).sum(axis=1)
         metrics["weight_rows"] = from_source.sum(axis=1)
-        return TrainState(state.step + 1, state.key, learner, temperature), metrics | losses
+        return TrainState(state.step + 1, state.key, learner, sharing), metrics | losses
 
     def run(self, state: TrainState, table: Table, steps: Array) -> tuple[TrainState, Metrics]:
         """Makes `steps` updates and sums their metrics.

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from cds_jax.checkpoints import fill, read_checkpoint, saved_steps
+from cds_jax.checkpoints import read_checkpoint, saved_steps
 from cds_jax.config import default_config, update, validate
 from cds_jax.data.sampler import Table
 from cds_jax.data.task import Source, Task
@@ -22,6 +22,7 @@ from cds_jax.training.loop import Loop
 from cds_jax.training.problem import Problem, check_tasks, prepare
 from cds_jax.training.run import Run, saved_record, say
 from cds_jax.training.step import Trainer, TrainState
+from cds_jax.trees import fill
 from cds_jax.workdir import as_workdir
 
 
@@ -141,4 +142,6 @@ def train(
                 states.append(_first_state(trainer, table, own.seed, runs[-1]))
         Loop(config, trainer, table, devices, runs, names).run(states)
         summaries = [run.finish() for run in runs]
-    return {"seeds": dict(zip(config.seeds, summaries, strict=True))} if config.seeds else summaries[0]
+    return (
+        {"seeds": dict(zip(config.seeds, summaries, strict=True))} if config.seeds else summaries[0]
+    )

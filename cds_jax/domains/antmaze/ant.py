@@ -11,6 +11,7 @@ import mujoco
 import numpy as np
 
 from cds_jax.domains.antmaze.maze import CELL_WIDTH, WALL_HEIGHT, Maze, centre
+from cds_jax.domains.rendering import Filmed
 
 POSITIONS, VELOCITIES, ACTIONS = 15, 14, 8
 SUBSTEPS = 5
@@ -45,7 +46,7 @@ def ant_model(maze: Maze | None) -> mujoco.MjModel:
     return mujoco.MjModel.from_xml_string(ElementTree.tostring(root, encoding="unicode"))
 
 
-class AntEnv(gymnasium.Env[np.ndarray, np.ndarray]):
+class AntEnv(Filmed):
     """The body and its physics. Subclasses say what it is rewarded for."""
 
     def __init__(self, maze: Maze | None, observation_size: int = POSITIONS + VELOCITIES) -> None:
@@ -53,6 +54,7 @@ class AntEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         self.data = mujoco.MjData(self.model)
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (observation_size,))
         self.action_space = gymnasium.spaces.Box(-1.0, 1.0, (ACTIONS,))
+        self.metadata = {**self.metadata, "render_fps": round(1 / SECONDS_PER_STEP)}
         self.steps = 0
 
     def state(self) -> np.ndarray:

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import mujoco
 import numpy as np
 
-from cds_jax.domains.antmaze.ant import SECONDS_PER_STEP, AntEnv
+from cds_jax.domains.antmaze.ant import AntEnv
 from cds_jax.domains.antmaze.maze import CELL_WIDTH, GOAL_RADIUS, MAZES, centre
 from cds_jax.domains.rendering import Camera
 from cds_jax.errors import choose
@@ -21,8 +20,6 @@ class AntMazeEnv(AntEnv):
     The observation is qpos (15), then qvel (14). A fall does not end the episode.
     """
 
-    metadata = {"render_modes": ["rgb_array"], "render_fps": round(1 / SECONDS_PER_STEP)}  # noqa: RUF012
-
     def __init__(
         self,
         maze: str = "medium",
@@ -35,27 +32,24 @@ class AntMazeEnv(AntEnv):
         self.goal = centre(self.maze.goals[goal])
         self.episode_steps = episode_steps
         self.render_mode = render_mode
-        self._camera: Camera | None = None
+        self.marker = np.append(self.goal, 0.0), GOAL_RADIUS
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         state = self.move(action)
         arrived = bool(at_goal(state, self.goal))
-        return state, float(arrived), arrived, self.steps >= self.episode_steps, {"success": arrived}
+        return (
+            state,
+            float(arrived),
+            arrived,
+            self.steps >= self.episode_steps,
+            {"success": arrived},
+        )
 
-    def render(self) -> Any:
-        """The whole maze from above, with the goal in green."""
-        if self.render_mode is None:
-            return None
-        if self._camera is None:
-            rows, columns = len(self.maze.rows), len(self.maze.rows[0])
-            self._camera = Camera(self.model, 48 * columns, 48 * rows)
-            view = self._camera.view
-            view.lookat[:2] = (centre((0, 0)) + centre((rows - 1, columns - 1))) / 2
-            view.distance, view.azimuth, view.elevation = 1.15 * CELL_WIDTH * rows, 90, -90
-        mujoco.mj_kinematics(self.model, self.data)
-        return self._camera.render(self.data, marker=(np.append(self.goal, 0.0), GOAL_RADIUS))
-
-    def close(self) -> None:
-        if self._camera is not None:
-            self._camera.close()
-            self._camera = None
+    def make_camera(self) -> Camera:
+        """The whole maze from above."""
+        rows, columns = len(self.maze.rows), len(self.maze.rows[0])
+        camera = Camera(self.model, 48 * columns, 48 * rows)
+        view = camera.view
+        view.lookat[:2] = (centre((0, 0)) + centre((rows - 1, columns - 1))) / 2
+        view.distance, view.azimuth, view.elevation = 1.15 * CELL_WIDTH * rows, 90, -90
+        return camera

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from cds_jax.collection.explorers import Explorers, record
+from cds_jax.collection.explorers import Explorers, child_seed, record
 from cds_jax.data.cache import cached, recipe_folder
 from cds_jax.data.dataset import Dataset, concatenate
 from cds_jax.domains.antmaze.ant import AntEnv, uprightness
@@ -18,38 +18,45 @@ from cds_jax.domains.antmaze.walker import WEIGHTS, Walker, senses
 
 SHARD_ROWS = 25_000
 ANTS = 20
-SCATTER = 0.75  # How far starts and waypoints stray from the centres of their cells.
-WAYPOINT_RADIUS, ARRIVAL_RADIUS = 1.5, 0.3
-STEPS_PER_CELL = 80
+SCATTER = 1.0  # How far starts and waypoints stray from the centres of their cells.
+WAYPOINT_RADIUS, ARRIVAL_RADIUS = 1.5, 0.4
+EPISODE_STEPS = 500
 
 
-def draw_route(maze: Maze, random: np.random.Generator) -> list[Cell]:
-    """A shortest route between two random cells, but never from the start through a goal."""
-    cells = maze.cells()
+def draw_route(
+    maze: Maze, origin: Cell, been_at_start: bool, random: np.random.Generator
+) -> list[Cell]:
+    """A shortest route to a random cell. An ant that has been at the start is sent to no goal."""
+    others = [cell for cell in maze.cells() if cell != origin]
     while True:
-        origin, destination = random.choice(len(cells), 2, replace=False)
-        routes = maze.routes(cells[origin], cells[destination])
+        routes = maze.routes(origin, others[random.integers(len(others))])
         route = routes[random.integers(len(routes))]
-        if maze.start not in route or not set(route[route.index(maze.start) :]) & set(maze.goals):
+        since = 0 if been_at_start else [*route, maze.start].index(maze.start)
+        if not set(route[since:]) & set(maze.goals):
             return route
 
 
-class Errand(AntEnv):
-    """Keeps track of where the ant should head. An episode lasts until it arrives or falls over."""
+class Errands(AntEnv):
+    """Drops the ant in a random cell, and gives it a new destination whenever it arrives."""
 
     def __init__(self, maze: Maze) -> None:
         super().__init__(maze)
-        self._maze = maze
+        self._maze, self._route, self._been_at_start = maze, [maze.start], False
         self._waypoints: list[np.ndarray] = []
-        self._step_limit = 0
+
+    def _near(self, cell: Cell) -> np.ndarray:
+        return centre(cell) + self.np_random.uniform(-SCATTER, SCATTER, 2)
+
+    def _plan(self, origin: Cell) -> None:
+        self._route = draw_route(self._maze, origin, self._been_at_start, self.np_random)
+        self._been_at_start |= self._maze.start in self._route
+        self._waypoints = [*map(self._near, self._route[1:-1]), centre(self._route[-1])]
 
     def reset(self, *, seed: int | None = None, **_: Any) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
-        route = draw_route(self._maze, self.np_random)
-        points = [centre(cell) + self.np_random.uniform(-SCATTER, SCATTER, 2) for cell in route]
-        self._waypoints = [*points[1:-1], centre(route[-1])]
-        self._step_limit = STEPS_PER_CELL * len(route)
-        return super().reset(options={"position": points[0]})
+        cells, self._been_at_start = self._maze.cells(), False
+        self._plan(cells[self.np_random.integers(len(cells))])
+        return super().reset(options={"position": self._near(self._route[0])})
 
     def bearing(self) -> float:
         dx, dy = self._waypoints[0] - self.data.qpos[:2]
@@ -57,16 +64,16 @@ class Errand(AntEnv):
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         state = self.move(action)
-        distance, last = math.dist(state[:2], self._waypoints[0]), len(self._waypoints) == 1
-        if not last and distance < WAYPOINT_RADIUS:
+        radius = ARRIVAL_RADIUS if len(self._waypoints) == 1 else WAYPOINT_RADIUS
+        if math.dist(state[:2], self._waypoints[0]) < radius:
             del self._waypoints[0]
-        arrived = last and distance < ARRIVAL_RADIUS
-        over = arrived or uprightness(state) < 0 or self.steps >= self._step_limit
-        return state, 0.0, False, bool(over), {}
+        if not self._waypoints:
+            self._plan(self._route[-1])
+        return state, 0.0, False, bool(uprightness(state) < 0 or self.steps >= EPISODE_STEPS), {}
 
 
 def _walk(maze: Maze, rows: int, noise: float, seed: int) -> Dataset:
-    explorers = Explorers(lambda: Errand(maze), ANTS, seed)
+    explorers = Explorers(lambda: Errands(maze), ANTS, seed)
     walker, random = Walker(), np.random.default_rng(seed)
 
     def policy(states: np.ndarray) -> np.ndarray:
@@ -75,7 +82,7 @@ def _walk(maze: Maze, rows: int, noise: float, seed: int) -> Dataset:
         return np.clip(actions + random.normal(0, noise, actions.shape), -1, 1).astype(np.float32)
 
     try:
-        return record(explorers, policy, -(-rows // ANTS), "generated").select(slice(rows))
+        return record(explorers, policy, rows)
     finally:
         explorers.close()
 
@@ -88,8 +95,7 @@ def play_data(maze: str, transitions: int, noise: float, seed: int) -> Dataset:
     with tqdm(total=transitions, desc="Walking the maze", unit="row", delay=2) as bar:
         for index, start in enumerate(range(0, transitions, SHARD_ROWS)):
             rows = min(SHARD_ROWS, transitions - start)
-            shard_seed = int(np.random.SeedSequence([seed, index]).generate_state(1)[0])
-            make = functools.partial(_walk, MAZES[maze], rows, noise, shard_seed)
+            make = functools.partial(_walk, MAZES[maze], rows, noise, child_seed(seed, index))
             shards.append(cached(folder / f"{index:05d}-{rows}.npz", make))
             bar.update(rows)
     return dataclasses.replace(concatenate(shards), source=f"generated data in {folder}")

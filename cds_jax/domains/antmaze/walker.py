@@ -14,29 +14,30 @@ from flax import traverse_util
 from tqdm import tqdm
 
 from cds_jax import cli
-from cds_jax.collection.sac import OnlineSac, Sac, SacSettings
+from cds_jax.collection.online import OnlineSac
+from cds_jax.collection.sac import Sac, SacSettings
 from cds_jax.domains.antmaze.ant import ACTIONS, SECONDS_PER_STEP, AntEnv, uprightness
 from cds_jax.files import writing
 
 WEIGHTS = Path(__file__).with_name("walker.npz")
 SETTINGS = SacSettings(discount=0.97, environments=32, updates=8)
-SENSES = 28
+SENSES = 29
 
 
 def senses(state: np.ndarray, bearing: float) -> np.ndarray:
-    """The state as the ant feels it, with the wanted bearing, both relative to where it faces."""
-    w, x, y, z = state[3:7].tolist()
-    facing = math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))
-    cos, sin = math.cos(facing), math.sin(facing)
-    vx, vy = state[15:17].tolist()
-    up = 2 * (x * z - w * y), 2 * (y * z + w * x), 1 - 2 * (x * x + y * y)
-    wanted = math.cos(bearing - facing), math.sin(bearing - facing)
-    body = [state[2], *up, *wanted, cos * vx + sin * vy, cos * vy - sin * vx]
-    return np.concatenate([body, state[7:15], state[17:] / 2], dtype=np.float32)
+    """The state without x and y, and the wanted direction."""
+    direction = math.cos(bearing), math.sin(bearing)
+    return np.concatenate(
+        [direction, state[2:3], 2 * state[3:7], state[7:17], state[17:] / 2], dtype=np.float32
+    )
 
 
 class FollowBearing(AntEnv):
-    """Pays for speed along a bearing that changes now and then, and for staying level."""
+    """Pays for speed along a changing bearing, and for neither tilting nor turning.
+
+    An ant that has to turn before it can go another way leaves logs in which one action says
+    little about where it is going, and offline learners on a CPU get lost on them.
+    """
 
     def __init__(self) -> None:
         super().__init__(None, SENSES)
@@ -53,11 +54,13 @@ class FollowBearing(AntEnv):
         dx, dy = (self.data.qpos[:2] - before) / SECONDS_PER_STEP
         along = dx * math.cos(self._bearing) + dy * math.sin(self._bearing)
         across = dy * math.cos(self._bearing) - dx * math.sin(self._bearing)
-        level = float(uprightness(state))
-        reward = along - 0.3 * abs(across) + 2 * level - 1.5
+        # The first entry of the quaternion is the cosine of half the angle from the first pose.
+        pose = 2 * float(state[3]) ** 2 - 1
+        reward = along - 0.3 * abs(across) + 3 * pose - 2
         if self.np_random.random() < 0.03:
             self._bearing = self.np_random.uniform(-math.pi, math.pi)
-        return senses(state, self._bearing), reward, level < 0.3, self.steps >= 200, {}
+        fallen = bool(uprightness(state) < 0.3)
+        return senses(state, self._bearing), reward, fallen, self.steps >= 200, {}
 
 
 class Walker:
@@ -88,7 +91,7 @@ def main(argv: Sequence[str]) -> None:
 
 
 if __name__ == "__main__":
-    flags.DEFINE_integer("steps", 400_000, "Steps in the environment.")
+    flags.DEFINE_integer("steps", 300_000, "Steps in the environment.")
     flags.DEFINE_integer("seed", 0, "Seeds the networks and the environments.")
     flags.DEFINE_string("output", str(WEIGHTS), "Where the weights go.")
     cli.run(main)

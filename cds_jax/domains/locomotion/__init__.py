@@ -1,0 +1,51 @@
+"""walker2d, halfcheetah and ant, each with the tasks run forward, run backward and jump."""
+
+import dataclasses
+import functools
+
+from ml_collections import ConfigDict
+
+from cds_jax.collection.qualities import QUALITIES, SacRun
+from cds_jax.config import require
+from cds_jax.data.dataset import Dataset
+from cds_jax.data.task import Task
+from cds_jax.domains.locomotion.bodies import BODIES, TASKS, Body
+from cds_jax.domains.locomotion.d4rl import read_d4rl
+from cds_jax.domains.locomotion.env import LocomotionEnv
+from cds_jax.errors import CdsError, choose, unknown
+
+
+def _task(name: str, body: Body, config: ConfigDict) -> Task:
+    settings, own = config.locomotion, config.locomotion[name]
+    require(config, f"locomotion.{name}.rows locomotion.episode_steps", lambda x: x > 0, "above 0")
+    if own.quality not in QUALITIES:
+        raise unknown(f"locomotion.{name}.quality", own.quality, QUALITIES)
+    env = functools.partial(LocomotionEnv, body, name, settings.episode_steps)
+    # D4RL's own task is to run forward.
+    path = own.path or (config.data.path if name == "forward" else None)
+
+    def data() -> Dataset:
+        if path:
+            return dataclasses.replace(read_d4rl(body, path), rewards=None)
+        recipe = {key: settings[key] for key in ("alive_bonus", "speed_cap", "episode_steps")}
+        run = SacRun.create(f"{settings.body}-{name}", env, {**recipe, "revision": 1}, config)
+        return run.dataset(own.quality, own.rows)
+
+    reward = functools.partial(body.reward, name)
+    return Task(name, data, reward, body.fallen, env, skill="jump" if name == "jump" else "run")
+
+
+def get_tasks(config: ConfigDict) -> list[Task]:
+    settings = config.locomotion
+    paths = [config.data.path, *(settings[name].path for name in TASKS)]
+    if config.data.source == "d4rl" and not any(paths):
+        raise CdsError(
+            "D4RL's locomotion files are not downloaded for you. Set data.path to one, for the "
+            "forward task, or locomotion.TASK.path."
+        )
+    body = dataclasses.replace(
+        choose(BODIES, settings.body, "locomotion.body"),
+        alive_bonus=settings.alive_bonus,
+        speed_cap=settings.speed_cap,
+    )
+    return [_task(name, body, config) for name in TASKS]

@@ -1,0 +1,71 @@
+"""The settings that the three locomotion configs have in common."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ml_collections import ConfigDict
+from ml_collections.config_dict import placeholder
+
+from cds_jax.collection.qualities import SAC_FIELDS
+from cds_jax.config import apply_presets, default_config, update
+from cds_jax.domains.locomotion.bodies import BODIES, TASKS
+from cds_jax.domains.presets import PAPER, PAPER_SAC, SMOKE, SMOKE_SAC
+
+
+def _mix(*qualities: str) -> dict[str, Any]:
+    return {f"locomotion.{task}.quality": q for task, q in zip(TASKS, qualities, strict=True)}
+
+
+def _rows(*rows: int) -> dict[str, Any]:
+    return {f"locomotion.{task}.rows": count for task, count in zip(TASKS, rows, strict=True)}
+
+
+DEFAULT = {
+    "domain": "locomotion",
+    "locomotion.episode_steps": 1_000,
+    "locomotion.alive_bonus": 1.0,
+    **_mix("medium-replay", "medium", "expert"),
+    **_rows(27_646, 31_298, 5_000),  # Of medium or expert data. A replay is taken whole.
+    **SAC_FIELDS,
+    "sac.environments": 8,
+    "learner": "cql",
+    "steps": 60_000,
+    "target_rate": 0.01,
+    "final_rate_share": 0.0,
+    "sharing.own_weight_chance": 0.5,
+    "network.hidden": (128, 128),
+    "reward.normalize": False,
+    "cql.actor_rate": 1e-3,
+    "cql.critic_rate": 1e-3,
+    "cql.proposals": 2,
+    "cql.gradient_samples": 1,
+    "eval.every": 20_000,
+}
+
+PRESETS: dict[str, dict[str, Any]] = {
+    # The three scenarios of the paper's first table.
+    "replay": _mix("medium-replay", "medium-replay", "medium-replay"),
+    "medium": {**_mix("medium", "medium", "medium"), "locomotion.jump.rows": 100_000},
+    "mixed": _mix("medium-replay", "medium", "expert"),
+    "paper": {
+        **PAPER,
+        **PAPER_SAC,
+        "locomotion.alive_bonus": 0.0,
+        "sac.stage_steps": 22_000,
+        "sac.medium_stages": 5,
+        "sac.expert_stages": 25,
+    },
+    "smoke": {**SMOKE, **SMOKE_SAC, **_rows(300, 300, 100), "locomotion.episode_steps": 50},
+}
+
+
+def locomotion_config(body: str, changes: Mapping[str, Any], presets: str) -> ConfigDict:
+    fields = {
+        **DEFAULT,
+        "locomotion.body": body,
+        "locomotion.speed_cap": placeholder(float),
+        **{f"locomotion.{task}.path": placeholder(str) for task in TASKS},  # A D4RL file.
+        "observation.ignore": (BODIES[body].size, BODIES[body].size + 1),
+    }
+    config = update(update(default_config(), fields, add=True), changes)
+    return apply_presets(config, PRESETS, presets)

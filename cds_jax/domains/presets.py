@@ -1,0 +1,56 @@
+"""What `:paper` and `:smoke` mean in every domain with state observations."""
+
+PAPER = {
+    "learner": "cql",
+    "steps": 1_000_000,
+    "discount": 0.99,
+    "backup_steps": 1,
+    "target_rate": 0.005,
+    "final_rate_share": 1.0,
+    "network.hidden": (256, 256, 256),
+    "network.layer_norm": False,
+    "network.fourier_inputs": (),
+    "observation.normalize": False,
+    "cql.actor_rate": 1e-4,
+    "cql.critic_rate": 3e-4,
+    "cql.penalty_weight": 1.0,
+    "cql.proposals": 10,
+    "cql.gradient_samples": 0,
+    "cql.initial_entropy_weight": 1.0,
+    "eval.every": 50_000,
+}
+
+PAPER_SAC = {
+    "sac.hidden": (256, 256),
+    "sac.rate": 3e-4,
+    "sac.target_rate": 0.005,
+    "sac.initial_entropy_weight": 1.0,
+    "sac.environments": 1,
+    "sac.updates": 1,
+}
+
+SMOKE = {
+    "steps": 200,
+    "final_rate_share": 1.0,
+    "network.hidden": (32, 32),
+    "cql.proposals": 2,
+    "cql.backup_actions": 2,
+    "cql.cloning_steps": 50,
+    "brac.cloning_steps": 50,
+    "acl.steps": 50,
+    "acl.hidden": (32, 32),
+    "acl.outputs": 32,
+    "eval.every": 100,
+    "eval.episodes": 2,
+    "checkpoint.every": 100,
+    "log.every": 50,
+}
+
+SMOKE_SAC = {
+    "sac.hidden": (32, 32),
+    "sac.stage_steps": 400,
+    "sac.medium_stages": 1,
+    "sac.expert_stages": 2,
+    "sac.trial_steps": 50,
+    "sac.random_steps": 200,
+}

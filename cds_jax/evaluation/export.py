@@ -1,0 +1,141 @@
+"""A policy as an ONNX file, with its scaling inside."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from cds_jax.errors import CdsError, import_extra
+from cds_jax.evaluation.policy import Policy, load_policy
+from cds_jax.files import PathLike, writing
+from cds_jax.learners.actor_critic import ActorCritic
+from cds_jax.learners.encoded import Encoded
+from cds_jax.learners.iql import Iql
+from cds_jax.learners.networks import LAYER_NORM_EPSILON, Architecture, Params
+
+OPSET, IR_VERSION = 17, 8
+
+
+class _Graph:
+    """Collects nodes. Calling it adds one, and returns the name of its output."""
+
+    def __init__(self) -> None:
+        self.onnx = import_extra("onnx", "onnx", "Exporting a policy")
+        self.nodes: list[Any] = []
+        self.constants: list[Any] = []
+
+    def __call__(self, operation: str, *inputs: str | np.ndarray, **attributes: Any) -> str:
+        names = []
+        for value in inputs:
+            names.append(value if isinstance(value, str) else f"constant_{len(self.constants)}")
+            if not isinstance(value, str):
+                self.constants.append(self.onnx.numpy_helper.from_array(value, names[-1]))
+        output = f"{operation}_{len(self.nodes)}"
+        self.nodes.append(self.onnx.helper.make_node(operation, names, [output], **attributes))
+        return output
+
+    def features(self, x: str, shape: Architecture) -> str:
+        if not shape.fourier_inputs:
+            return x
+        chosen = self("Gather", x, np.array(shape.fourier_inputs, np.int64), axis=1)
+        scaled = [self("Mul", chosen, np.array(f, np.float32)) for f in shape.frequencies]
+        angles = self("Concat", *scaled, axis=1)
+        return self("Concat", x, self("Sin", angles), self("Cos", angles), axis=1)
+
+    def perceptron(self, x: str, params: Params, separate: bool = False) -> str:
+        """With `separate`, every task's network sees every row, giving [tasks, rows, size]."""
+        for name in ["input", *(f"hidden_{i}" for i in range(1, len(params) - 1)), "output"]:
+            kernel, bias = params[name]["kernel"], params[name]["bias"]
+            x = self("Add", self("MatMul", x, kernel), bias[:, None] if separate else bias)
+            x = x if name == "output" else self("Relu", x)
+        return x
+
+    def model(self, output: str, sizes: Sequence[int], metadata: dict[str, str]) -> Any:
+        helper, kinds = self.onnx.helper, self.onnx.TensorProto
+        inputs = [
+            helper.make_tensor_value_info("observations", kinds.FLOAT, ["rows", sizes[0]]),
+            helper.make_tensor_value_info("task", kinds.INT64, ["rows"]),
+        ]
+        outputs = [helper.make_tensor_value_info("actions", kinds.FLOAT, ["rows", sizes[1]])]
+        nodes = [*self.nodes, helper.make_node("Identity", [output], ["actions"])]
+        model = helper.make_model(
+            helper.make_graph(nodes, "policy", inputs, outputs, self.constants),
+            producer_name="cds-jax",
+            ir_version=IR_VERSION,
+            opset_imports=[helper.make_opsetid("", OPSET)],
+        )
+        helper.set_model_props(model, metadata)
+        self.onnx.checker.check_model(model)
+        return model
+
+
+def _translate(policy: Policy) -> Any:
+    graph, scaling = _Graph(), policy.record.scaling
+    learner, state = policy.learner, jax.device_get(policy.state)
+    x = graph(
+        "Mul", graph("Sub", "observations", scaling.observation_mean), scaling.observation_gain
+    )
+    x = graph.features(x, learner.architecture)
+    if isinstance(learner, Encoded):
+        ones = np.ones(learner.acl.outputs, np.float32)
+        x = graph.perceptron(x, state.encoder)
+        x = graph("LayerNormalization", x, ones, epsilon=LAYER_NORM_EPSILON)
+        learner, state = learner.inner, state.inner
+    if not isinstance(learner, Iql | ActorCritic):
+        raise CdsError(f"The actor of the learner {type(learner).__name__} has no ONNX form.")
+
+    shape = learner.architecture
+    actor = state.actor.params["mean"] if isinstance(learner, Iql) else state.actor.params
+    one_hot = graph("Gather", np.eye(shape.tasks, dtype=np.float32), "task")
+    if shape.separate:
+        chosen = graph("Unsqueeze", graph("Transpose", one_hot), np.array([2], np.int64))
+        by_task = graph("Mul", graph.perceptron(x, actor, separate=True), chosen)
+        x = graph("ReduceSum", by_task, np.array([0], np.int64), keepdims=0)
+    else:
+        x = graph.perceptron(graph("Concat", x, one_hot, axis=1), actor)
+    x = graph("Tanh", graph("Gather", x, np.arange(shape.action_size, dtype=np.int64), axis=1))
+    x = graph("Add", graph("Mul", x, scaling.action_radius), scaling.action_centre)
+    x = graph("Min", graph("Max", x, scaling.action_low), scaling.action_high)
+    metadata = {"tasks": policy.tasks, "observation_layout": policy.record.observation_layout}
+    sizes = len(scaling.observation_mean), shape.action_size
+    return graph.model(x, sizes, {name: json.dumps(value) for name, value in metadata.items()})
+
+
+def _largest_error(policy: Policy, model: bytes) -> float:
+    """Between onnxruntime and the policy, as a share of each action's range."""
+    runtime = import_extra("onnxruntime", "onnx", "Checking an exported policy")
+    session, scaling = runtime.InferenceSession(model), policy.record.scaling
+    gain = scaling.observation_gain
+    noise = np.random.default_rng(0).standard_normal((64, len(gain)), np.float32)
+    observations = scaling.observation_mean + noise / np.where(gain > 0, gain, 1)
+    errors = []
+    for index, task in enumerate(policy.tasks):
+        inputs = {"observations": observations, "task": np.full(len(noise), index, np.int64)}
+        with jax.default_matmul_precision("highest"):
+            ours = scaling.scale_actions(policy(observations, task))
+        errors.append(np.abs(scaling.scale_actions(session.run(None, inputs)[0]) - ours).max() / 2)
+    return float(np.max(errors))
+
+
+def export(workdir: PathLike, output: PathLike, *, step: int | str | None = None) -> list[str]:
+    """Writes a run's policy as ONNX, after checking that onnxruntime gives the same actions.
+
+    The model maps `observations` (float32 [rows, size], raw) and `task` (int64 [rows]) to
+    `actions` in the data's units. It computes in float32, however it was trained.
+
+    Returns:
+        The names of the tasks, in the order that `task` counts them.
+    """
+    policy = load_policy(workdir, step)
+    policy.record.config.network.dtype = "float32"
+    policy = Policy(policy.record, policy.step, policy.state)
+    model = _translate(policy).SerializeToString()
+    error = _largest_error(policy, model)
+    if not error < 1e-3:
+        raise CdsError(f"The ONNX model's actions are off by {error:.2%} of their range.")
+    with writing(Path(output)) as scratch:
+        scratch.write_bytes(model)
+    return policy.tasks

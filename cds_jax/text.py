@@ -1,0 +1,12 @@
+"""Tables for a terminal."""
+
+from collections.abc import Sequence
+
+
+def format_table(rows: Sequence[Sequence[str]]) -> str:
+    """The first column to the left and the others to the right. The first row is the header."""
+    rows = [[cell.replace("_", " ") for cell in rows[0]], *rows[1:]]
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return "\n".join(
+        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows
+    )

@@ -1,0 +1,59 @@
+"""Meta-World: open and close a door and a drawer, from sparse rewards."""
+
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from cds_jax.collection.qualities import SAC_FIELDS
+from cds_jax.config import apply_presets, default_config, update
+from cds_jax.domains.presets import PAPER, PAPER_SAC, SMOKE, SMOKE_SAC
+
+DEFAULT = {
+    "domain": "metaworld",
+    "metaworld.collector": "scripted",  # Or sac, on the package's dense rewards.
+    "metaworld.episode_steps": 200,
+    "metaworld.door_open.quality": "medium-replay",
+    "metaworld.door_open.rows": 152_000,
+    "metaworld.door_close.quality": "expert",
+    "metaworld.door_close.rows": 2_000,
+    "metaworld.drawer_open.quality": "expert",
+    "metaworld.drawer_open.rows": 2_000,
+    "metaworld.drawer_close.quality": "medium-replay",
+    "metaworld.drawer_close.rows": 152_000,
+    **SAC_FIELDS,
+    "sac.stage_steps": 19_000,  # Eight of these make SAC's replay of 152,000 rows.
+    "sac.medium_stages": 8,
+    "sac.expert_stages": 26,
+    "learner": "cql",
+    "steps": 40_000,
+    "backup_steps": 3,
+    "target_rate": 0.01,
+    "final_rate_share": 0.0,
+    "sharing.temperature_min": 1.0,
+    "sharing.temperature_max": 50.0,
+    "network.hidden": (128, 128),
+    "reward.normalize": False,
+    "cql.actor_rate": 1e-3,
+    "cql.critic_rate": 1e-3,
+    "cql.initial_entropy_weight": 0.1,
+    "cql.proposals": 2,
+    "cql.gradient_samples": 1,
+    "eval.every": 20_000,
+    "eval.episodes": 50,
+}
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "paper": {**PAPER, **PAPER_SAC, "metaworld.collector": "sac"},
+    "smoke": {
+        **SMOKE,
+        **SMOKE_SAC,
+        "metaworld.door_open.rows": 2_000,
+        "metaworld.door_close.rows": 400,
+        "metaworld.drawer_open.rows": 400,
+        "metaworld.drawer_close.rows": 2_000,
+    },
+}
+
+
+def get_config(presets: str = "") -> ConfigDict:
+    return apply_presets(update(default_config(), DEFAULT, add=True), PRESETS, presets)

@@ -1,0 +1,13 @@
+"""walker2d: run forward, run backward and jump."""
+
+from ml_collections import ConfigDict
+
+from cds_jax.domains.locomotion.presets import locomotion_config
+
+CHANGES = {
+    "sharing.temperature_min": 5.0,
+}
+
+
+def get_config(presets: str = "") -> ConfigDict:
+    return locomotion_config("walker2d", CHANGES, presets)

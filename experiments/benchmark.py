@@ -1,0 +1,49 @@
+"""Times the update that `train` uses, beside this machine's matrix-product limit.
+
+Any field of the reference config can be set with --config.FIELD=VALUE.
+"""
+
+import contextlib
+import json
+from collections.abc import Sequence
+
+from absl import flags
+
+from cds_jax import cli
+from cds_jax.config_file import apply_settings
+from cds_jax.errors import choose
+
+SUITE = flags.DEFINE_string("suite", "updates", "updates, sharing, tasks or data.")
+D3RLPY = flags.DEFINE_string("d3rlpy", None, "A Python that has d3rlpy 2.x, to time beside us.")
+ROUNDS = flags.DEFINE_integer("rounds", 5, "Turns for each contender.", lower_bound=1)
+SECONDS = flags.DEFINE_float("seconds", 0.5, "The length of a turn.", lower_bound=0)
+JSON = flags.DEFINE_bool("json", False, "Prints one JSON object in place of the table.")
+
+
+def main(argv: Sequence[str]) -> None:
+    from cds_jax.benchmark.peer import D3rlpy
+    from cds_jax.benchmark.suites import SUITES, Plan, hardware
+    from cds_jax.text import format_table
+
+    suite = choose(SUITES, SUITE.value, "suite")
+    with contextlib.ExitStack() as stack:
+        peer = (
+            stack.enter_context(contextlib.closing(D3rlpy(D3RLPY.value))) if D3RLPY.value else None
+        )
+        plan = Plan(ROUNDS.value, SECONDS.value, lambda c: apply_settings(c, argv[1:]), peer)
+        report = suite(plan) | hardware()
+    if JSON.value:
+        print(json.dumps(report))
+        return
+    cases = report.pop("cases")
+    rows = [[name, *(f"{x:.3g}" for x in case.values())] for name, case in cases.items()]
+    print(format_table([["case", *cases["iql"]], *rows]))
+    print(
+        ", ".join(
+            f"{k}: {v:.0f}" if isinstance(v, float) else f"{k}: {v}" for k, v in report.items()
+        )
+    )
+
+
+if __name__ == "__main__":
+    cli.run(main, takes_settings=True)

@@ -1,0 +1,35 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+import cds_jax as cds
+from cds_jax.data.splits import held_out_rows, split_directed, split_undirected, with_episodes
+
+
+def episodes_of(lengths):
+    states = np.arange(sum(lengths), dtype=np.float32)[:, None]
+    ends = np.isin(np.arange(len(states)) + 1, np.cumsum(lengths))
+    return cds.Dataset(states, states, None, states + 1, np.zeros_like(ends), ends)
+
+
+@given(st.lists(st.integers(3, 9), min_size=1, max_size=12), st.integers(0, 9))
+def test_an_undirected_split_deals_every_row_once_and_leaves_no_task_empty(lengths, seed):
+    parts = split_undirected(with_episodes(episodes_of(lengths), 3), 3, seed)
+    rows = np.concatenate([part.observations[:, 0] for part in parts])
+    assert sorted(rows) == list(range(sum(lengths)))
+    counts = [part.num_episodes for part in parts]
+    assert min(counts) >= max(1, max(counts) - 1)
+
+
+def test_a_directed_split_goes_by_the_last_state():
+    near, far = split_directed(episodes_of([2, 3, 3]), np.array([[0.0], [9.0]]))
+    assert near.observations.ravel().tolist() == [0, 1]
+    assert far.observations.ravel().tolist() == [2, 3, 4, 5, 6, 7]
+
+
+def test_held_out_rows_are_whole_episodes_or_else_the_last_rows():
+    assert (
+        sorted(held_out_rows(episodes_of([4] * 10), 0.2, 0).reshape(10, 4).sum(1))
+        == [0] * 8 + [4] * 2
+    )
+    assert held_out_rows(episodes_of([10]), 0.2, 0).tolist() == [False] * 8 + [True] * 2

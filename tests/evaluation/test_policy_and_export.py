@@ -1,0 +1,118 @@
+import dataclasses
+import json
+
+import gymnasium
+import jax
+import numpy as np
+import onnxruntime
+import pytest
+
+import cds_jax as cds
+from cds_jax.checkpoints import Saver
+from cds_jax.evaluation.rollouts import episode_seeds, roll_out
+from cds_jax.evaluation.summary import episode_scores
+from cds_jax.training.problem import prepare
+from cds_jax.training.step import Trainer
+from tests.problems import tiny
+
+RANDOM = np.random.default_rng(0)
+OBSERVATIONS = {"arm": RANDOM.normal(500, 90, (60, 2)), "grip": RANDOM.normal(0, 0.01, (60, 1))}
+DATA = {
+    "observations": OBSERVATIONS,
+    "actions": RANDOM.uniform([-2, 10], [2, 30], (60, 2)),
+    "rewards": RANDOM.random(60),
+    "terminals": np.ones(60, bool),
+}
+TASKS = [cds.Task(name, DATA) for name in "abc"]
+
+
+def save_random_run(workdir, **changes):
+    config = tiny(**changes)
+    problem = prepare(TASKS, None, config)
+    shapes = jax.eval_shape(Trainer.create(config, problem.table, [None] * 3).init, 0)
+    state = jax.tree.map(lambda x: RANDOM.normal(0, 0.4, x.shape).astype(x.dtype), shapes)
+    problem.record.write(workdir)
+    saver = Saver(workdir, keep=1)
+    saver.save(1, state, None)
+    saver.close()
+    return cds.load_policy(workdir)
+
+
+@pytest.fixture(scope="module")
+def policy(tmp_path_factory):
+    return save_random_run(tmp_path_factory.mktemp("policy"))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"learner": "iql", "observation__ignore": (1,)},
+        {"learner": "cql", "network__separate": True, "network__fourier_inputs": (0, 2)},
+        {"learner": "brac", "acl__enabled": True, "acl__hidden": (8, 8), "acl__outputs": 8},
+    ],
+)
+def test_onnx_gives_the_policys_actions_from_raw_observations(tmp_path, changes):
+    policy = save_random_run(tmp_path, **changes)
+    assert cds.export(tmp_path, tmp_path / "policy.onnx") == ["a", "b", "c"]
+    session = onnxruntime.InferenceSession(tmp_path / "policy.onnx")
+    assert json.loads(session.get_modelmeta().custom_metadata_map["tasks"]) == ["a", "b", "c"]
+    flat, tasks = (
+        np.hstack([OBSERVATIONS["arm"], OBSERVATIONS["grip"]], dtype="f4"),
+        np.arange(60) % 3,
+    )
+    expected = [policy(row, "abc"[task]) for row, task in zip(flat, tasks, strict=True)]
+    assert np.std(expected, axis=0).min() > 0.05
+    np.testing.assert_allclose(
+        session.run(None, {"observations": flat, "task": tasks})[0], expected, atol=1e-3
+    )
+
+
+def test_a_policy_takes_dicts_in_any_order_and_batches(policy):
+    one = policy({"grip": OBSERVATIONS["grip"][3], "arm": OBSERVATIONS["arm"][3]}, task="b")
+    np.testing.assert_allclose(one, policy(OBSERVATIONS, task="b")[3], 1e-5)
+    assert one.shape == (2,) and -2 <= one[0] <= 2 and 10 <= one[1] <= 30
+
+
+def test_a_policy_names_mistakes(policy):
+    with pytest.raises(cds.CdsError, match="Choose from: a, b, c"):
+        policy(np.zeros(3), "d")
+    with pytest.raises(cds.CdsError, match=r"3 wide, but got shape \(4,\)"):
+        policy(np.zeros(4), "a")
+
+
+class Scripted(gymnasium.Env):
+    """Pays 1 a step for four steps. With seed 0, the middle two are successes."""
+
+    observation_space = gymnasium.spaces.Box(-1, 1, (3,))
+    action_space = gymnasium.spaces.Box(-30, 30, (2,))
+
+    def reset(self, *, seed=None, options=None):
+        self.successes = [0, 1, 1, 0] if seed == 0 else [0, 0, 0, 0]
+        return np.zeros(3), {}
+
+    def step(self, action):
+        success = self.successes.pop(0)
+        return np.full(3, len(self.successes)), 1.0, False, not self.successes, {"success": success}
+
+
+def test_an_episode_succeeds_if_any_step_does_and_rewards_stay_raw(policy):
+    task = dataclasses.replace(TASKS[0], env=Scripted)
+    assert episode_scores(roll_out(policy, task, [0, 1])) == {
+        "return": 4,
+        "success": 0.5,
+        "episodes": 2,
+    }
+    assert episode_scores(roll_out(policy, task, range(60)))["success"] == 1 / 60
+
+
+def test_a_tasks_functions_overrule_its_environment(policy):
+    task = cds.Task("a", DATA, lambda s, a, s2: s2[:, 0], lambda s, a, s2: s2[:, 0] == 2, Scripted)
+    (episode,) = roll_out(policy, task, [1])
+    assert (episode.total_reward, episode.steps) == (3 + 2, 2)
+
+
+def test_episode_seeds_are_repeatable_and_differ():
+    first = episode_seeds(0, "a", 50)
+    np.random.seed(1)
+    assert episode_seeds(0, "a", 10) == first[:10]
+    assert len({*first, *episode_seeds(0, "b", 50), *episode_seeds(1, "a", 50)}) == 150

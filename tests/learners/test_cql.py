@@ -1,0 +1,90 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+
+from cds_jax.learners.cql import dual_step
+from cds_jax.learners.distributions import sample_uniform
+from cds_jax.learners.trainable import Adam
+from tests.learners import reference as ref
+from tests.learners.reference import BATCH, KEY, WEIGHTS
+
+
+@pytest.fixture(scope="module")
+def penalised():
+    learner, state = ref.shaken_learner(learner="cql")
+    return jax.jit(learner.propose)(state, BATCH, KEY)[0]
+
+
+def gradient_function(penalised, **changes):
+    learner, state = ref.shaken_learner(learner="cql", cql__min_gap=4.0, **changes)
+
+    def gradient(key):
+        tree, _ = learner.critic_gradients(state, BATCH, WEIGHTS, penalised, BATCH.rewards, key)
+        return ravel_pytree(tree)[0]
+
+    return jax.jit(gradient)
+
+
+@pytest.fixture(scope="module")
+def plain_gradient(penalised):
+    """Of the loss as the paper writes it, with no chunks and no split into halves."""
+    learner, state = ref.shaken_learner(learner="cql")
+
+    def loss(params):
+        q = learner.critics(params, BATCH.observations, BATCH.actions)
+        others = learner.critics.of_proposals(params, BATCH.observations, penalised.actions)
+        gap = jnp.maximum(jax.nn.logsumexp(others - penalised.log_densities, -1) - q, 4.0)
+        beta = jnp.exp(state.log_multiplier.params)[:, None]
+        return jnp.mean(WEIGHTS * (0.5 * (q - BATCH.rewards) ** 2 + beta * gap).sum(0))
+
+    return ravel_pytree(jax.jit(jax.grad(loss))(state.critics.params))[0]
+
+
+@pytest.mark.parametrize("chunk", [0, 4])
+def test_exact_gradient(penalised, plain_gradient, chunk):
+    gradient = gradient_function(penalised, cql__chunk=chunk)(KEY)
+    np.testing.assert_allclose(gradient, plain_gradient, atol=1e-5)
+
+
+@pytest.mark.parametrize("draws", [1, 3])
+def test_the_mean_of_sampled_gradients_is_the_exact_one(penalised, plain_gradient, draws):
+    gradient = gradient_function(penalised, cql__chunk=4, cql__gradient_samples=draws)
+    samples = np.asarray(jax.vmap(gradient)(jax.random.split(KEY, 10_000)), float)
+    assert samples.std(axis=0).max() > 0.005
+    standard_error = samples.std(axis=0) / 100
+    assert (np.abs(samples.mean(axis=0) - plain_gradient) < 4.5 * standard_error + 1e-5).all()
+
+
+def test_proposals_come_with_their_densities(penalised):
+    _, state = ref.shaken_learner(learner="cql")
+    np.testing.assert_allclose(penalised.log_densities[..., :2], -ref.ACTION * np.log(2), 1e-6)
+    for index, states in [(2, BATCH.observations), (5, BATCH.next_observations)]:
+        actions = np.asarray(penalised.actions[:, :, index], float)
+        inside = np.abs(actions).max(axis=-1) < 0.99
+        raw = np.arctanh(np.clip(actions, -0.99, 0.99))
+        expected = ref.log_squashed(raw, *ref.gaussian(state.actor.params, states))
+        np.testing.assert_allclose(
+            penalised.log_densities[..., index][inside], expected[inside], atol=1e-3
+        )
+
+
+def test_uniform_proposals_span_all_actions():
+    actions, _ = sample_uniform(KEY, (5_000, 3))
+    np.testing.assert_allclose(np.percentile(actions, [0, 50, 100]), [-1, 0, 1], atol=0.03)
+
+
+@pytest.mark.parametrize("target, sign", [(-100.0, 1), (100.0, -1)])
+def test_the_lagrange_weight_follows_the_gap(target, sign):
+    learner, state = ref.shaken_learner(learner="cql", cql__lagrange_target=target)
+    after, _ = jax.jit(learner.update)(state, BATCH, WEIGHTS, KEY)
+    assert (np.sign(after.log_multiplier.params - state.log_multiplier.params) == sign).all()
+
+
+def test_the_lagrange_weight_stays_finite():
+    def push(_, weight):
+        return dual_step(1.0, weight, jnp.array([1e6, -1e6]))
+
+    weight = jax.lax.fori_loop(0, 500, push, Adam(1.0).init(jnp.zeros(2)))
+    np.testing.assert_allclose(np.exp(weight.params), [1e6, 1e-6], 1e-4)

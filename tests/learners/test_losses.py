@@ -1,0 +1,107 @@
+"""Each learner's weighted losses against plain NumPy."""
+
+import jax
+import numpy as np
+import pytest
+
+from tests.learners import reference as ref
+from tests.learners.reference import BATCH, KEY, WEIGHTS
+
+S, A, R, S2, DISCOUNTS, _ = BATCH
+
+
+def assert_close(metrics, **expected):
+    for name, value in expected.items():
+        np.testing.assert_allclose(metrics[name.replace("__", "/")], value, 2e-4, err_msg=name)
+
+
+@pytest.mark.parametrize("trust_outcomes", [False, True])
+def test_iql(trust_outcomes):
+    learner, state = ref.shaken_learner(learner="iql", iql__trust_outcomes=trust_outcomes)
+    _, metrics = jax.jit(learner.update)(state, BATCH, WEIGHTS, KEY)
+
+    target = R + DISCOUNTS * ref.network(state.value.params, S2)[..., 0]
+    worth = target if trust_outcomes else ref.q_values(state.target_critics, S, A).min(0)
+    advantage = worth - ref.network(state.value.params, S)[..., 0]
+    actor = state.actor.params
+    fit = ref.log_normal(A, np.tanh(ref.network(actor["mean"], S)), np.exp(actor["log_std"]))
+    errors = (ref.q_values(state.critics.params, S, A) - target) ** 2
+    assert_close(
+        metrics,
+        loss__value=np.mean(WEIGHTS * np.abs(0.7 - (advantage < 0)) * advantage**2),
+        loss__critic=np.mean(WEIGHTS * (errors[0] + errors[1]) / 2),
+        loss__actor=-np.mean(WEIGHTS * np.minimum(np.exp(3 * advantage), 100) * fit),
+    )
+
+
+@pytest.mark.parametrize(
+    "backup_actions, entropy, min_gap, cloning", [(1, True, None, 0), (3, False, 4.0, 5)]
+)
+def test_cql(backup_actions, entropy, min_gap, cloning):
+    learner, state = ref.shaken_learner(
+        learner="cql",
+        cql__penalty_weight=5.0,
+        cql__backup_actions=backup_actions,
+        cql__backup_entropy=entropy,
+        cql__min_gap=min_gap,
+        cql__cloning_steps=cloning,
+        cql__chunk=4,
+    )
+    _, metrics = jax.jit(learner.update)(state, BATCH, WEIGHTS, KEY)
+    proposal_key, _, actor_key = jax.random.split(KEY, 3)
+    penalised, following = jax.device_get(jax.jit(learner.propose)(state, BATCH, proposal_key))
+
+    def q_of_each(params, states, actions):
+        return np.stack([ref.q_values(params, states, a) for a in np.moveaxis(actions, 2, 0)], -1)
+
+    alpha = np.exp(state.log_entropy_weight.params)[:, None]
+    values = q_of_each(state.target_critics, S2, following.actions).min(0)
+    target = R + DISCOUNTS * (values - entropy * alpha[..., None] * following.log_densities).max(-1)
+    q = ref.q_values(state.critics.params, S, A)
+    ratios = np.exp(q_of_each(state.critics.params, S, penalised.actions) - penalised.log_densities)
+    gap = np.log(ratios.sum(-1)) - q
+    if min_gap:
+        assert 0.1 < np.mean(gap < min_gap) < 0.9
+        gap = np.maximum(gap, min_gap)
+    beta = 5 * np.exp(state.log_multiplier.params)[:, None]
+
+    mean, std = ref.gaussian(state.actor.params, S)
+    raw = mean + std * ref.noise(actor_key)
+    gain = ref.q_values(state.critics.params, S, np.tanh(raw)).min(0)
+    if cloning:
+        gain = ref.log_squashed(np.arctanh(A), mean, std)
+    assert_close(
+        metrics,
+        loss__critic=np.mean(WEIGHTS * (0.5 * (q - target) ** 2 + beta * gap).sum(0)),
+        loss__actor=np.mean(WEIGHTS * (alpha * ref.log_squashed(raw, mean, std) - gain)),
+    )
+
+
+def test_brac():
+    learner, state = ref.shaken_learner(learner="brac", brac__cloning_steps=0, brac__alpha=0.5)
+    _, metrics = jax.jit(learner.update)(state, BATCH, WEIGHTS, KEY)
+
+    def divergence(states, key):
+        mean, std = ref.gaussian(state.actor.params, states)
+        raw, behaviour = (
+            mean + std * ref.noise(key, 4),
+            ref.gaussian(state.behaviour.params, states),
+        )
+        return np.mean(ref.log_squashed(raw, mean, std) - ref.log_squashed(raw, *behaviour), axis=0)
+
+    def value(critics, states, key):
+        mean, std = ref.gaussian(state.actor.params, states)
+        actions = np.tanh(mean + std * ref.noise(jax.random.fold_in(key, 1)))
+        return ref.q_values(critics, states, actions).min(0) - 0.5 * divergence(states, key)
+
+    target = R + DISCOUNTS * value(state.target_critics, S2, jax.random.fold_in(KEY, 2))
+    q = ref.q_values(state.critics.params, S, A)
+    fit = ref.log_squashed(np.arctanh(A), *ref.gaussian(state.behaviour.params, S))
+    assert_close(
+        metrics,
+        loss__critic=np.mean(WEIGHTS * 0.5 * ((q - target) ** 2).sum(0)),
+        loss__actor=-np.mean(WEIGHTS * value(state.critics.params, S, KEY)),
+        loss__behaviour=-np.mean(WEIGHTS * fit),
+    )
+    conservative = jax.jit(learner.conservative_q)(state, S, A, KEY)
+    np.testing.assert_allclose(conservative, q.min(0) - 0.5 * divergence(S, KEY), 2e-4, 1e-5)

@@ -1,0 +1,55 @@
+"""Runs the launchers as a user would."""
+
+import contextlib
+import os
+import pathlib
+import subprocess
+import sys
+import time
+
+import numpy as np
+
+from cds_jax.checkpoints import read_checkpoint, saved_steps
+
+ROOT = pathlib.Path(__file__).parent.parent
+LINE = f"--config={ROOT / 'tests' / 'problems.py'}"
+
+
+@contextlib.contextmanager
+def started(launcher, *flags, devices=1):
+    env = {**os.environ, "JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-m", f"experiments.{launcher}", *map(str, flags)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=ROOT, env=env, **pipes) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def finish(process, status=0):
+    out, err = process.communicate(timeout=240)
+    assert process.returncode == status, err
+    assert "Traceback" not in err, err
+    return out, err
+
+
+def launch(launcher, *flags, status=0, devices=1):
+    with started(launcher, *flags, devices=devices) as process:
+        return finish(process, status)
+
+
+def wait_for_checkpoint(workdir, *processes):
+    deadline = time.monotonic() + 240
+    while not saved_steps(workdir):
+        for process in processes:
+            assert process.poll() is None, process.communicate()[1]
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def assert_same_state(first, second, step, tolerance=0.0):
+    ours, theirs = read_checkpoint(first, step), read_checkpoint(second, step)
+    assert ours.keys() == theirs.keys()
+    for name in ours:
+        np.testing.assert_allclose(ours[name], theirs[name], tolerance, tolerance, err_msg=name)

@@ -1,0 +1,76 @@
+import json
+import subprocess
+import sys
+
+import imageio.v2 as imageio
+import numpy as np
+import onnxruntime
+
+from tests.processes import LINE, ROOT, launch
+
+
+def test_cql_on_a_d4rl_excerpt_trains_restores_films_and_exports(real_data, tmp_path):
+    _, err = launch(
+        "train",
+        "--config=configs/antmaze.py:smoke",
+        "--config.learner",
+        "cql",
+        "--config.data.source=d4rl",
+        f"--config.data.path={real_data / 'd4rl/antmaze-medium-play-v0.hdf5'}",
+        f"--workdir={tmp_path}",
+    )
+    assert "warning: Task 'goal_20_4' has no rewarded row" in err
+    assert "antmaze-medium-play-v0.hdf5" in err and "step/s" in err and "success" in err
+
+    out, _ = launch(
+        "evaluate", f"--workdir={tmp_path}", "--json", "--episodes=1", "--step=100", "--video"
+    )
+    summary = json.loads(out)
+    assert (
+        summary["step"] == 100
+        and [task["episodes"] for task in summary["tasks"].values()] == [1] * 3
+    )
+    with imageio.get_reader(tmp_path / "video-100.mp4") as video:
+        first, last = video.get_data(0), video.get_data(49)
+    assert first.std() > 20 and (first != last).any()
+
+    out, _ = launch("export", f"--workdir={tmp_path}", f"--output={tmp_path / 'policy.onnx'}")
+    assert "0 = goal_20_4" in out
+    inputs = {"observations": np.zeros((5, 29), np.float32), "task": np.zeros(5, np.int64)}
+    assert onnxruntime.InferenceSession(tmp_path / "policy.onnx").run(None, inputs)[0].shape == (
+        5,
+        8,
+    )
+
+
+def test_mistakes_get_a_short_message(tmp_path):
+    assert "no config.json" in launch("evaluate", f"--workdir={tmp_path}", status=1)[1]
+    assert "'steps=5' is no flag" in launch("train", LINE, "steps=5", status=1)[1]
+    missing = ["--config.data.source=d4rl", "--config.data.path=absent.hdf5"]
+    assert "absent.hdf5" in launch("collect", "--config=antmaze", *missing, status=1)[1]
+
+
+def test_the_benchmark_prints_one_json_object():
+    small = ["--config.network.hidden=8", "--config.batch_size=4", "--seconds=0", "--rounds=1"]
+    cases = json.loads(launch("benchmark", "--json", *small)[0])["cases"]
+    assert list(cases) == ["cql_exact", "cql_sampled", "iql"]
+    assert all(case["updates_per_second"] > 0 < case["share_of_limit"] for case in cases.values())
+
+
+def test_imports_start_nothing_and_simulation_needs_no_opengl():
+    program = """
+import pathlib, sys
+import cds_jax as cds
+assert not {"jax", "mujoco", "OpenGL"} & set(sys.modules)
+[getattr(cds, name) for name in cds.__all__]
+from jax._src import xla_bridge
+assert not xla_bridge.backends_are_initialized() and "mujoco" not in sys.modules
+from cds_jax.domains import load_domain
+for name in ("antmaze", "walker2d", "metaworld"):
+    env = load_domain(cds.load_config(name))[0][0].make_env()
+    env.reset(seed=0), env.step(env.action_space.sample())
+maps = pathlib.Path("/proc/self/maps")
+libraries = maps.read_text() if maps.exists() else ""
+assert not any(name in libraries for name in ("libEGL", "libGL.", "libOSMesa"))
+"""
+    subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True)

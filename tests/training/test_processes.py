@@ -1,0 +1,88 @@
+"""Real processes: signals, kills, virtual devices, and two hosts on loopback."""
+
+import contextlib
+import signal
+import socket
+
+import pytest
+
+import cds_jax as cds
+from cds_jax.checkpoints import saved_steps
+from tests.problems import line_tasks, tiny
+from tests.processes import LINE, assert_same_state, finish, launch, started, wait_for_checkpoint
+
+ENDLESS = [LINE, "--config.steps=1e8", "--config.eval.every=0"]
+TIMEOUT = 10
+
+
+def test_a_run_that_is_stopped_and_killed_ends_like_an_unbroken_one(tmp_path):
+    broken, flags = tmp_path / "broken", [*ENDLESS, "--config.learner=cql"]
+    with started("train", *flags, f"--workdir={broken}") as process:
+        wait_for_checkpoint(broken, process)
+        process.kill()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        last = saved_steps(broken)[-1]
+        rare_saves = "--config.checkpoint.every=1e7"
+        with started("train", *flags, rare_saves, f"--workdir={broken}") as process:
+            while f'"step": {last // 5 * 5 + 50},' not in (broken / "metrics.jsonl").read_text():
+                assert process.poll() is None, process.communicate()[1]
+            process.send_signal(number)
+            _, err = finish(process, 128 + number)
+        assert saved_steps(broken)[-1] > last and f"saved step {saved_steps(broken)[-1]:,}" in err
+
+    steps = saved_steps(broken)[-1] + 7
+    config = tiny(learner="cql", steps=steps, eval__every=0, checkpoint__every=0, log__every=10_000)
+    for workdir in (broken, tmp_path / "unbroken"):
+        cds.train(line_tasks(), config, workdir)
+    assert_same_state(broken, tmp_path / "unbroken", steps)
+
+
+@pytest.mark.parametrize("learner", ["cql", "iql"])
+def test_eight_devices_agree_with_one_and_their_checkpoint_restores_on_fewer(tmp_path, learner):
+    eight, one = tmp_path / "eight", tmp_path / "one"
+    flags = [LINE, f"--config.learner={learner}", f"--workdir={eight}"]
+    assert "on 8 x cpu" in launch("train", *flags, devices=8)[1]
+    cds.train(line_tasks(), tiny(learner=learner), one)
+    assert_same_state(eight, one, 20, tolerance=1e-4)
+    if learner == "iql":
+        assert "resuming from step 20" in launch("train", *flags, "--config.steps=25", devices=2)[1]
+    for workdir in (eight, one):
+        cds.train(line_tasks(), tiny(learner=learner, steps=30), workdir)
+    assert_same_state(eight, one, 30, tolerance=1e-4)
+
+
+def test_a_batch_that_does_not_divide_is_refused(tmp_path):
+    _, err = launch("train", LINE, f"--workdir={tmp_path}", devices=3, status=1)
+    assert "batch_size is 16" in err and "3 devices" in err and "batch_size=18" in err
+
+
+@contextlib.contextmanager
+def two_hosts(*flags):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    common = {"coordinator": address, "processes": 2, "timeout": TIMEOUT}
+    flags = [*flags, *(f"--config.devices.{name}={value}" for name, value in common.items())]
+    with (
+        started("train", *flags, "--config.devices.process_id=0") as first,
+        started("train", *flags, "--config.devices.process_id=1") as second,
+    ):
+        yield first, second
+
+
+@pytest.mark.parametrize("victim", [0, 1])
+def test_two_processes_train_survive_a_kill_and_resume(tmp_path, victim):
+    both, flags = tmp_path / "both", [*ENDLESS, f"--workdir={tmp_path / 'both'}"]
+    with two_hosts(*flags) as processes:
+        wait_for_checkpoint(both, *processes)
+        processes[victim].kill()
+        processes[1 - victim].communicate(timeout=3 * TIMEOUT)
+        assert processes[1 - victim].returncode != 0
+
+    steps = saved_steps(both)[-1] + 10
+    with two_hosts(*flags, f"--config.steps={steps}") as processes:
+        leader, follower = (finish(process)[1] for process in processes)
+    assert "in 2 processes, resuming" in leader and "Training" not in follower
+    alone = cds.train(line_tasks(), tiny(steps=steps, eval__every=0), tmp_path / "alone")
+    assert_same_state(both, tmp_path / "alone", steps, tolerance=1e-4)
+    assert cds.evaluate(both, line_tasks())["mean"] == pytest.approx(alone["mean"], rel=1e-3)
