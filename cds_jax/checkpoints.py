@@ -7,6 +7,7 @@ of devices, so it restores on any number of them.
 import contextlib
 import hashlib
 import json
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -30,7 +31,11 @@ def _checksum(arrays: dict[str, np.ndarray]) -> str:
 
 def saved_steps(workdir: Path) -> list[int]:
     """Orbax renames a folder to its bare number only once it is whole."""
-    return sorted(int(p.name) for p in (workdir / "checkpoints").glob("*") if p.name.isdecimal())
+    return sorted(
+        int(p.name)
+        for p in (workdir / "checkpoints").glob("*")
+        if p.name.isdecimal() and p.is_dir()
+    )
 
 
 def _damaged(workdir: Path, step: int, cause: object) -> CdsError:
@@ -88,19 +93,19 @@ def read_checkpoint(workdir: Path, step: int) -> dict[str, np.ndarray]:
     return arrays
 
 
+def _score(header: dict[str, Any]) -> float:
+    return -math.inf if header["score"] is None else header["score"]
+
+
 class Saver:
     """Saves in the background, keeping the latest few and the best. Every process has one."""
 
     def __init__(self, workdir: Path, keep: int) -> None:
         self._folder = workdir / "checkpoints"
-        best = policies.BestN(
-            get_metric_fn=lambda metrics: metrics["score"],
-            n=1,
-            keep_checkpoints_without_metrics=False,
-        )
+        best = policies.BestN(get_metric_fn=_score, n=1)
         options = ocp.CheckpointManagerOptions(
             preservation_policy=policies.AnyPreservationPolicy([policies.LatestN(keep), best]),
-            best_fn=lambda metrics: metrics["score"],
+            best_fn=_score,
             cleanup_tmp_directories=True,
         )
         self._manager = ocp.CheckpointManager(self._folder, options=options)
@@ -114,9 +119,8 @@ class Saver:
         items = ocp.args.Composite(
             state=ocp.args.PyTreeSave(arrays), header=ocp.args.JsonSave(header)
         )
-        metrics = None if score is None else {"score": score}
         with self._reporting_failure():
-            self._manager.save(step, args=items, metrics=metrics, force=True)
+            self._manager.save(step, args=items, metrics={"score": score}, force=True)
 
     def wait(self) -> None:
         with self._reporting_failure():

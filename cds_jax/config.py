@@ -21,7 +21,7 @@ def default_config() -> ConfigDict:
         "batch_size": 128,  # Rows for each task: half its own, half borrowed.
         "discount": 0.99,
         "backup_steps": 1,  # Logged steps in a Bellman target. More spread rewards faster.
-        "target_rate": 0.005,  # How fast target networks follow.
+        "target_rate": 0.02,  # How fast target networks follow.
         "final_rate_share": 1.0,  # Learning rates fall along a cosine to this share of themselves.
         "sharing": {
             "rule": "cds",
@@ -67,8 +67,8 @@ def default_config() -> ConfigDict:
             "chunk": 64,  # States that a CPU penalises at a time; 0 for all.
         },
         "iql": {
-            "actor_rate": 3e-4,
-            "critic_rate": 3e-4,
+            "actor_rate": 5e-4,
+            "critic_rate": 5e-4,
             "expectile": 0.7,
             "inverse_temperature": 3.0,
             "max_weight": 100.0,  # Caps the exponentiated advantage.

@@ -10,7 +10,8 @@ CHANGES = {
     "sharing.temperature_max": 25.0,
     "cql.penalty_weight": 5.0,
 }
+PAPER = {"cql.penalty_weight": 5.0}
 
 
 def get_config(presets: str = "") -> ConfigDict:
-    return locomotion_config("ant", CHANGES, presets)
+    return locomotion_config("ant", CHANGES, PAPER, presets)

@@ -9,7 +9,8 @@ CHANGES = {
     "locomotion.speed_cap": 3.0,
     "sharing.temperature_min": 10.0,
 }
+PAPER = {"cql.penalty_weight": 1.0}
 
 
 def get_config(presets: str = "") -> ConfigDict:
-    return locomotion_config("halfcheetah", CHANGES, presets)
+    return locomotion_config("halfcheetah", CHANGES, PAPER, presets)

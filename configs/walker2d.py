@@ -7,7 +7,8 @@ from cds_jax.domains.locomotion.presets import locomotion_config
 CHANGES = {
     "sharing.temperature_min": 5.0,
 }
+PAPER = {"cql.penalty_weight": 1.0}
 
 
 def get_config(presets: str = "") -> ConfigDict:
-    return locomotion_config("walker2d", CHANGES, presets)
+    return locomotion_config("walker2d", CHANGES, PAPER, presets)

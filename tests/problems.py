@@ -93,18 +93,20 @@ TINY = {
 }
 
 LEARNING = {
-    "steps": 2_000,
+    "steps": 1_600,
+    "final_rate_share": 0.1,
     "batch_size": 64,
     "discount": 0.8,
     "target_rate": 0.05,
     "network.hidden": (32, 32),
     "eval.episodes": 0,
     "cql.proposals": 4,
-    "cql.penalty_weight": 0.2,
+    "cql.penalty_weight": 0.1,
+    "iql.inverse_temperature": 10.0,
     "cql.initial_entropy_weight": 0.1,
     "brac.cloning_steps": 200,
     "brac.alpha": 0.1,
-    **{f"{x}.{y}_rate": 2e-3 for x in ("cql", "iql", "brac") for y in ("actor", "critic")},
+    **{f"{x}.{y}_rate": 3e-3 for x in ("cql", "iql", "brac") for y in ("actor", "critic")},
 }
 
 

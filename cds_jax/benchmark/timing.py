@@ -22,7 +22,7 @@ def training_step(config: ConfigDict, table: Table, devices: Devices) -> Contend
     """The compiled block of `train`, sampling and sharing weights included."""
     trainer = Trainer.create(config, table, [None] * table.rewards.shape[1], devices.mesh)
     advance, placed = trainer.compile(), devices.put(table)
-    state = devices.put(jax.device_get(jax.jit(trainer.init)(0)))
+    state = devices.put(trainer.first_state(0))
 
     def run(updates: int) -> None:
         nonlocal state

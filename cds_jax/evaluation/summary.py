@@ -65,6 +65,8 @@ def format_summary(summary: Summary) -> str:
         return f"{value:.1%}" if column == "success" else f"{value:,.5g}"
 
     columns = [column for column, value in summary["mean"].items() if value is not None]
+    if not columns:
+        return f"step {summary['step']:,}: no episodes and no held-out rows to score"
     if summary["mean"]["return"] is not None:
         columns.append("episodes")
     rows = [[f"step {summary['step']:,}", *columns]]

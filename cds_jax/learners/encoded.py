@@ -29,7 +29,7 @@ class Encoded(Learner):
     def pretrain(
         self, state: EncodedState, table: Table, key: Array
     ) -> tuple[EncodedState, Metrics]:
-        encoder, metrics = self.acl.fit(state.encoder, table, key)
+        encoder, metrics = jax.jit(self.acl.fit)(state.encoder, table, key)
         return state._replace(encoder=encoder), metrics
 
     def conservative_q(

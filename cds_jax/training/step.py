@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
@@ -94,6 +95,11 @@ class Trainer:
         init_key, key = jax.random.split(jax.random.PRNGKey(seed))
         step, sharing = jnp.zeros((), jnp.int32), SharingState.create(len(self.skills))
         return TrainState(step, key, self.learner.init(init_key), sharing)
+
+    def first_state(self, seed: int) -> TrainState:
+        """`init` as NumPy arrays. It runs once, so optimising its code would only cost time."""
+        options = {"xla_backend_optimization_level": 0}
+        return jax.device_get(jax.jit(self.init, compiler_options=options)(np.uint32(seed)))
 
     def sample(self, table: Table, key: Array) -> Batch:
         rows = table.sample_rows(key, self.own, self.shared)

@@ -72,16 +72,11 @@ def _announce(problem: Problem, config: ConfigDict, devices: Devices, step: int 
 
 
 def _first_state(trainer: Trainer, table: Table, seed: int, run: Run) -> TrainState:
-    @jax.jit
-    def start(seed: np.ndarray, table: Table) -> tuple[TrainState, dict[str, jax.Array]]:
-        state = trainer.init(seed)
-        key = jax.random.fold_in(state.key, 2**32 - 1)
-        learner, metrics = trainer.learner.pretrain(state.learner, table, key)
-        return state._replace(learner=learner), metrics
-
-    state, metrics = jax.device_get(start(np.uint32(seed), table))
+    state = trainer.first_state(seed)
+    key = np.asarray(jax.random.fold_in(state.key, 2**32 - 1))
+    learner, metrics = jax.device_get(trainer.learner.pretrain(state.learner, table, key))
     run.log(0, {name: float(value) for name, value in metrics.items()})
-    return state
+    return state._replace(learner=learner)
 
 
 def train(

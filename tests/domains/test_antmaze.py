@@ -5,9 +5,11 @@ import cds_jax as cds
 from cds_jax.data.task import resolve
 from cds_jax.domains import load_domain
 from cds_jax.domains.antmaze import read_d4rl
+from cds_jax.domains.antmaze.ant import AntEnv
 from cds_jax.domains.antmaze.env import AntMazeEnv
 from cds_jax.domains.antmaze.maze import MAZES, centre
 from cds_jax.domains.antmaze.play import draw_route, play_data
+from cds_jax.domains.antmaze.symmetry import quarter_turns
 
 
 @pytest.mark.parametrize("maze", MAZES)
@@ -75,3 +77,16 @@ def test_the_directed_split_gives_each_goal_the_trajectories_that_end_nearest():
         data = resolve(task.data)
         ends = data.next_observations[data.episode_ends, None, :2]
         assert set(np.linalg.norm(ends - goals, axis=-1).argmin(axis=1)) == {index}
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_a_quarter_turn_commutes_with_the_physics(count):
+    turn, undo = quarter_turns(count)
+    env, random = AntEnv(None), np.random.default_rng(0)
+    env.reset(seed=0)
+    for action in random.uniform(-1, 1, (5, 8)):
+        state = env.move(action)
+    env.set_state(state)
+    outcome = env.move(undo @ action)
+    env.set_state(turn @ state)
+    np.testing.assert_allclose(env.move(action), turn @ outcome, atol=1e-3)

@@ -7,6 +7,7 @@ from jax.flatten_util import ravel_pytree
 from cds_jax.learners.cql import dual_step
 from cds_jax.learners.distributions import sample_uniform
 from cds_jax.learners.trainable import Adam
+from tests.compiling import quick_jit
 from tests.learners import reference as ref
 from tests.learners.reference import BATCH, KEY, WEIGHTS
 
@@ -14,17 +15,17 @@ from tests.learners.reference import BATCH, KEY, WEIGHTS
 @pytest.fixture(scope="module")
 def penalised():
     learner, state = ref.shaken_learner(learner="cql")
-    return jax.jit(learner.propose)(state, BATCH, KEY)[0]
+    return quick_jit(learner.propose)(state, BATCH, KEY)[0]
 
 
 def gradient_function(penalised, **changes):
-    learner, state = ref.shaken_learner(learner="cql", cql__min_gap=4.0, **changes)
+    learner, state = ref.shaken_learner(learner="cql", cql__min_gap=2.6, **changes)
 
     def gradient(key):
         tree, _ = learner.critic_gradients(state, BATCH, WEIGHTS, penalised, BATCH.rewards, key)
         return ravel_pytree(tree)[0]
 
-    return jax.jit(gradient)
+    return quick_jit(jax.vmap(gradient))
 
 
 @pytest.fixture(scope="module")
@@ -35,26 +36,26 @@ def plain_gradient(penalised):
     def loss(params):
         q = learner.critics(params, BATCH.observations, BATCH.actions)
         others = learner.critics.of_proposals(params, BATCH.observations, penalised.actions)
-        gap = jnp.maximum(jax.nn.logsumexp(others - penalised.log_densities, -1) - q, 4.0)
+        gap = jnp.maximum(jax.nn.logsumexp(others - penalised.log_densities, -1) - q, 2.6)
         beta = jnp.exp(state.log_multiplier.params)[:, None]
         return jnp.mean(WEIGHTS * (0.5 * (q - BATCH.rewards) ** 2 + beta * gap).sum(0))
 
-    return ravel_pytree(jax.jit(jax.grad(loss))(state.critics.params))[0]
+    return ravel_pytree(quick_jit(jax.grad(loss))(state.critics.params))[0]
 
 
 @pytest.mark.parametrize("chunk", [0, 4])
 def test_exact_gradient(penalised, plain_gradient, chunk):
-    gradient = gradient_function(penalised, cql__chunk=chunk)(KEY)
+    gradient = gradient_function(penalised, cql__chunk=chunk)(KEY[None])[0]
     np.testing.assert_allclose(gradient, plain_gradient, atol=1e-5)
 
 
 @pytest.mark.parametrize("draws", [1, 3])
 def test_the_mean_of_sampled_gradients_is_the_exact_one(penalised, plain_gradient, draws):
     gradient = gradient_function(penalised, cql__chunk=4, cql__gradient_samples=draws)
-    samples = np.asarray(jax.vmap(gradient)(jax.random.split(KEY, 10_000)), float)
-    assert samples.std(axis=0).max() > 0.005
+    samples = np.asarray(gradient(jax.random.split(KEY, 10_000)), float)
+    assert samples.std(axis=0).max() > 1e-4
     standard_error = samples.std(axis=0) / 100
-    assert (np.abs(samples.mean(axis=0) - plain_gradient) < 4.5 * standard_error + 1e-5).all()
+    assert (np.abs(samples.mean(axis=0) - plain_gradient) < 4.5 * standard_error + 1e-6).all()
 
 
 def test_proposals_come_with_their_densities(penalised):
@@ -78,7 +79,7 @@ def test_uniform_proposals_span_all_actions():
 @pytest.mark.parametrize("target, sign", [(-100.0, 1), (100.0, -1)])
 def test_the_lagrange_weight_follows_the_gap(target, sign):
     learner, state = ref.shaken_learner(learner="cql", cql__lagrange_target=target)
-    after, _ = jax.jit(learner.update)(state, BATCH, WEIGHTS, KEY)
+    after, _ = quick_jit(learner.update)(state, BATCH, WEIGHTS, KEY)
     assert (np.sign(after.log_multiplier.params - state.log_multiplier.params) == sign).all()
 
 

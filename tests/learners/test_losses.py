@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+from tests.compiling import quick_jit
 from tests.learners import reference as ref
 from tests.learners.reference import BATCH, KEY, WEIGHTS
 
@@ -18,7 +19,7 @@ def assert_close(metrics, **expected):
 @pytest.mark.parametrize("trust_outcomes", [False, True])
 def test_iql(trust_outcomes):
     learner, state = ref.shaken_learner(learner="iql", iql__trust_outcomes=trust_outcomes)
-    _, metrics = jax.jit(learner.update)(state, BATCH, WEIGHTS, KEY)
+    _, metrics = quick_jit(learner.update)(state, BATCH, WEIGHTS, KEY)
 
     target = R + DISCOUNTS * ref.network(state.value.params, S2)[..., 0]
     worth = target if trust_outcomes else ref.q_values(state.target_critics, S, A).min(0)
@@ -35,7 +36,7 @@ def test_iql(trust_outcomes):
 
 
 @pytest.mark.parametrize(
-    "backup_actions, entropy, min_gap, cloning", [(1, True, None, 0), (3, False, 4.0, 5)]
+    "backup_actions, entropy, min_gap, cloning", [(1, True, None, 0), (3, False, 2.6, 5)]
 )
 def test_cql(backup_actions, entropy, min_gap, cloning):
     learner, state = ref.shaken_learner(
@@ -47,9 +48,9 @@ def test_cql(backup_actions, entropy, min_gap, cloning):
         cql__cloning_steps=cloning,
         cql__chunk=4,
     )
-    _, metrics = jax.jit(learner.update)(state, BATCH, WEIGHTS, KEY)
+    _, metrics = quick_jit(learner.update)(state, BATCH, WEIGHTS, KEY)
     proposal_key, _, actor_key = jax.random.split(KEY, 3)
-    penalised, following = jax.device_get(jax.jit(learner.propose)(state, BATCH, proposal_key))
+    penalised, following = jax.device_get(quick_jit(learner.propose)(state, BATCH, proposal_key))
 
     def q_of_each(params, states, actions):
         return np.stack([ref.q_values(params, states, a) for a in np.moveaxis(actions, 2, 0)], -1)
@@ -79,7 +80,7 @@ def test_cql(backup_actions, entropy, min_gap, cloning):
 
 def test_brac():
     learner, state = ref.shaken_learner(learner="brac", brac__cloning_steps=0, brac__alpha=0.5)
-    _, metrics = jax.jit(learner.update)(state, BATCH, WEIGHTS, KEY)
+    _, metrics = quick_jit(learner.update)(state, BATCH, WEIGHTS, KEY)
 
     def divergence(states, key):
         mean, std = ref.gaussian(state.actor.params, states)
@@ -103,5 +104,5 @@ def test_brac():
         loss__actor=-np.mean(WEIGHTS * value(state.critics.params, S, KEY)),
         loss__behaviour=-np.mean(WEIGHTS * fit),
     )
-    conservative = jax.jit(learner.conservative_q)(state, S, A, KEY)
+    conservative = quick_jit(learner.conservative_q)(state, S, A, KEY)
     np.testing.assert_allclose(conservative, q.min(0) - 0.5 * divergence(S, KEY), 2e-4, 1e-5)

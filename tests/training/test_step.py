@@ -9,6 +9,7 @@ from cds_jax.benchmark.workload import random_table
 from cds_jax.learners import LEARNERS
 from cds_jax.sharing import RULES
 from cds_jax.training.step import Trainer
+from tests.compiling import quick_jit
 from tests.problems import tiny
 
 TABLE = random_table(tasks=3, transitions=90)
@@ -29,21 +30,16 @@ def trainer_for(mesh=None, **changes):
     return Trainer.create(tiny(**changes), TABLE, SKILLS, mesh)
 
 
-def unoptimised(function, *arguments):
-    """Compiles in a fraction of the time."""
-    return jax.jit(function).lower(*arguments).compile({"xla_backend_optimization_level": 0})
-
-
 @pytest.fixture(scope="module")
 def first_states():
-    return {name: jax.jit(trainer_for(learner=name).init)(0) for name in LEARNERS}
+    return {name: trainer_for(learner=name).first_state(0) for name in LEARNERS}
 
 
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("learner", LEARNERS)
 def test_every_learner_with_every_rule(first_states, learner, rule):
     trainer, start = trainer_for(learner=learner, sharing__rule=rule), first_states[learner]
-    state, totals = unoptimised(trainer.run, start, TABLE, 6)(start, TABLE, 6)
+    state, totals = quick_jit(trainer.run)(start, TABLE, 6)
     assert state.step == 6
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((state, totals)))
     for name in ("actor", "critics", "target_critics"):
@@ -62,11 +58,11 @@ def test_every_learner_with_every_rule(first_states, learner, rule):
 @pytest.mark.parametrize("name", LEARNERS)
 def test_rows_of_weight_zero_change_nothing(first_states, name):
     trainer, key = trainer_for(learner=name), jax.random.PRNGKey(0)
-    batch = jax.jit(trainer.sample)(TABLE, key)
+    batch = quick_jit(trainer.sample)(TABLE, key)
     ignored = np.arange(16) >= 8
     spoilt = jax.tree.map(lambda x: x.at[:, 8:].multiply(-1), batch)
     inputs = first_states[name].learner, batch, np.tile(~ignored, (3, 1)).astype(np.float32), key
-    update = unoptimised(trainer.learner.update, *inputs)
+    update = quick_jit(trainer.learner.update)
     clean, dirty = update(*inputs)[0], update(inputs[0], spoilt, *inputs[2:])[0]
     jax.tree.map(np.testing.assert_array_equal, clean, dirty)
 
@@ -74,8 +70,8 @@ def test_rows_of_weight_zero_change_nothing(first_states, name):
 def test_a_block_equals_single_updates(first_states):
     """The warm-up ends at step 4, inside the block."""
     trainer, single = trainer_for(learner="cql"), first_states["cql"]
-    block, _ = jax.jit(trainer.run)(single, TABLE, 8)
-    update = jax.jit(trainer.update)
+    block, _ = quick_jit(trainer.run)(single, TABLE, 8)
+    update = quick_jit(trainer.update)
     for _ in range(8):
         single, _ = update(single, TABLE)
     jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, 1e-5, 1e-7), block, single)
@@ -85,8 +81,7 @@ def test_a_block_equals_single_updates(first_states):
 def test_cds_adds_no_matrix_product(first_states, name):
     def products(rule):
         update = trainer_for(learner=name, sharing__rule=rule).update
-        options = {"xla_backend_optimization_level": 0, "xla_cpu_experimental_ynn_fusion_type": ""}
-        program = jax.jit(update).lower(first_states[name], TABLE).compile(options).as_text()
+        program = quick_jit(update).lower(first_states[name], TABLE).compile().as_text()
         return len(re.findall(r" dot\(", program))
 
     assert products("cds") == products("all") > 10

@@ -14,13 +14,14 @@ from cds_jax.data.cache import cached, recipe_folder
 from cds_jax.data.dataset import Dataset, concatenate
 from cds_jax.domains.antmaze.ant import AntEnv, uprightness
 from cds_jax.domains.antmaze.maze import MAZES, Cell, Maze, centre
-from cds_jax.domains.antmaze.walker import WEIGHTS, Walker, senses
+from cds_jax.domains.antmaze.walker import WEIGHTS, Walker
 
 SHARD_ROWS = 25_000
 ANTS = 20
-SCATTER = 1.0  # How far starts and waypoints stray from the centres of their cells.
-WAYPOINT_RADIUS, ARRIVAL_RADIUS = 1.5, 0.4
+SCATTER = 0.7  # How far starts and waypoints stray from the centres of their cells.
+WAYPOINT_RADIUS, ARRIVAL_RADIUS = 1.0, 0.4
 EPISODE_STEPS = 500
+PATIENCE = 80  # Steps to reach a waypoint. An ant that takes longer is caught on a corner.
 
 
 def draw_route(
@@ -43,6 +44,7 @@ class Errands(AntEnv):
         super().__init__(maze)
         self._maze, self._route, self._been_at_start = maze, [maze.start], False
         self._waypoints: list[np.ndarray] = []
+        self._deadline = PATIENCE
 
     def _near(self, cell: Cell) -> np.ndarray:
         return centre(cell) + self.np_random.uniform(-SCATTER, SCATTER, 2)
@@ -54,7 +56,7 @@ class Errands(AntEnv):
 
     def reset(self, *, seed: int | None = None, **_: Any) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
-        cells, self._been_at_start = self._maze.cells(), False
+        cells, self._been_at_start, self._deadline = self._maze.cells(), False, PATIENCE
         self._plan(cells[self.np_random.integers(len(cells))])
         return super().reset(options={"position": self._near(self._route[0])})
 
@@ -67,9 +69,10 @@ class Errands(AntEnv):
         radius = ARRIVAL_RADIUS if len(self._waypoints) == 1 else WAYPOINT_RADIUS
         if math.dist(state[:2], self._waypoints[0]) < radius:
             del self._waypoints[0]
+            self._deadline = min(self.steps + PATIENCE, EPISODE_STEPS)
         if not self._waypoints:
             self._plan(self._route[-1])
-        return state, 0.0, False, bool(uprightness(state) < 0 or self.steps >= EPISODE_STEPS), {}
+        return state, 0.0, False, bool(uprightness(state) < 0 or self.steps >= self._deadline), {}
 
 
 def _walk(maze: Maze, rows: int, noise: float, seed: int) -> Dataset:
@@ -77,8 +80,7 @@ def _walk(maze: Maze, rows: int, noise: float, seed: int) -> Dataset:
     walker, random = Walker(), np.random.default_rng(seed)
 
     def policy(states: np.ndarray) -> np.ndarray:
-        pairs = zip(states, explorers.envs, strict=True)
-        actions = walker(np.stack([senses(state, env.bearing()) for state, env in pairs]))
+        actions = walker(states, [env.bearing() for env in explorers.envs])
         return np.clip(actions + random.normal(0, noise, actions.shape), -1, 1).astype(np.float32)
 
     try:

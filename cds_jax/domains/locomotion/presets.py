@@ -59,7 +59,10 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-def locomotion_config(body: str, changes: Mapping[str, Any], presets: str) -> ConfigDict:
+def locomotion_config(
+    body: str, changes: Mapping[str, Any], paper: Mapping[str, Any], presets: str
+) -> ConfigDict:
+    """`changes` are one body's own defaults, and `paper` its own part of that preset."""
     fields = {
         **DEFAULT,
         "locomotion.body": body,
@@ -68,4 +71,4 @@ def locomotion_config(body: str, changes: Mapping[str, Any], presets: str) -> Co
         "observation.ignore": (BODIES[body].size, BODIES[body].size + 1),
     }
     config = update(update(default_config(), fields, add=True), changes)
-    return apply_presets(config, PRESETS, presets)
+    return apply_presets(config, {**PRESETS, "paper": {**PRESETS["paper"], **paper}}, presets)
