@@ -8,7 +8,6 @@ CHANGES = {
     "locomotion.jump.rows": 20_000,
     "sharing.temperature_min": 10.0,
     "sharing.temperature_max": 25.0,
-    "cql.penalty_weight": 5.0,
 }
 PAPER = {"cql.penalty_weight": 5.0}
 

@@ -17,11 +17,11 @@ DEFAULT = {
     "steps": 100_000,
     "discount": 0.999,
     "backup_steps": 8,
-    "target_rate": 0.02,
     "final_rate_share": 0.0,
     "sharing.own_weight_chance": 0.5,
     "sharing.temperature_min": 1.0,
     "network.hidden": (128, 128),
+    "network.critics": 1,  # With trusted outcomes, only the sharing rule reads it.
     "network.layer_norm": True,
     "network.fourier_inputs": (0, 1),
     "network.fourier_octaves": 3,
@@ -30,8 +30,9 @@ DEFAULT = {
     "reward.shift": -0.05,
     "iql.actor_rate": 1e-3,
     "iql.critic_rate": 1e-3,
-    "iql.expectile": 0.9,
-    "iql.inverse_temperature": 20.0,
+    "iql.expectile": 0.8,
+    "iql.inverse_temperature": 10.0,
+    "iql.trust_outcomes": True,
     "cql.lagrange_target": 5.0,
     "cql.backup_actions": 10,
     "cql.cloning_steps": 40_000,
@@ -42,7 +43,13 @@ DEFAULT = {
 PRESETS: dict[str, dict[str, Any]] = {
     "large": {"antmaze.maze": "large", "antmaze.transitions": 1_000_000},
     "directed": {"antmaze.split": "directed"},
-    "paper": {**PAPER, "data.source": "d4rl", "sharing.temperature_min": 10.0, "reward.scale": 4.0, "reward.shift": -2.0},
+    "paper": {
+        **PAPER,
+        "data.source": "d4rl",
+        "sharing.temperature_min": 10.0,
+        "reward.scale": 4.0,
+        "reward.shift": -2.0,
+    },
     "smoke": {**SMOKE, "antmaze.transitions": 4_000, "antmaze.episode_steps": 50},
 }
 

@@ -6,7 +6,7 @@ from ml_collections import ConfigDict
 
 from cds_jax.collection.qualities import SAC_FIELDS
 from cds_jax.config import apply_presets, default_config, update
-from cds_jax.domains.presets import PAPER, PAPER_SAC, SMOKE, SMOKE_SAC
+from cds_jax.domains.presets import PAPER, PAPER_SAC, QUICK_CQL, SMOKE, SMOKE_SAC
 
 DEFAULT = {
     "domain": "metaworld",
@@ -33,11 +33,7 @@ DEFAULT = {
     "sharing.temperature_max": 50.0,
     "network.hidden": (128, 128),
     "reward.normalize": False,
-    "cql.actor_rate": 1e-3,
-    "cql.critic_rate": 1e-3,
-    "cql.initial_entropy_weight": 0.1,
-    "cql.proposals": 2,
-    "cql.gradient_samples": 1,
+    **QUICK_CQL,
     "eval.every": 20_000,
     "eval.episodes": 50,
 }

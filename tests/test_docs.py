@@ -23,7 +23,9 @@ def code_in(page):
 @pytest.mark.parametrize("page", ["own-data", "adding-a-rule", "adding-a-learner"])
 def test_pages_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setitem(RULES, "above_mean", None)  # So that the pages' entries are taken out again.
+    monkeypatch.setitem(
+        RULES, "above_mean", None
+    )  # So that the pages' entries are taken out again.
     monkeypatch.setitem(LEARNERS, "cloning", None)
     exec(compile(code_in(f"docs/{page}.md"), page, "exec"), {"__name__": __name__})
     assert list(tmp_path.glob("runs/*/summary.json"))

@@ -1,4 +1,13 @@
-"""What `:paper` and `:smoke` mean in every domain with state observations."""
+"""Settings that the domains with state observations share."""
+
+# Makes CQL affordable on a CPU.
+QUICK_CQL = {
+    "cql.actor_rate": 1e-3,
+    "cql.critic_rate": 1e-3,
+    "cql.initial_entropy_weight": 0.1,
+    "cql.proposals": 2,
+    "cql.gradient_samples": 1,
+}
 
 PAPER = {
     "learner": "cql",
@@ -8,6 +17,7 @@ PAPER = {
     "target_rate": 0.005,
     "final_rate_share": 1.0,
     "network.hidden": (256, 256, 256),
+    "network.critics": 2,
     "network.layer_norm": False,
     "network.fourier_inputs": (),
     "observation.normalize": False,

@@ -8,7 +8,7 @@ import cds_jax as cds
 from cds_jax.data.task import resolve
 from cds_jax.domains import load_domain
 from cds_jax.domains.locomotion.bodies import BODIES, TASKS
-from cds_jax.domains.locomotion.d4rl import read_d4rl
+from cds_jax.domains.locomotion.d4rl import read_d4rl, speed_from_motion, speed_from_reward
 from cds_jax.domains.locomotion.env import LocomotionEnv
 
 
@@ -52,6 +52,20 @@ def test_the_forward_reward_is_d4rls(real_data, file, name, bonus):
     rows = data.observations, data.actions, data.next_observations
     np.testing.assert_allclose(body.reward("forward", *rows), data.rewards, atol=1e-3)
     np.testing.assert_array_equal(body.fallen(*rows), data.terminals)
+
+
+@pytest.mark.parametrize("name, share", [("halfcheetah", 0.999), ("walker2d", 0.8)])
+def test_stored_rewards_agree_with_the_logged_positions(real_data, name, share):
+    """Speeds are solved from those rewards, so this is the independent check of the formula."""
+    data = cds.load_dataset(real_data / f"d4rl/{name}_medium-v2.hdf5", infos=["infos/qpos"])
+    paid = speed_from_reward(BODIES[name], data, data.rewards)
+    assert np.mean(np.abs(paid - speed_from_motion(BODIES[name], data)) < 1e-3) >= share
+
+
+def test_another_tasks_reward_is_not_taken_for_a_speed(real_data):
+    data = cds.load_dataset(real_data / "d4rl/walker2d_medium-v2.hdf5")
+    backwards = read_d4rl(BODIES["walker2d"], dataclasses.replace(data, rewards=-data.rewards))
+    assert np.abs(backwards.next_observations[:, -2] - data.next_observations[:, 8]).mean() < 0.1
 
 
 def test_a_d4rl_file_serves_as_a_tasks_data(real_data):

@@ -1,6 +1,7 @@
 """`train` through the Python API: what it leaves, how it resumes, and what it refuses."""
 
 import dataclasses
+import errno
 import hashlib
 import json
 import shutil
@@ -8,6 +9,7 @@ import shutil
 import filelock
 import gymnasium
 import numpy as np
+import orbax.checkpoint as ocp
 import pytest
 from tensorboardX.proto.event_pb2 import Event
 
@@ -145,17 +147,23 @@ def test_missing_damaged_and_newer_records_are_named(copy):
 
 def test_a_non_finite_loss_stops_the_run_and_keeps_the_last_good_checkpoint(tmp_path):
     wild = tiny(iql__critic_rate=1e5, target_rate=1.0, steps=200, checkpoint__every=1)
-    with pytest.raises(cds.CdsError, match=r"diverged.*loss/.*checkpoint of step \d+ is whole"):
+    with pytest.raises(
+        cds.CdsError, match=r"diverged.*not finite.*checkpoint of step \d+ is whole"
+    ):
         cds.train(line_tasks(), wild, tmp_path)
     assert np.isfinite(cds.load_policy(tmp_path)([0.0], "left")).all()
     assert not (tmp_path / "summary.json").exists()
 
 
-def test_a_failed_last_save_is_an_error(copy):
-    (copy / "checkpoints/25").write_text("in the way")
-    with pytest.raises(cds.CdsError, match="Could not save a checkpoint"):
+def test_a_failed_last_save_is_an_error(copy, monkeypatch):
+    async def full_disk(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(ocp.JsonCheckpointHandler, "_save_fn", full_disk)
+    with pytest.raises(cds.CdsError, match=r"Could not save a checkpoint.*No space left"):
         cds.train(line_tasks(), config(steps=25), copy)
     assert not (copy / "summary.json").exists()
+    assert cds.load_policy(copy).step == 20
 
 
 def test_the_latest_checkpoints_and_the_best_are_kept(tmp_path):

@@ -21,7 +21,9 @@ ANTS = 20
 SCATTER = 0.7  # How far starts and waypoints stray from the centres of their cells.
 WAYPOINT_RADIUS, ARRIVAL_RADIUS = 1.0, 0.4
 EPISODE_STEPS = 500
-PATIENCE = 80  # Steps to reach a waypoint. An ant that takes longer is caught on a corner.
+PATIENCE = 100  # Steps to reach a waypoint. An ant that takes longer is caught on a corner.
+# Now and then the ant strays in a random direction, so that the log shows walls and the way back.
+DETOUR_CHANCE, DETOUR_STEPS = 0.02, 12
 
 
 def draw_route(
@@ -44,7 +46,7 @@ class Errands(AntEnv):
         super().__init__(maze)
         self._maze, self._route, self._been_at_start = maze, [maze.start], False
         self._waypoints: list[np.ndarray] = []
-        self._deadline = PATIENCE
+        self._deadline, self._detour_end, self._detour = PATIENCE, 0, 0.0
 
     def _near(self, cell: Cell) -> np.ndarray:
         return centre(cell) + self.np_random.uniform(-SCATTER, SCATTER, 2)
@@ -56,13 +58,14 @@ class Errands(AntEnv):
 
     def reset(self, *, seed: int | None = None, **_: Any) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
-        cells, self._been_at_start, self._deadline = self._maze.cells(), False, PATIENCE
+        cells, self._been_at_start = self._maze.cells(), False
+        self._deadline, self._detour_end = PATIENCE, 0
         self._plan(cells[self.np_random.integers(len(cells))])
         return super().reset(options={"position": self._near(self._route[0])})
 
     def bearing(self) -> float:
         dx, dy = self._waypoints[0] - self.data.qpos[:2]
-        return math.atan2(dy, dx)
+        return self._detour if self.steps < self._detour_end else math.atan2(dy, dx)
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         state = self.move(action)
@@ -70,6 +73,9 @@ class Errands(AntEnv):
         if math.dist(state[:2], self._waypoints[0]) < radius:
             del self._waypoints[0]
             self._deadline = min(self.steps + PATIENCE, EPISODE_STEPS)
+        if self.steps > self._detour_end and self.np_random.random() < DETOUR_CHANCE:
+            self._detour = self.np_random.uniform(-math.pi, math.pi)
+            self._detour_end = self.steps + DETOUR_STEPS
         if not self._waypoints:
             self._plan(self._route[-1])
         return state, 0.0, False, bool(uprightness(state) < 0 or self.steps >= self._deadline), {}
@@ -92,7 +98,7 @@ def _walk(maze: Maze, rows: int, noise: float, seed: int) -> Dataset:
 def play_data(maze: str, transitions: int, noise: float, seed: int) -> Dataset:
     """Reads the data from the cache, walking the maze for the shards that are missing."""
     walker = hashlib.sha256(WEIGHTS.read_bytes()).hexdigest()
-    recipe = {"maze": maze, "noise": noise, "seed": seed, "walker": walker, "revision": 1}
+    recipe = {"maze": maze, "noise": noise, "seed": seed, "walker": walker, "revision": 2}
     folder, shards = recipe_folder(f"antmaze-{maze}", recipe), []
     with tqdm(total=transitions, desc="Walking the maze", unit="row", delay=2) as bar:
         for index, start in enumerate(range(0, transitions, SHARD_ROWS)):

@@ -9,7 +9,7 @@ from ml_collections.config_dict import placeholder
 from cds_jax.collection.qualities import SAC_FIELDS
 from cds_jax.config import apply_presets, default_config, update
 from cds_jax.domains.locomotion.bodies import BODIES, TASKS
-from cds_jax.domains.presets import PAPER, PAPER_SAC, SMOKE, SMOKE_SAC
+from cds_jax.domains.presets import PAPER, PAPER_SAC, QUICK_CQL, SMOKE, SMOKE_SAC
 
 
 def _mix(*qualities: str) -> dict[str, Any]:
@@ -28,18 +28,18 @@ DEFAULT = {
     **_rows(27_646, 31_298, 5_000),  # Of medium or expert data. A replay is taken whole.
     **SAC_FIELDS,
     "sac.environments": 8,
-    "learner": "cql",
-    "steps": 60_000,
-    "target_rate": 0.01,
+    "steps": 100_000,
+    "backup_steps": 3,
     "final_rate_share": 0.0,
     "sharing.own_weight_chance": 0.5,
     "network.hidden": (128, 128),
     "reward.normalize": False,
-    "cql.actor_rate": 1e-3,
-    "cql.critic_rate": 1e-3,
-    "cql.proposals": 2,
-    "cql.gradient_samples": 1,
-    "eval.every": 20_000,
+    "iql.actor_rate": 1e-3,
+    "iql.critic_rate": 1e-3,
+    "iql.inverse_temperature": 0.5,
+    **QUICK_CQL,
+    "cql.penalty_weight": 5.0,
+    "eval.every": 25_000,
 }
 
 PRESETS: dict[str, dict[str, Any]] = {
