@@ -64,7 +64,7 @@ def default_config() -> ConfigDict:
             "initial_entropy_weight": 1.0,
             "cloning_steps": 0,  # The actor first imitates the data for this long.
             "gradient_samples": 0,  # Back-propagates through this many proposals; 0 for all.
-            "chunk": 64,  # States that a CPU penalises at a time; 0 for all.
+            "chunk": 24,  # States that a CPU penalises at a time; 0 for all.
         },
         "iql": {
             "actor_rate": 5e-4,

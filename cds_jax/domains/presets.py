@@ -7,6 +7,7 @@ QUICK_CQL = {
     "cql.initial_entropy_weight": 0.1,
     "cql.proposals": 2,
     "cql.gradient_samples": 1,
+    "cql.chunk": 128,
 }
 
 PAPER = {
@@ -25,6 +26,7 @@ PAPER = {
     "cql.critic_rate": 3e-4,
     "cql.proposals": 10,
     "cql.gradient_samples": 0,
+    "cql.chunk": 24,
     "cql.initial_entropy_weight": 1.0,
     "eval.every": 50_000,
 }

@@ -163,5 +163,7 @@ class Critics:
 
         `actions` is [tasks, rows, proposals, size], or leads with a further axis of critics.
         """
-        axes = (0, None, 0 if actions.ndim == 5 else None)
-        return jax.vmap(self._network, axes)(params, observations, actions)[..., 0]
+        # Given one copy of the inputs, XLA would merge the first layers and transpose the result.
+        observations = jnp.broadcast_to(observations, (self.count, *observations.shape))
+        actions = jnp.broadcast_to(actions, (self.count, *actions.shape[-4:]))
+        return jax.vmap(self._network)(params, observations, actions)[..., 0]
