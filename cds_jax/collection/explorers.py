@@ -1,6 +1,6 @@
 """Environments that run side by side and start again as soon as an episode ends."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import gymnasium
@@ -29,9 +29,9 @@ class Steps(NamedTuple):
 class Explorers:
     """Unlike Gymnasium's vector environments, these spend no step on a reset."""
 
-    def __init__(self, make_env: Callable[[], gymnasium.Env], count: int, seed: int) -> None:
-        self.envs = [make_env() for _ in range(count)]
-        seeds = np.random.SeedSequence(seed).generate_state(count)
+    def __init__(self, envs: Sequence[gymnasium.Env], seed: int) -> None:
+        self.envs = envs
+        seeds = np.random.SeedSequence(seed).generate_state(len(envs))
         self.observations = np.array(
             [env.reset(seed=int(s))[0] for env, s in zip(self.envs, seeds, strict=True)], np.float32
         )
@@ -86,7 +86,7 @@ def record_episodes(
     env: gymnasium.Env, policy: Callable[[np.ndarray], np.ndarray], rows: int, seed: int
 ) -> Dataset:
     """Whole episodes, one after another, until there are `rows` transitions or more."""
-    explorer, history = Explorers(lambda: env, 1, seed), list[Steps]()
+    explorer, history = Explorers([env], seed), list[Steps]()
     while len(history) < rows or not history[-1].episode_ends[0]:
         history.append(explorer.step(policy(explorer.observations)))
     explorer.close()

@@ -1,5 +1,6 @@
 """D4RL's three qualities of data, from one run of online SAC that is cached stage by stage."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -64,7 +65,7 @@ class SacRun:
 
     @functools.cached_property
     def _sac(self) -> Sac:
-        with self.make_env() as env:
+        with contextlib.closing(self.make_env()) as env:
             return Sac.for_env(env, self.settings)
 
     def _state(self, stage: int) -> SacState:

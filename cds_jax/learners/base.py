@@ -2,6 +2,8 @@
 
 import abc
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +16,7 @@ from cds_jax.learners.trainable import Adam
 
 State = Any
 Metrics = dict[str, Array]
+Finish = Callable[[Array], tuple[State, Metrics]]
 
 
 def bellman_loss(q: Array, target: Array, weights: Array) -> Array:
@@ -48,10 +51,7 @@ class Learner(abc.ABC):
     def conservative_q(
         self, state: State, observations: Array, actions: Array, key: Array
     ) -> Array:
-        """The values [tasks, rows] that sharing rules compare.
-
-        If `update` computes the same thing in the same way, the compiler does it once.
-        """
+        """The values [tasks, rows] that sharing rules compare."""
 
     @abc.abstractmethod
     def update(
@@ -68,6 +68,14 @@ class Learner(abc.ABC):
         tasks: Array | None = None,
     ) -> Array:
         """The policy's best guess, or with a key a sample. `tasks` is as in `TaskNetwork`."""
+
+    def begin_update(self, state: State, batch: Batch, key: Array) -> tuple[Array, Finish]:
+        """The batch's conservative Q, and `update` with only the weights left to give.
+
+        A learner whose update needs the same values overrides this, to compute them once.
+        """
+        q = self.conservative_q(state, batch.observations, batch.actions, key)
+        return q, functools.partial(self.update, state, batch, key=key)
 
     def pretrain(self, state: State, table: Table, key: Array) -> tuple[State, Metrics]:
         """Work on the whole dataset, done once before the first update."""

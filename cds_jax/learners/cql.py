@@ -1,7 +1,9 @@
 """Conservative Q-learning (Kumar et al. 2020), weighted as in appendix B.1 of the CDS paper."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,7 +12,7 @@ from jax import Array
 
 from cds_jax.data.sampler import Batch
 from cds_jax.learners.actor_critic import ActorCritic
-from cds_jax.learners.base import Metrics, bellman_loss, weighted_mean
+from cds_jax.learners.base import Finish, Metrics, bellman_loss, weighted_mean
 from cds_jax.learners.distributions import sample_uniform
 from cds_jax.learners.networks import Params
 from cds_jax.learners.penalty import Proposals, exact_gradient, sampled_gradient
@@ -36,6 +38,13 @@ class Samples(NamedTuple):
 
     def first(self, count: int) -> "Samples":
         return Samples(*(x[:, :, :count] for x in self))
+
+
+class LoggedValues(NamedTuple):
+    """Q of the logged actions [critics, tasks, rows], and the map from its slopes to gradients."""
+
+    q: Array
+    pull_back: Callable[[Array], tuple[Params]]
 
 
 def dual_step(rate: float, log_weight: Trainable, excess: Array) -> Trainable:
@@ -77,6 +86,10 @@ class Cql(ActorCritic):
     ) -> Array:
         return self.critics(state.critics.params, observations, actions).min(axis=0)
 
+    def logged_values(self, state: CqlState, batch: Batch) -> LoggedValues:
+        q = functools.partial(self.critics, observations=batch.observations, actions=batch.actions)
+        return LoggedValues(*jax.vjp(q, state.critics.params))
+
     def propose(self, state: CqlState, batch: Batch, key: Array) -> tuple[Samples, Samples]:
         """Actions for the penalty, from uniform, pi(s) and pi(s'), and actions for the backup."""
         keys, count, actor = jax.random.split(key, 3), self.proposals, state.actor.params
@@ -103,6 +116,7 @@ class Cql(ActorCritic):
         state: CqlState,
         batch: Batch,
         weights: Array,
+        logged: LoggedValues,
         penalised: Samples,
         target: Array,
         key: Array,
@@ -112,9 +126,8 @@ class Cql(ActorCritic):
         beta = self.penalty_weight * jnp.exp(state.log_multiplier.params)
         strength = beta[:, None] * weights / weights.size
         min_gap = -jnp.inf if self.min_gap is None else self.min_gap
-        q, pull_back = jax.vjp(lambda p: self.critics(p, batch.observations, batch.actions), params)
 
-        floor = jnp.moveaxis(q, 0, 2) + min_gap
+        floor = jnp.moveaxis(logged.q, 0, 2) + min_gap
         proposals = Proposals(batch.observations, *penalised, strength, floor)
         chunk = self.chunk if self.on_one_cpu else 0
         push_down, soft_maximum = (
@@ -134,8 +147,8 @@ class Cql(ActorCritic):
                 "q": q.min(axis=0).mean(axis=1),
             }
 
-        slopes, metrics = jax.grad(loss, has_aux=True)(q)
-        return jax.tree.map(jnp.add, push_down, *pull_back(slopes)), metrics
+        slopes, metrics = jax.grad(loss, has_aux=True)(logged.q)
+        return jax.tree.map(jnp.add, push_down, *logged.pull_back(slopes)), metrics
 
     def actor_loss(
         self, params: Params, state: CqlState, batch: Batch, weights: Array, key: Array
@@ -151,14 +164,25 @@ class Cql(ActorCritic):
         loss = jnp.mean(weights * (entropy_weight * log_density - gain))
         return loss, {"loss/actor": loss, "entropy": -weighted_mean(log_density, weights)}
 
+    def begin_update(self, state: CqlState, batch: Batch, key: Array) -> tuple[Array, Finish]:
+        logged = self.logged_values(state, batch)
+        return logged.q.min(axis=0), functools.partial(
+            self._finish_update, state, batch, logged, key
+        )
+
     def update(
         self, state: CqlState, batch: Batch, weights: Array, key: Array
+    ) -> tuple[CqlState, Metrics]:
+        return self.begin_update(state, batch, key)[1](weights)
+
+    def _finish_update(
+        self, state: CqlState, batch: Batch, logged: LoggedValues, key: Array, weights: Array
     ) -> tuple[CqlState, Metrics]:
         proposal_key, critic_key, actor_key = jax.random.split(key, 3)
         penalised, following = self.propose(state, batch, proposal_key)
         target = self.target(state, batch, following)
         critic_gradients, metrics = self.critic_gradients(
-            state, batch, weights, penalised, target, critic_key
+            state, batch, weights, logged, penalised, target, critic_key
         )
         actor_gradients, actor_metrics = jax.grad(self.actor_loss, has_aux=True)(
             state.actor.params, state, batch, weights, actor_key

@@ -8,7 +8,7 @@ from jax import Array
 
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.learners.acl import Acl
-from cds_jax.learners.base import Learner, Metrics, State
+from cds_jax.learners.base import Finish, Learner, Metrics, State
 from cds_jax.learners.networks import Params
 
 
@@ -38,15 +38,23 @@ class Encoded(Learner):
         encodings = self.acl.encode(state.encoder, observations)
         return self.inner.conservative_q(state.inner, encodings, actions, key)
 
-    def update(
-        self, state: EncodedState, batch: Batch, weights: Array, key: Array
-    ) -> tuple[EncodedState, Metrics]:
+    def begin_update(self, state: EncodedState, batch: Batch, key: Array) -> tuple[Array, Finish]:
         batch = batch._replace(
             observations=self.acl.encode(state.encoder, batch.observations),
             next_observations=self.acl.encode(state.encoder, batch.next_observations),
         )
-        inner, metrics = self.inner.update(state.inner, batch, weights, key)
-        return state._replace(inner=inner), metrics
+        q, finish_inner = self.inner.begin_update(state.inner, batch, key)
+
+        def finish(weights: Array) -> tuple[EncodedState, Metrics]:
+            inner, metrics = finish_inner(weights)
+            return state._replace(inner=inner), metrics
+
+        return q, finish
+
+    def update(
+        self, state: EncodedState, batch: Batch, weights: Array, key: Array
+    ) -> tuple[EncodedState, Metrics]:
+        return self.begin_update(state, batch, key)[1](weights)
 
     def act(
         self,

@@ -1,6 +1,7 @@
 """Implicit Q-learning (Kostrikov et al. 2022). Not in the CDS paper, but far cheaper than CQL."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cds_jax.data.sampler import Batch
-from cds_jax.learners.base import Learner, Metrics, bellman_loss
+from cds_jax.learners.base import Finish, Learner, Metrics, bellman_loss
 from cds_jax.learners.distributions import LOG_STD_RANGE, gaussian_log_density
 from cds_jax.learners.networks import Params, TaskNetwork
 from cds_jax.learners.trainable import Trainable
@@ -82,10 +83,18 @@ class Iql(Learner):
     ) -> Array:
         return self.critics(state.target_critics, observations, actions).min(axis=0)
 
+    def begin_update(self, state: IqlState, batch: Batch, key: Array) -> tuple[Array, Finish]:
+        q = self.conservative_q(state, batch.observations, batch.actions, key)
+        return q, functools.partial(self._finish_update, state, batch, q)
+
     def update(
         self, state: IqlState, batch: Batch, weights: Array, key: Array
     ) -> tuple[IqlState, Metrics]:
-        q = self.conservative_q(state, batch.observations, batch.actions, key)
+        return self.begin_update(state, batch, key)[1](weights)
+
+    def _finish_update(
+        self, state: IqlState, batch: Batch, q: Array, weights: Array
+    ) -> tuple[IqlState, Metrics]:
         next_values = self.value(state.value.params, batch.next_observations)[..., 0]
         target = batch.target(next_values)
         worth = target if self.trust_outcomes else q

@@ -46,7 +46,7 @@ def _join_processes(settings: ConfigDict) -> None:
 
 def use_compilation_cache() -> None:
     """Keeps compiled programs between runs, unless JAX has been told a place already."""
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(cache_folder() / "compiled"))
 
 

@@ -1,7 +1,6 @@
 """The training loop: compiled blocks of updates, with logs, scores and checkpoints between them."""
 
 import contextlib
-import dataclasses
 import signal
 import sys
 import time
@@ -13,15 +12,12 @@ import numpy as np
 from ml_collections import ConfigDict
 from tqdm import tqdm
 
-from cds_jax.checkpoints import saved_steps
 from cds_jax.data.sampler import Table
-from cds_jax.errors import CdsError, Stopped
+from cds_jax.errors import Stopped
 from cds_jax.training.devices import Devices
-from cds_jax.training.metrics import mean_metrics
 from cds_jax.training.run import Run
 from cds_jax.training.signals import StopRequest
 from cds_jax.training.step import Trainer, TrainState
-from cds_jax.trees import named_arrays
 
 BLOCK_SECONDS = 1.0  # Long enough to hide the host, short enough to answer a signal.
 PROFILED_STEPS = 10
@@ -31,107 +27,94 @@ def _stack(trees: Sequence[Any]) -> Any:
     return trees[0] if len(trees) == 1 else jax.tree.map(lambda *xs: np.stack(xs), *trees)
 
 
-def _fetch(tree: Any, seeds: int) -> list[Any]:
-    """Each seed's part as NumPy copies, which outlive the buffers that the next block reuses."""
-    tree = jax.tree.map(np.array, tree)
-    if seeds == 1:
-        return [tree]
-    return [jax.tree.map(lambda x, i=i: x[i], tree) for i in range(seeds)]
-
-
-def _refuse_non_finite(tree: Any, run: Run, step: int) -> None:
-    broken = [name for name, leaf in named_arrays(tree).items() if not np.isfinite(leaf).all()]
-    if broken:
-        run.saver.wait()
-        steps = saved_steps(run.workdir)
-        kept = f"The checkpoint of step {steps[-1]} is whole." if steps else "Nothing was saved."
-        names = ", ".join(broken[:4])
-        raise CdsError(
-            f"Training diverged: by step {step} these are not finite: {names}. {kept} "
-            "Try a lower learning rate or reward.scale, or network.layer_norm=true."
-        )
-
-
-@dataclasses.dataclass
 class Loop:
-    """Trains one seed for each of `runs`, all in one program."""
+    """Trains one seed for each of `runs`, all in one program, from their NumPy `states`."""
 
-    config: ConfigDict
-    trainer: Trainer
-    table: Table
-    devices: Devices
-    runs: Sequence[Run]
-    names: Sequence[str]
-
-    def _due(self, step: int, every: int) -> bool:
-        return step == self.config.steps or (every > 0 and step % every == 0)
-
-    def _steps_to_next_event(self, step: int) -> int:
-        periods = self.config.log.every, self.config.eval.every, self.config.checkpoint.every
-        return min(self.config.steps - step, *(every - step % every for every in periods if every))
-
-    def _evaluate_and_save(
-        self, state: TrainState, step: int, stop: StopRequest, evaluate: bool
+    def __init__(
+        self,
+        config: ConfigDict,
+        trainer: Trainer,
+        table: Table,
+        devices: Devices,
+        runs: Sequence[Run],
+        states: Sequence[TrainState],
     ) -> None:
-        states = _fetch(state, len(self.runs))
-        for run, one in zip(self.runs, states, strict=True):
-            _refuse_non_finite(one, run, step)
-        for run, one in zip(self.runs, states, strict=True):
-            run.saver.save(step, one, run.evaluate(one, stop) if evaluate else None)
+        self._config, self._table, self._devices, self._runs = config, table, devices, runs
+        self._update = trainer.compile(len(runs))
+        self._state, self._step = devices.put(_stack(states)), int(states[0].step)
+        self._block, self._stop = 1, StopRequest()
+        # The first block is one step, and compiles.
+        self._profiled_step = self._step + 1 if config.log.profile else None
 
-    def _stop_if_asked(self, state: TrainState, step: int, stop: StopRequest) -> None:
-        number = int(self.devices.gather(stop.number).max())
-        if number:
-            self._evaluate_and_save(state, step, stop, evaluate=False)
-            for run in self.runs:
-                run.saver.wait()
-            raise Stopped(
-                f"{signal.Signals(number).name}: saved step {step:,}. Run again to resume.",
-                number,
-            )
-
-    def run(self, states: Sequence[TrainState]) -> None:
-        """Trains from NumPy `states` to the last step."""
-        config, seeds = self.config, len(self.runs)
-        advance, state = self.trainer.compile(seeds), self.devices.put(_stack(states))
-        step = first = logged = int(states[0].step)
-        block, seconds, totals = 1, 0.0, None
+    def run(self) -> None:
+        config = self._config
         bar = tqdm(
             desc="Training",
             total=config.steps,
-            initial=step,
+            initial=self._step,
             unit="step",
             mininterval=0.5 if sys.stderr.isatty() else 30,
-            disable=not self.devices.leads,
+            disable=not self._devices.leads,
         )
-        with bar, StopRequest() as stop:
-            if step == config.steps:
-                self._evaluate_and_save(state, step, stop, evaluate=True)
-            while step < config.steps:
-                self._stop_if_asked(state, step, stop)
-                profiling = config.log.profile and step == first + 1 and self.devices.leads
-                if config.log.profile and step == first + 1:
-                    block = PROFILED_STEPS
-                count, started = min(block, self._steps_to_next_event(step)), time.perf_counter()
-                folder = self.runs[0].workdir / "profile"
-                with jax.profiler.trace(folder) if profiling else contextlib.nullcontext():
-                    state, sums = advance(state, self.table, np.int32(count))
-                    sums = _fetch(sums, seeds)
-                elapsed = time.perf_counter() - started
-                # Results do not depend on the length of blocks, but processes must agree on it.
-                block = int(self.devices.gather(count * BLOCK_SECONDS / elapsed).min()) + 1
-                step, seconds = step + count, seconds + elapsed
-                bar.update(count)
+        with bar, self._stop:
+            if self._step == config.steps:
+                self._save(evaluate=True)
+            while self._step < config.steps:
+                bar.update(self._advance())
+                if self._due(config.log.every):
+                    for run in self._runs:
+                        run.log_means(self._step)
+                if self._due(config.eval.every) or self._due(config.checkpoint.every):
+                    self._save(evaluate=self._due(config.eval.every))
+                self._stop_if_asked()
+            self._stop_if_asked()
 
-                for run, part in zip(self.runs, sums, strict=True):
-                    _refuse_non_finite(part, run, step)
-                totals = sums if totals is None else jax.tree.map(np.add, totals, sums)
-                if self._due(step, config.log.every):
-                    for run, total in zip(self.runs, totals, strict=True):
-                        means = mean_metrics(total, step - logged, self.names)
-                        run.log(step, means | {"steps_per_second": (step - logged) / seconds})
-                    logged, seconds, totals = step, 0.0, None
-                evaluate = self._due(step, config.eval.every)
-                if evaluate or self._due(step, config.checkpoint.every):
-                    self._evaluate_and_save(state, step, stop, evaluate)
-            self._stop_if_asked(state, step, stop)
+    def _due(self, every: int) -> bool:
+        return self._step == self._config.steps or (every > 0 and self._step % every == 0)
+
+    def _by_run(self, tree: Any) -> list[tuple[Run, Any]]:
+        """Each seed's part as NumPy copies, which outlive the buffers that the next block reuses."""
+        tree = jax.tree.map(np.array, tree)
+        if len(self._runs) == 1:
+            return [(self._runs[0], tree)]
+        return [(run, jax.tree.map(lambda x, i=i: x[i], tree)) for i, run in enumerate(self._runs)]
+
+    def _advance(self) -> int:
+        """Runs one block, which ends at the next event or before it, and returns its length."""
+        config, step = self._config, self._step
+        periods = config.log.every, config.eval.every, config.checkpoint.every
+        room = min(config.steps - step, *(every - step % every for every in periods if every))
+        profiling = step == self._profiled_step
+        count, started = (
+            min(PROFILED_STEPS if profiling else self._block, room),
+            time.perf_counter(),
+        )
+        with contextlib.ExitStack() as stack:
+            if profiling and self._devices.leads:
+                stack.enter_context(jax.profiler.trace(self._runs[0].workdir / "profile"))
+            self._state, sums = self._update(self._state, self._table, np.int32(count))
+            parts = self._by_run(sums)
+        seconds = time.perf_counter() - started
+        # Results do not depend on the length of blocks, but processes must agree on it.
+        self._block = int(self._devices.gather(count * BLOCK_SECONDS / seconds).min()) + 1
+        self._step += count
+        for run, part in parts:
+            run.refuse_non_finite(part, self._step)
+            run.accumulate(part, count, seconds)
+        return count
+
+    def _save(self, evaluate: bool) -> None:
+        states = self._by_run(self._state)
+        for run, state in states:
+            run.refuse_non_finite(state, self._step)
+        for run, state in states:
+            run.saver.save(self._step, state, run.evaluate(state, self._stop) if evaluate else None)
+
+    def _stop_if_asked(self) -> None:
+        number = int(self._devices.gather(self._stop.number).max())
+        if number:
+            self._save(evaluate=False)
+            for run in self._runs:
+                run.saver.wait()
+            name = signal.Signals(number).name
+            raise Stopped(f"{name}: saved step {self._step:,}. Run again to resume.", number)

@@ -19,7 +19,7 @@ def mean_metrics(
     """Turns sums over `steps` updates into named means."""
     totals = dict(totals)
     weights, rows = totals.pop("weight_total"), totals.pop("weight_rows")
-    means = {}
+    means: dict[str, float] = {}
     for metric, total in totals.items():
         labels = [f"{metric}/{name}" for name in names] if total.ndim else [metric]
         means.update(zip(labels, (total.ravel() / steps).tolist(), strict=True))

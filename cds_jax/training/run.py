@@ -6,7 +6,9 @@ import math
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
 from ml_collections import ConfigDict
 from tqdm import tqdm
@@ -17,10 +19,11 @@ from cds_jax.errors import CdsError
 from cds_jax.evaluation.policy import Policy
 from cds_jax.evaluation.summary import Summary, format_summary, ranking_score, summarize
 from cds_jax.training.devices import Devices
-from cds_jax.training.metrics import MetricsLog, evaluation_metrics
+from cds_jax.training.metrics import MetricsLog, evaluation_metrics, mean_metrics
 from cds_jax.training.problem import Problem
 from cds_jax.training.signals import StopRequest
 from cds_jax.training.step import TrainState
+from cds_jax.trees import named_arrays
 from cds_jax.workdir import RunRecord, write_json
 
 
@@ -62,6 +65,7 @@ class Run:
         self.summary: Summary | None = None
         self._tasks, self._held_out, self._devices = tasks, problem.held_out, devices
         self._record = dataclasses.replace(problem.record, config=config)
+        self._blocks: list[tuple[dict[str, np.ndarray], int, float]] = []
         self._log: MetricsLog | None = None
         if devices.leads:
             self._record.write(workdir)
@@ -73,6 +77,29 @@ class Run:
     def log(self, step: int, metrics: Mapping[str, float]) -> None:
         if self._log and metrics:
             self._log.write(step, metrics)
+
+    def accumulate(self, sums: dict[str, np.ndarray], steps: int, seconds: float) -> None:
+        """Keeps a block's summed metrics for the next `log_means`."""
+        self._blocks.append((sums, steps, seconds))
+
+    def log_means(self, step: int) -> None:
+        sums, steps, seconds = jax.tree.map(lambda *parts: sum(parts), *self._blocks)
+        self._blocks.clear()
+        means = mean_metrics(sums, steps, self._record.names)
+        self.log(step, means | {"steps_per_second": steps / seconds})
+
+    def refuse_non_finite(self, tree: Any, step: int) -> None:
+        broken = [name for name, leaf in named_arrays(tree).items() if not np.isfinite(leaf).all()]
+        if broken:
+            self.saver.wait()
+            steps = saved_steps(self.workdir)
+            kept = (
+                f"The checkpoint of step {steps[-1]} is whole." if steps else "Nothing was saved."
+            )
+            raise CdsError(
+                f"Training diverged: by step {step} these are not finite: {', '.join(broken[:3])}. "
+                f"{kept} Try a lower learning rate or reward.scale, or network.layer_norm=true."
+            )
 
     def evaluate(self, state: TrainState, stop: StopRequest) -> float | None:
         """Prints and logs the scores. Returns the one that ranks checkpoints, if there is one."""
@@ -103,7 +130,7 @@ class Run:
         self.saver.wait()
         if self.summary is None:
             return {}
-        scored = [
+        scored: list[Summary] = [
             {"step": row["step"], "mean": {m: row.get(f"eval/{m}") for m in ("return", "success")}}
             for row in self._evaluations()
             if "eval/return" in row

@@ -115,11 +115,14 @@ class Trainer:
         sources = [*self.skills, None]  # The pool has no skill.
         alike = jnp.array([[a is not None and a == b for b in sources] for a in self.skills])
         same_skill = jnp.take_along_axis(alike, batch.sources, axis=1)
+        q, finish_update = self.learner.begin_update(state.learner, batch, keys[1])
         values = judge(
             self.learner, state.learner, batch.observations, batch.actions, same_skill, keys[1]
         )
-        weights, sharing, metrics = self.sharing.weigh(values, self.own, state.sharing, keys[2])
-        learner, losses = self.learner.update(state.learner, batch, weights, keys[1])
+        weights, sharing, metrics = self.sharing.weigh(
+            values._replace(q=q), self.own, state.sharing, keys[2]
+        )
+        learner, losses = finish_update(weights)
 
         from_source = jax.nn.one_hot(batch.sources, len(sources))
         metrics["weight_total"] = (weights[..., None] * from_source).sum(axis=1)

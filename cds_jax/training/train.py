@@ -7,7 +7,6 @@ from pathlib import Path
 
 import filelock
 import jax
-import numpy as np
 from ml_collections import ConfigDict
 
 from cds_jax.checkpoints import read_checkpoint, saved_steps
@@ -73,7 +72,7 @@ def _announce(problem: Problem, config: ConfigDict, devices: Devices, step: int 
 
 def _first_state(trainer: Trainer, table: Table, seed: int, run: Run) -> TrainState:
     state = trainer.first_state(seed)
-    key = np.asarray(jax.random.fold_in(state.key, 2**32 - 1))
+    key = jax.random.fold_in(state.key, 2**32 - 1)
     learner, metrics = jax.device_get(trainer.learner.pretrain(state.learner, table, key))
     run.log(0, {name: float(value) for name, value in metrics.items()})
     return state._replace(learner=learner)
@@ -129,13 +128,13 @@ def train(
         if devices.leads:
             _announce(problem, config, devices, step)
 
-        table, names, runs = devices.put(problem.table), problem.record.names, []
+        table, runs = devices.put(problem.table), []
         for folder, own in configs.items():
             runs.append(Run(folder, own, tasks, problem, devices, step or 0))
             stack.callback(runs[-1].close)
             if step is None:
                 states.append(_first_state(trainer, table, own.seed, runs[-1]))
-        Loop(config, trainer, table, devices, runs, names).run(states)
+        Loop(config, trainer, table, devices, runs, states).run()
         summaries = [run.finish() for run in runs]
     return (
         {"seeds": dict(zip(config.seeds, summaries, strict=True))} if config.seeds else summaries[0]

@@ -23,8 +23,7 @@ class Counter(gymnasium.Env):
 
 
 def test_no_step_is_spent_on_a_reset():
-    lengths = iter([2, 3])
-    data = record(Explorers(lambda: Counter(next(lengths)), 2, seed=0), np.zeros_like, rows=12)
+    data = record(Explorers([Counter(2), Counter(3)], seed=0), np.zeros_like, rows=12)
     two_episodes_each = data.select(data.episode_ids != 2)
     pairs = np.hstack([two_episodes_each.observations, two_episodes_each.next_observations])
     assert pairs.tolist() == [[0, 1], [1, 2]] * 2 + [[0, 1], [1, 2], [2, 3]] * 2

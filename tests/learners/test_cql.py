@@ -22,7 +22,8 @@ def gradient_function(penalised, **changes):
     learner, state = ref.shaken_learner(learner="cql", cql__min_gap=2.6, **changes)
 
     def gradient(key):
-        tree, _ = learner.critic_gradients(state, BATCH, WEIGHTS, penalised, BATCH.rewards, key)
+        logged, target = learner.logged_values(state, BATCH), BATCH.rewards
+        tree, _ = learner.critic_gradients(state, BATCH, WEIGHTS, logged, penalised, target, key)
         return ravel_pytree(tree)[0]
 
     return quick_jit(jax.vmap(gradient))

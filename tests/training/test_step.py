@@ -77,12 +77,11 @@ def test_a_block_equals_single_updates(first_states):
     jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, 1e-5, 1e-7), block, single)
 
 
-@pytest.mark.parametrize("name", LEARNERS)
-def test_cds_adds_no_matrix_product(first_states, name):
+@pytest.mark.parametrize("name", ["cql", "iql"])
+def test_cds_reuses_the_updates_values(first_states, name):
     def products(rule):
         update = trainer_for(learner=name, sharing__rule=rule).update
-        program = quick_jit(update).lower(first_states[name], TABLE).compile().as_text()
-        return len(re.findall(r" dot\(", program))
+        return jax.jit(update).lower(first_states[name], TABLE).as_text().count("dot_general")
 
     assert products("cds") == products("all") > 10
 

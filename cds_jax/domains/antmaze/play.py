@@ -82,11 +82,12 @@ class Errands(AntEnv):
 
 
 def _walk(maze: Maze, rows: int, noise: float, seed: int) -> Dataset:
-    explorers = Explorers(lambda: Errands(maze), ANTS, seed)
+    ants = [Errands(maze) for _ in range(ANTS)]
+    explorers = Explorers(ants, seed)
     walker, random = Walker(), np.random.default_rng(seed)
 
     def policy(states: np.ndarray) -> np.ndarray:
-        actions = walker(states, [env.bearing() for env in explorers.envs])
+        actions = walker(states, [ant.bearing() for ant in ants])
         return np.clip(actions + random.normal(0, noise, actions.shape), -1, 1).astype(np.float32)
 
     try:

@@ -1,10 +1,11 @@
 """Gymnasium's MuJoCo bodies, paid for one of the three tasks."""
 
-from typing import Any
+from typing import Any, cast
 
 import gymnasium
 import mujoco
 import numpy as np
+from gymnasium.envs.mujoco import MujocoEnv
 
 from cds_jax.domains.locomotion.bodies import Body, with_readings
 from cds_jax.domains.rendering import Camera, Filmed
@@ -15,7 +16,7 @@ class LocomotionEnv(Filmed):
         self, body: Body, task: str, episode_steps: int = 1_000, render_mode: str | None = None
     ) -> None:
         self.body, self.task, self.episode_steps = body, task, episode_steps
-        self.simulator: Any = gymnasium.make(body.env_id).unwrapped
+        self.simulator = cast(MujocoEnv, gymnasium.make(body.env_id).unwrapped)
         self.model, self.data = self.simulator.model, self.simulator.data
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (body.size + 2,))
         self.action_space = self.simulator.action_space
