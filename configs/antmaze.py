@@ -5,7 +5,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from cds_jax.config import apply_presets, default_config, update
-from cds_jax.domains.presets import PAPER, SMOKE
+from cds_jax.domains.presets import PAPER, QUICK_CQL, SMOKE
 
 DEFAULT = {
     "domain": "antmaze",
@@ -33,9 +33,9 @@ DEFAULT = {
     "iql.expectile": 0.8,
     "iql.inverse_temperature": 10.0,
     "iql.trust_outcomes": True,
-    "cql.lagrange_target": 5.0,
-    "cql.backup_actions": 10,
-    "cql.cloning_steps": 40_000,
+    **QUICK_CQL,
+    "cql.penalty_weight": 0.2,
+    "cql.cloning_steps": 5_000,
     "eval.every": 50_000,
     "eval.episodes": 50,
 }
@@ -43,12 +43,17 @@ DEFAULT = {
 PRESETS: dict[str, dict[str, Any]] = {
     "large": {"antmaze.maze": "large", "antmaze.transitions": 1_000_000},
     "directed": {"antmaze.split": "directed"},
+    "cql": {"learner": "cql", "network.critics": 2},
     "paper": {
         **PAPER,
         "data.source": "d4rl",
         "sharing.temperature_min": 10.0,
         "reward.scale": 4.0,
         "reward.shift": -2.0,
+        "cql.penalty_weight": 1.0,
+        "cql.lagrange_target": 5.0,
+        "cql.backup_actions": 10,
+        "cql.cloning_steps": 40_000,
     },
     "smoke": {**SMOKE, "antmaze.transitions": 4_000, "antmaze.episode_steps": 50},
 }

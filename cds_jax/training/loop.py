@@ -73,7 +73,7 @@ class Loop:
         return self._step == self._config.steps or (every > 0 and self._step % every == 0)
 
     def _by_run(self, tree: Any) -> list[tuple[Run, Any]]:
-        """Each seed's part as NumPy copies, which outlive the buffers that the next block reuses."""
+        """Each seed's part as NumPy copies, since the next block reuses the buffers."""
         tree = jax.tree.map(np.array, tree)
         if len(self._runs) == 1:
             return [(self._runs[0], tree)]
