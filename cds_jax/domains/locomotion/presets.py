@@ -28,7 +28,7 @@ DEFAULT = {
     **_rows(27_646, 31_298, 5_000),  # Of medium or expert data. A replay is taken whole.
     **SAC_FIELDS,
     "sac.environments": 8,
-    "steps": 100_000,
+    "steps": 30_000,  # In longer runs the jump task overfits its few rows.
     "backup_steps": 3,
     "final_rate_share": 0.0,
     "sharing.own_weight_chance": 0.5,
@@ -39,7 +39,7 @@ DEFAULT = {
     "iql.inverse_temperature": 0.5,
     **QUICK_CQL,
     "cql.penalty_weight": 5.0,
-    "eval.every": 25_000,
+    "eval.every": 15_000,
 }
 
 PRESETS: dict[str, dict[str, Any]] = {
