@@ -36,7 +36,7 @@ def test_the_domain_page_is_a_config_file_that_trains_and_evaluates(tmp_path):
     config = cds.load_config(str(tmp_path / "balance.py"), ["--config.balance.rows=1000"])
     summary = cds.train(load_domain(config)[0], config, tmp_path / "run")
     out, _ = launch("evaluate", f"--workdir={tmp_path / 'run'}", "--json")
-    assert json.loads(out)["mean"] == pytest.approx(summary["mean"], rel=1e-3)
+    assert json.loads(out)["mean"]["return"] == pytest.approx(summary["mean"]["return"], rel=1e-3)
 
 
 def test_the_example_config_names_its_tasks():

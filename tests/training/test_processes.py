@@ -85,4 +85,6 @@ def test_two_processes_train_survive_a_kill_and_resume(tmp_path, victim):
     assert "in 2 processes, resuming" in leader and "Training" not in follower
     alone = cds.train(line_tasks(), tiny(steps=steps, eval__every=0), tmp_path / "alone")
     assert_same_state(both, tmp_path / "alone", steps, tolerance=1e-4)
-    assert cds.evaluate(both, line_tasks())["mean"] == pytest.approx(alone["mean"], rel=1e-3)
+    assert cds.evaluate(both, line_tasks())["mean"]["return"] == pytest.approx(
+        alone["mean"]["return"], rel=1e-3
+    )
