@@ -31,7 +31,11 @@ def _open_context(width: int, height: int) -> Any:
 class Camera:
     """Renders one model off screen, without shadows or reflections, which are slow on a CPU."""
 
-    def __init__(self, model: mujoco.MjModel, width: int, height: int) -> None:
+    def __init__(
+        self, model: mujoco.MjModel, width: int, height: int, follow: int | None = None
+    ) -> None:
+        """`follow` is a body to keep in the middle. MuJoCo's tracking depends on earlier frames."""
+        self._follow = follow
         self.view = mujoco.MjvCamera()
         self._model = model
         self._gl = _open_context(width, height)
@@ -49,6 +53,8 @@ class Camera:
     ) -> np.ndarray:
         """The scene as uint8 [height, width, 3], with a green ball at any (position, radius)."""
         self._gl.make_current()
+        if self._follow is not None:
+            self.view.lookat = data.subtree_com[self._follow]
         everything = mujoco.mjtCatBit.mjCAT_ALL
         mujoco.mjv_updateScene(
             self._model, data, self._options, None, self.view, everything, self._scene

@@ -3,7 +3,6 @@
 from typing import Any, cast
 
 import gymnasium
-import mujoco
 import numpy as np
 from gymnasium.envs.mujoco import MujocoEnv
 
@@ -41,7 +40,6 @@ class LocomotionEnv(Filmed):
         return outcome, float(reward[0]), bool(fallen), self._steps >= self.episode_steps, {}
 
     def make_camera(self) -> Camera:
-        camera = Camera(self.model, 320, 240)
-        camera.view.type, camera.view.trackbodyid = mujoco.mjtCamera.mjCAMERA_TRACKING, 1
+        camera = Camera(self.model, 320, 240, follow=1)
         camera.view.distance, camera.view.elevation = 4.0, -15
         return camera
