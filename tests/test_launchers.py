@@ -9,7 +9,7 @@ import onnxruntime
 from tests.processes import LINE, ROOT, launch
 
 
-def test_cql_on_a_d4rl_excerpt_trains_restores_films_and_exports(real_data, tmp_path):
+def test_cql_on_a_d4rl_excerpt_trains_restores_films_and_exports(real_data, tmp_path, monkeypatch):
     _, err = launch(
         "train",
         "--config=configs/antmaze.py:smoke",
@@ -22,7 +22,7 @@ def test_cql_on_a_d4rl_excerpt_trains_restores_films_and_exports(real_data, tmp_
     assert "warning: Task 'goal_20_4' has no rewarded row" in err
     assert "antmaze-medium-play-v0.hdf5" in err and "step/s" in err and "success" in err
 
-    out, _ = launch(
+    out, err = launch(
         "evaluate", f"--workdir={tmp_path}", "--json", "--episodes=1", "--step=100", "--video"
     )
     summary = json.loads(out)
@@ -30,6 +30,8 @@ def test_cql_on_a_d4rl_excerpt_trains_restores_films_and_exports(real_data, tmp_
         summary["step"] == 100
         and [task["episodes"] for task in summary["tasks"].values()] == [1] * 3
     )
+    assert "fork" not in err
+    monkeypatch.setenv("IMAGEIO_FFMPEG_NO_PREVENT_SIGINT", "1")
     with imageio.get_reader(tmp_path / "video-100.mp4") as video:
         first, last = video.get_data(0), video.get_data(49)
     assert first.std() > 20 and (first != last).any()

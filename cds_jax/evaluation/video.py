@@ -1,6 +1,7 @@
 """One episode of each task, side by side in an MP4 file."""
 
 import math
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -48,6 +49,9 @@ def write_video(policy: Policy, tasks: Sequence[Task], path: Path) -> None:
     imageio = import_extra("imageio.v2", "video", "Writing a video")
     import_extra("imageio_ffmpeg", "video", "Writing a video")
     from PIL import Image, ImageDraw
+
+    # Shielding ffmpeg from Ctrl-C takes a fork, which is unsafe once JAX has started.
+    os.environ.setdefault("IMAGEIO_FFMPEG_NO_PREVENT_SIGINT", "1")
 
     films = []
     for task in tasks:
