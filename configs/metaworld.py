@@ -25,21 +25,24 @@ DEFAULT = {
     "sac.medium_stages": 8,
     "sac.expert_stages": 26,
     "learner": "cql",
-    "steps": 40_000,
-    "backup_steps": 3,
+    "steps": 20_000,  # In longer runs the values of the two small tasks drift.
+    "discount": 0.98,
+    "backup_steps": 5,
     "target_rate": 0.01,
     "final_rate_share": 0.0,
     "sharing.temperature_min": 1.0,
     "sharing.temperature_max": 50.0,
     "network.hidden": (128, 128),
+    "network.layer_norm": True,
     "reward.normalize": False,
     **QUICK_CQL,
-    "eval.every": 20_000,
+    "cql.penalty_weight": 2.0,
+    "eval.every": 0,
     "eval.episodes": 50,
 }
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "paper": {**PAPER, **PAPER_SAC, "metaworld.collector": "sac"},
+    "paper": {**PAPER, **PAPER_SAC, "cql.penalty_weight": 1.0, "metaworld.collector": "sac"},
     "smoke": {
         **SMOKE,
         **SMOKE_SAC,
