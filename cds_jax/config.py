@@ -20,7 +20,7 @@ def default_config() -> ConfigDict:
         "learner": "iql",
         "batch_size": 128,  # Rows for each task: half its own, half borrowed.
         "discount": 0.99,
-        "backup_steps": 1,  # Logged steps in a Bellman target. More spread rewards faster.
+        "backup_steps": 3,  # Logged steps in a Bellman target. More spread rewards faster.
         "target_rate": 0.02,  # How fast target networks follow.
         "final_rate_share": 1.0,  # Learning rates fall along a cosine to this share of themselves.
         "sharing": {
@@ -36,7 +36,7 @@ def default_config() -> ConfigDict:
         "network": {
             "hidden": (256, 256),
             "critics": 2,
-            "layer_norm": False,  # In the critics and the value network.
+            "layer_norm": True,  # In the critics and the value network.
             "orthogonal": False,  # Orthogonal initial weights, in place of LeCun's.
             "separate": False,  # Networks for each task, in place of a one-hot input.
             "fourier_inputs": (),  # Observation columns whose sines and cosines are appended.

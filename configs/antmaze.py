@@ -22,7 +22,6 @@ DEFAULT = {
     "sharing.temperature_min": 1.0,
     "network.hidden": (128, 128),
     "network.critics": 1,  # With trusted outcomes, only the sharing rule reads it.
-    "network.layer_norm": True,
     "network.fourier_inputs": (0, 1),
     "network.fourier_octaves": 3,
     "reward.normalize": False,

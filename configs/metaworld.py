@@ -33,7 +33,6 @@ DEFAULT = {
     "sharing.temperature_min": 1.0,
     "sharing.temperature_max": 50.0,
     "network.hidden": (128, 128),
-    "network.layer_norm": True,
     "reward.normalize": False,
     **QUICK_CQL,
     "cql.penalty_weight": 2.0,

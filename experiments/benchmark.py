@@ -13,7 +13,7 @@ from cds_jax import cli
 from cds_jax.config_file import apply_settings
 from cds_jax.errors import choose
 
-SUITE = flags.DEFINE_string("suite", "updates", "updates, sharing, tasks or data.")
+SUITE = flags.DEFINE_string("suite", "updates", "updates, sharing, tasks, data or learning.")
 D3RLPY = flags.DEFINE_string("d3rlpy", None, "A Python that has d3rlpy 2.x, to time beside us.")
 ROUNDS = flags.DEFINE_integer("rounds", 5, "Turns for each contender.", lower_bound=1)
 SECONDS = flags.DEFINE_float("seconds", 0.5, "The length of a turn.", lower_bound=0)
@@ -37,7 +37,7 @@ def main(argv: Sequence[str]) -> None:
         return
     cases = report.pop("cases")
     rows = [[name, *(f"{x:.3g}" for x in case.values())] for name, case in cases.items()]
-    print(format_table([["case", *cases["iql"]], *rows]))
+    print(format_table([["case", *next(iter(cases.values()))], *rows]))
     print(
         ", ".join(
             f"{k}: {v:.0f}" if isinstance(v, float) else f"{k}: {v}" for k, v in report.items()

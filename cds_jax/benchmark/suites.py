@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
+from cds_jax.benchmark.learning import SETTINGS, shares_of_best
 from cds_jax.benchmark.peer import D3rlpy
 from cds_jax.benchmark.timing import PRODUCT_SIZES, matrix_product, race, ratio, training_step
 from cds_jax.benchmark.workload import (
@@ -117,4 +118,19 @@ def data(plan: Plan) -> Report:
     return _pairs(plan, "time_of_10m_transitions_over_1m", sizes)
 
 
-SUITES = {"updates": updates, "sharing": sharing, "tasks": tasks, "data": data}
+def learning(plan: Plan) -> Report:
+    """Learning per step, with the exact gradient and the sampled one."""
+    cases = {}
+    for name in ("cql_exact", "cql_sampled"):
+        for seed, shares in shares_of_best(plan.config(SETTINGS, CASES[name])).items():
+            cases[f"{name}, {seed}"] = shares
+    return {"cases": cases}
+
+
+SUITES = {
+    "updates": updates,
+    "sharing": sharing,
+    "tasks": tasks,
+    "data": data,
+    "learning": learning,
+}

@@ -24,7 +24,8 @@ CASES: dict[str, dict[str, Any]] = {
 
 def reference_config(changes: Mapping[str, Any]) -> ConfigDict:
     """128 rows a task, three layers of 256, two critics, 10 actions a proposal, float32."""
-    return update(default_config(), {"network.hidden": (256, 256, 256), **changes})
+    plain = {"network.hidden": (256, 256, 256), "network.layer_norm": False, "backup_steps": 1}
+    return update(default_config(), {**plain, **changes})
 
 
 def random_table(tasks: int = TASKS, transitions: int = TRANSITIONS) -> Table:

@@ -98,7 +98,7 @@ class Run:
             )
             raise CdsError(
                 f"Training diverged: by step {step} these are not finite: {', '.join(broken[:3])}. "
-                f"{kept} Try a lower learning rate or reward.scale, or network.layer_norm=true."
+                f"{kept} Try a lower learning rate or reward.scale."
             )
 
     def evaluate(self, state: TrainState, stop: StopRequest) -> float | None:

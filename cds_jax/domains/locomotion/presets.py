@@ -29,10 +29,10 @@ DEFAULT = {
     **SAC_FIELDS,
     "sac.environments": 8,
     "steps": 30_000,  # In longer runs the jump task overfits its few rows.
-    "backup_steps": 3,
     "final_rate_share": 0.0,
     "sharing.own_weight_chance": 0.5,
     "network.hidden": (128, 128),
+    "network.layer_norm": False,
     "reward.normalize": False,
     "iql.actor_rate": 1e-3,
     "iql.critic_rate": 1e-3,
