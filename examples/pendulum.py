@@ -27,6 +27,7 @@ tasks = [
 ]
 config = cds.default_config()
 config.steps = 20_000
+config.network.separate = True  # The tasks want opposite things of a spinning pendulum.
 config.eval.episodes = 50
 cds.train(tasks, config, workdir="runs/pendulum")
 

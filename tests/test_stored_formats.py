@@ -1,4 +1,4 @@
-"""Files that format version 1 wrote. They must open in every later release, so never remake them."""
+"""Files of format version 1. They must open in every later release, so never remake them."""
 
 import shutil
 
