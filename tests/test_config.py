@@ -56,7 +56,7 @@ def test_flags_take_optional_values_lists_and_bare_booleans():
         ("antmaze", "steps=None", "steps needs a value"),
         ("antmaze", "discount=nan", "discount must be finite"),
         ("antmaze", "sharing.percentile=101", "from 0 to 100"),
-        ("antmaze", "sharing.temperature_max=1", "temperature_min is above"),
+        ("antmaze", "sharing.temperature_max=0.5", "temperature_min is above"),
         ("antmaze", "batch_size=7", "must be even"),
         ("antmaze", "network.hidden=", "at least one layer"),
         ("antmaze", "data.path=file.hdf5", "only with data.source=d4rl"),

@@ -8,6 +8,8 @@ import pytest
 import cds_jax as cds
 from tests.problems import GOALS, LEARNING, line_tasks, make_config, share_of_best
 
+# IQL averages the actions that beat its expectile, so it needs a high one to get near the best.
+GREEDY = {"iql__expectile": 0.95}
 CASES = {
     "cql": {"learner": "cql"},
     "cql, sampled, separate": {
@@ -15,7 +17,7 @@ CASES = {
         "cql__gradient_samples": 1,
         "network__separate": True,
     },
-    "iql, bfloat16": {"learner": "iql", "network__dtype": "bfloat16", "backup_steps": 2},
+    "iql, bfloat16": {"learner": "iql", "network__dtype": "bfloat16", "backup_steps": 2, **GREEDY},
     "brac": {"learner": "brac"},
 }
 
@@ -45,6 +47,7 @@ def test_acl_learns_an_encoder_that_stays_frozen_and_is_restored(tmp_path):
         acl__rate=3e-3,
         checkpoint__every=800,
         sharing__rule="none",
+        **GREEDY,
     )
     cds.train(line_tasks(), config, tmp_path)
     first = json.loads((tmp_path / "metrics.jsonl").read_text().splitlines()[0])

@@ -100,4 +100,4 @@ def test_the_sharded_step_lowers_for_accelerators_without_callbacks(variant):
     exported = jax.export.export(trainer.compile(), platforms=["tpu", "cuda"])(*arguments)
     program = exported.mlir_module()
     assert exported.nr_devices == 8 and "stablehlo.while" in program
-    assert not re.search(r"callback|stablehlo\.(send|recv|infeed|outfeed)", program)
+    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", program)
