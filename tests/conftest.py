@@ -18,7 +18,7 @@ def real_data():
     """A folder of files written by other people's tools. CI insists on it."""
     folder = pathlib.Path(os.environ.get("CDS_JAX_TEST_DATA", ROOT.parent / "shared" / "data"))
     if not folder.is_dir():
-        if os.environ.get("CDS_JAX_REQUIRE_TEST_DATA"):
+        if os.environ.get("CDS_JAX_SKIP_NOTHING"):
             pytest.fail(f"The real dataset files are not in {folder}.")
         pytest.skip("no real dataset files; point CDS_JAX_TEST_DATA at them")
     return folder
@@ -28,3 +28,18 @@ def real_data():
 def _private_caches(tmp_path_factory):
     os.environ["CDS_JAX_CACHE"] = str(tmp_path_factory.mktemp("cache"))
     os.environ["D4RL_DATASET_DIR"] = str(tmp_path_factory.mktemp("d4rl"))
+
+
+@pytest.fixture(scope="session")
+def opengl():
+    """Skips a test that renders on a machine that cannot. CI insists that it can."""
+    import cds_jax as cds
+    from cds_jax.domains.antmaze.env import AntMazeEnv
+
+    try:
+        with AntMazeEnv(render_mode="rgb_array") as env:
+            env.render()
+    except cds.CdsError as error:
+        if os.environ.get("CDS_JAX_SKIP_NOTHING"):
+            raise
+        pytest.skip(str(error))

@@ -5,11 +5,15 @@ import sys
 import imageio.v2 as imageio
 import numpy as np
 import onnxruntime
+import pytest
 
 from tests.processes import LINE, ROOT, launch
 
 
-def test_cql_on_a_d4rl_excerpt_trains_restores_films_and_exports(real_data, tmp_path, monkeypatch):
+@pytest.fixture(scope="module")
+def excerpt_run(real_data, tmp_path_factory):
+    """CQL on an excerpt of D4RL with two trajectories, and what training printed."""
+    workdir = tmp_path_factory.mktemp("excerpt")
     _, err = launch(
         "train",
         "--config=configs/antmaze.py:smoke",
@@ -17,32 +21,35 @@ def test_cql_on_a_d4rl_excerpt_trains_restores_films_and_exports(real_data, tmp_
         "cql",
         "--config.data.source=d4rl",
         f"--config.data.path={real_data / 'd4rl/antmaze-medium-play-v0.hdf5'}",
-        f"--workdir={tmp_path}",
+        f"--workdir={workdir}",
     )
+    return workdir, err
+
+
+def test_training_names_its_data_and_the_run_restores(excerpt_run):
+    workdir, err = excerpt_run
     assert "warning: Task 'goal_20_4' has no rewarded row" in err
     assert "antmaze-medium-play-v0.hdf5" in err and "step/s" in err and "success" in err
-
-    out, err = launch(
-        "evaluate", f"--workdir={tmp_path}", "--json", "--episodes=1", "--step=100", "--video"
-    )
+    out, _ = launch("evaluate", f"--workdir={workdir}", "--json", "--episodes=1", "--step=100")
     summary = json.loads(out)
-    assert (
-        summary["step"] == 100
-        and [task["episodes"] for task in summary["tasks"].values()] == [1] * 3
-    )
-    assert "fork" not in err
+    assert summary["step"] == 100
+    assert [task["episodes"] for task in summary["tasks"].values()] == [1] * 3
+
+
+def test_evaluate_writes_a_video(excerpt_run, opengl, monkeypatch):
+    workdir, _ = excerpt_run
+    assert "fork" not in launch("evaluate", f"--workdir={workdir}", "--video")[1]
     monkeypatch.setenv("IMAGEIO_FFMPEG_NO_PREVENT_SIGINT", "1")
-    with imageio.get_reader(tmp_path / "video-100.mp4") as video:
+    with imageio.get_reader(workdir / "video-200.mp4") as video:
         first, last = video.get_data(0), video.get_data(49)
     assert first.std() > 20 and (first != last).any()
 
-    out, _ = launch("export", f"--workdir={tmp_path}", f"--output={tmp_path / 'policy.onnx'}")
-    assert "0 = goal_20_4" in out
+
+def test_export_writes_onnx(excerpt_run, tmp_path):
+    path = tmp_path / "policy.onnx"
+    assert "0 = goal_20_4" in launch("export", f"--workdir={excerpt_run[0]}", f"--output={path}")[0]
     inputs = {"observations": np.zeros((5, 29), np.float32), "task": np.zeros(5, np.int64)}
-    assert onnxruntime.InferenceSession(tmp_path / "policy.onnx").run(None, inputs)[0].shape == (
-        5,
-        8,
-    )
+    assert onnxruntime.InferenceSession(path).run(None, inputs)[0].shape == (5, 8)
 
 
 def test_mistakes_get_a_short_message(tmp_path):

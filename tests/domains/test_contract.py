@@ -47,7 +47,7 @@ def test_relabelling_reproduces_the_live_rewards_and_terminals(name):
 
 
 @pytest.mark.parametrize("name", CONFIGS)
-def test_rendering_a_then_b_then_a_gives_the_same_picture(name):
+def test_rendering_a_then_b_then_a_gives_the_same_picture(name, opengl):
     task = tasks_of(name)[0]
     with task.make_env(render=True) as a:
         a.reset(seed=0)
