@@ -27,6 +27,11 @@ def test_a_directed_split_goes_by_the_last_state():
     assert far.observations.ravel().tolist() == [2, 3, 4, 5, 6, 7]
 
 
+def test_a_goal_that_no_trajectory_ends_near_still_gets_one():
+    parts = split_directed(episodes_of([2, 3, 3]), np.array([[0.0], [7.0], [50.0]]))
+    assert [part.observations[0, 0] for part in parts] == [0, 2, 5]
+
+
 def test_held_out_rows_are_whole_episodes_or_else_the_last_rows():
     assert (
         sorted(held_out_rows(episodes_of([4] * 10), 0.2, 0).reshape(10, 4).sum(1))
