@@ -16,7 +16,7 @@ import numpy as np
 import orbax.checkpoint as ocp
 from orbax.checkpoint import checkpoint_managers as policies
 
-from cds_jax.errors import CdsError
+from cds_jax.errors import CdsError, refuse_newer_format
 from cds_jax.trees import named_arrays
 
 FORMAT_VERSION = 1
@@ -56,8 +56,7 @@ def _read_header(workdir: Path, step: int) -> dict[str, Any]:
         version, _, _ = header["format_version"], header["checksum"], header["score"]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise _damaged(workdir, step, error) from error
-    if version > FORMAT_VERSION:
-        raise CdsError(f"{path} has format version {version}, from a newer cds-jax. Upgrade.")
+    refuse_newer_format(path, version, FORMAT_VERSION)
     return header
 
 

@@ -40,6 +40,11 @@ def choose(table: Mapping[str, T], name: str, what: str) -> T:
     return table[name]
 
 
+def refuse_newer_format(path: object, version: int, known: int) -> None:
+    if version > known:
+        raise CdsError(f"{path} has format version {version}, from a newer cds-jax. Upgrade.")
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Imports an optional dependency, failing with the command that installs it."""
     try:

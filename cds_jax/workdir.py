@@ -13,7 +13,7 @@ from cds_jax import __version__
 from cds_jax.config import default_config, flatten, update
 from cds_jax.data.dataset import Layout
 from cds_jax.data.scaling import Scaling
-from cds_jax.errors import CdsError
+from cds_jax.errors import CdsError, refuse_newer_format
 from cds_jax.files import PathLike, writing
 
 FORMAT_VERSION = 1
@@ -80,21 +80,21 @@ class RunRecord:
             raise CdsError(f"{workdir} is not the workdir of a run: it has no config.json.{hint}")
         try:
             content = json.loads(path.read_text(encoding="utf-8-sig"))
-            version = content["format_version"]
-            if version <= FORMAT_VERSION:
-                return cls(
-                    update(default_config(), flatten(content["config"]), add=True),
-                    tuple(TaskRecord(**task) for task in content["tasks"]),
-                    Scaling.from_lists(**content["scaling"]),
-                    tuple((key, tuple(shape)) for key, shape in content["observation_layout"]),
-                    content["fingerprint"],
-                )
+            refuse_newer_format(path, content["format_version"], FORMAT_VERSION)
+            return cls(
+                update(default_config(), flatten(content["config"]), add=True),
+                tuple(TaskRecord(**task) for task in content["tasks"]),
+                Scaling.from_lists(**content["scaling"]),
+                tuple((key, tuple(shape)) for key, shape in content["observation_layout"]),
+                content["fingerprint"],
+            )
+        except CdsError:
+            raise
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise CdsError(
                 f"{path} is damaged, or is not from cds-jax ({type(error).__name__}: {error}). "
                 "Restore it, or use another workdir."
             ) from error
-        raise CdsError(f"{path} has format version {version}, from a newer cds-jax. Upgrade.")
 
     def refuse_conflicts(self, config: ConfigDict, names: list[str], workdir: Path) -> None:
         """Raises unless a run with these settings and tasks continues this one."""

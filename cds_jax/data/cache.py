@@ -10,7 +10,7 @@ import filelock
 import numpy as np
 
 from cds_jax.data.dataset import ROW_FIELDS, Dataset
-from cds_jax.errors import CdsError
+from cds_jax.errors import CdsError, refuse_newer_format
 from cds_jax.files import cache_folder, writing
 
 FORMAT_VERSION = 1
@@ -42,8 +42,7 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
         raise CdsError(
             f"The cached file {path} is damaged ({error}). Delete it, and it will be made again."
         ) from error
-    if version > FORMAT_VERSION:
-        raise CdsError(f"{path} has format version {version}, from a newer cds-jax. Upgrade.")
+    refuse_newer_format(path, version, FORMAT_VERSION)
     return arrays
 
 

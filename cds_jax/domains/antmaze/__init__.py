@@ -18,7 +18,7 @@ from cds_jax.domains.antmaze.maze import MAZES, cell_at, centre
 from cds_jax.domains.antmaze.play import play_data
 from cds_jax.errors import CdsError, choose
 
-# With this many, a directed split has a fair chance to leave no goal empty-handed.
+# Fewer, longer trajectories would give the goals very unequal shares.
 FEWEST_EPISODES_PER_GOAL = 8
 
 
