@@ -8,6 +8,10 @@ if TYPE_CHECKING:
     from cds_jax.config import default_config as default_config
     from cds_jax.config_file import load_config as load_config
     from cds_jax.data.dataset import Dataset as Dataset
+    from cds_jax.data.images.dataset import ImageDataset as ImageDataset
+    from cds_jax.data.images.dataset import load_images as load_images
+    from cds_jax.data.images.dataset import write_images as write_images
+    from cds_jax.data.images.episode import ImageEpisode as ImageEpisode
     from cds_jax.data.readers import load_dataset as load_dataset
     from cds_jax.data.task import Task as Task
     from cds_jax.errors import CdsError as CdsError
@@ -26,6 +30,8 @@ _HOMES = {
     "CdsError": "errors",
     "CdsWarning": "errors",
     "Dataset": "data.dataset",
+    "ImageDataset": "data.images.dataset",
+    "ImageEpisode": "data.images.episode",
     "Policy": "evaluation.policy",
     "Task": "data.task",
     "cds_weights": "sharing",
@@ -34,9 +40,11 @@ _HOMES = {
     "export": "evaluation.export",
     "load_config": "config_file",
     "load_dataset": "data.readers",
+    "load_images": "data.images.dataset",
     "load_policy": "evaluation.policy",
     "sharing_weights": "analysis.weights",
     "train": "training.train",
+    "write_images": "data.images.dataset",
 }
 __all__ = list(_HOMES)
 

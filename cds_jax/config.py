@@ -23,6 +23,7 @@ def default_config() -> ConfigDict:
         "backup_steps": 3,  # Logged steps in a Bellman target. More spread rewards faster.
         "target_rate": 0.02,  # How fast target networks follow.
         "final_rate_share": 1.0,  # Learning rates fall along a cosine to this share of themselves.
+        "actor_decay": 0.0,  # AdamW's weight decay. It steadies a task that has few rows.
         "sharing": {
             "rule": "cds",
             "percentile": 50.0,  # The share of a task's own rows that a borrowed one has to beat.
@@ -84,6 +85,23 @@ def default_config() -> ConfigDict:
             "divergence_samples": 4,
             "cloning_steps": 1_000,  # The actor first follows the behaviour model for this long.
         },
+        "qtopt": {  # For images. `network.hidden` are its dense layers.
+            "network": "keypoints",  # Or mt-opt, the paper's.
+            "channels": 32,  # Of every convolution.
+            "rate": 2e-3,
+            "lag": 200,  # Updates between copies of the first target network to the second.
+            "crop_margin": 1,  # Pixels by which a random crop may shift an image.
+            "binary_actions": (),  # Columns that are either at their lowest or at their highest.
+            "samples": 32,  # The search for the best action in a backup.
+            "elites": 4,
+            "rounds": 2,
+            "acting_samples": 128,  # The policy's search.
+            "acting_rounds": 4,
+            "penalty_weight": 1.0,  # Of the term that takes unseen actions towards 0.
+            "unseen_rounds": 2,  # Of the search among whose tries those are drawn.
+            "unseen_draws": 8,
+            "unseen_temperature": 1.0,  # Of the softmax of Q that they are drawn from.
+        },
         "acl": {
             "enabled": False,  # Pre-trains a state encoder and freezes it, in front of the learner.
             "steps": 5_000,
@@ -98,6 +116,11 @@ def default_config() -> ConfigDict:
             "path": placeholder(str),  # A D4RL file to read in place of the download.
             "seed": 0,  # Of generation and splits, so that all training seeds share their data.
             "held_out": 0.05,  # The share kept back from each task that has no environment.
+        },
+        "stream": {  # Image data, which is read from disk.
+            "success_share": 0.5,  # Of a batch's rows. None leaves them as common as in the data.
+            "threads": 1,  # Each reads a whole batch at a time.
+            "prefetch": 4,  # Batches.
         },
         "eval": {
             "every": 10_000,  # 0 evaluates only at the end.
@@ -176,20 +199,24 @@ _BOUNDS: list[tuple[str, Callable[[Any], bool], str]] = [
         cql.initial_entropy_weight iql.actor_rate iql.critic_rate iql.max_weight eval.max_steps
         checkpoint.keep log.every devices.count devices.processes devices.timeout brac.actor_rate
         brac.critic_rate brac.behaviour_rate brac.alpha brac.divergence_samples acl.steps
-        acl.hidden acl.window acl.batch_size acl.rate""",
+        acl.hidden acl.window acl.batch_size acl.rate qtopt.channels qtopt.rate qtopt.lag
+        qtopt.samples qtopt.elites qtopt.rounds qtopt.acting_samples qtopt.acting_rounds
+        qtopt.unseen_rounds qtopt.unseen_draws qtopt.unseen_temperature stream.threads
+        stream.prefetch""",
     ),
     (
         "0 or more",
         lambda x: x >= 0,
         """sharing.temperature_min network.fourier_inputs observation.ignore cql.penalty_weight
         cql.cloning_steps cql.gradient_samples cql.chunk iql.inverse_temperature eval.every
-        eval.episodes checkpoint.every devices.process_id brac.cloning_steps""",
+        eval.episodes checkpoint.every actor_decay devices.process_id brac.cloning_steps
+        qtopt.crop_margin qtopt.binary_actions qtopt.penalty_weight""",
     ),
     ("from 0 to 2^32 - 1", lambda x: 0 <= x < 2**32, "seed seeds data.seed"),
     ("from 0 to 1", lambda x: 0 <= x <= 1, "discount final_rate_share sharing.own_weight_chance"),
     ("above 0 and at most 1", lambda x: 0 < x <= 1, "target_rate"),
     ("0 or more, and under 1", lambda x: 0 <= x < 1, "sharing.temperature_decay data.held_out"),
-    ("between 0 and 1", lambda x: 0 < x < 1, "iql.expectile"),
+    ("between 0 and 1", lambda x: 0 < x < 1, "iql.expectile stream.success_share"),
     ("from 0 to 100", lambda x: 0 <= x <= 100, "sharing.percentile"),
     ("a positive multiple of 4", lambda x: x > 0 and x % 4 == 0, "acl.outputs"),
     ("even, and 2 or more", lambda x: x >= 2 and x % 2 == 0, "batch_size"),
@@ -215,7 +242,7 @@ def validate(config: ConfigDict) -> None:
     for field, default in defaults.items():
         if field not in values:
             raise CdsError(f"The config has no {field}. Start from cds_jax.default_config().")
-        if values[field] is None and default is not None:
+        if values[field] is None and default is not None and field != "stream.success_share":
             raise CdsError(f"{field} needs a value, such as {default!r}.")
         if isinstance(default, tuple):
             require(config, field, lambda x: isinstance(x, int), "a tuple of whole numbers")

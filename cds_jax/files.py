@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -26,7 +27,7 @@ def shipped(name: str) -> Path:
 def writing(path: Path) -> Iterator[Path]:
     """Yields a scratch path, which replaces `path` only if the block finishes."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".partial-{os.getpid()}-{path.name}")
+    scratch = path.with_name(f".partial-{uuid.uuid4().hex[:12]}-{path.name}")
     try:
         yield scratch
         scratch.replace(path)

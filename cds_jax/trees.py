@@ -1,6 +1,6 @@
 """Trees of arrays as flat mappings, for files. Stored files depend on these names."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -13,6 +13,11 @@ T = TypeVar("T")
 
 def _name(path: tuple) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def stack(trees: Sequence[T]) -> T:
+    """Several seeds' NumPy trees with a leading axis of seeds. One alone stays as it is."""
+    return trees[0] if len(trees) == 1 else jax.tree.map(lambda *xs: np.stack(xs), *trees)
 
 
 def named_arrays(tree: Any) -> dict[str, np.ndarray]:

@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 
 from cds_jax import __version__
 from cds_jax.config import default_config, flatten, update
-from cds_jax.data.dataset import Layout
+from cds_jax.data.dataset import Layout, Sizes
 from cds_jax.data.scaling import Scaling
 from cds_jax.errors import CdsError, refuse_newer_format
 from cds_jax.files import PathLike, writing
@@ -19,7 +19,9 @@ from cds_jax.files import PathLike, writing
 FORMAT_VERSION = 1
 
 # These may change when a run resumes. Where its data comes from is checked by the fingerprint.
-FREE_FIELDS = re.compile(r"steps|domain|.*\.path|(eval|checkpoint|log|devices)\..*")
+FREE_FIELDS = re.compile(
+    r"steps|domain|.*\.path|stream\.(threads|prefetch)|(eval|checkpoint|log|devices)\..*"
+)
 PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "mujoco", "gymnasium")
 
 
@@ -53,10 +55,15 @@ class RunRecord:
     scaling: Scaling
     observation_layout: Layout
     fingerprint: str
+    image_shape: tuple[int, ...] = ()  # If there are images, scaling is of the state beside them.
 
     @property
     def names(self) -> list[str]:
         return [task.name for task in self.tasks]
+
+    @property
+    def sizes(self) -> Sizes:
+        return len(self.scaling.observation_mean), len(self.scaling.action_low), self.image_shape
 
     def write(self, workdir: Path) -> None:
         versions = {name: importlib.metadata.version(name) for name in PACKAGES}
@@ -68,6 +75,7 @@ class RunRecord:
             "scaling": self.scaling.to_lists(),
             "observation_layout": self.observation_layout,
             "fingerprint": self.fingerprint,
+            "image_shape": self.image_shape,
         }
         write_json(workdir / "config.json", content)
 
@@ -87,6 +95,7 @@ class RunRecord:
                 Scaling.from_lists(**content["scaling"]),
                 tuple((key, tuple(shape)) for key, shape in content["observation_layout"]),
                 content["fingerprint"],
+                tuple(content.get("image_shape", ())),
             )
         except CdsError:
             raise

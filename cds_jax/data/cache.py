@@ -1,5 +1,7 @@
 """Generated datasets on disk. A file is written whole or not at all, so collection can resume."""
 
+import contextlib
+import functools
 import hashlib
 import json
 import zipfile
@@ -8,8 +10,9 @@ from pathlib import Path
 
 import filelock
 import numpy as np
+from tqdm import tqdm
 
-from cds_jax.data.dataset import ROW_FIELDS, Dataset
+from cds_jax.data.dataset import ROW_FIELDS, Dataset, concatenate
 from cds_jax.errors import CdsError, refuse_newer_format
 from cds_jax.files import cache_folder, writing
 
@@ -56,10 +59,31 @@ def read_dataset(path: Path) -> Dataset:
     return Dataset(**columns, source=str(path))
 
 
+def share_out(jobs: Mapping[Path, Callable[[], None]], title: str | None = None) -> None:
+    """Runs the jobs whose files are missing. Other processes that do so take a share of them."""
+    with tqdm(total=len(jobs), desc=title, unit="part", delay=2, disable=not title) as bar:
+        left = dict(jobs)
+        for patience in (0, -1):  # First those that no one else has begun, then wait for the rest.
+            for path in list(left):
+                with contextlib.suppress(filelock.Timeout):
+                    if not path.exists():
+                        path.parent.mkdir(parents=True, exist_ok=True)
+                        with filelock.FileLock(path.with_suffix(".lock"), patience):
+                            if not path.exists():
+                                left[path]()
+                    del left[path]
+                    bar.update()
+
+
+def cached_shards(shards: Mapping[Path, Callable[[], Dataset]], title: str | None) -> Dataset:
+    """Joins these files, first making those that no process has yet."""
+
+    def write(path: Path) -> None:
+        write_dataset(path, shards[path]())
+
+    share_out({path: functools.partial(write, path) for path in shards}, title)
+    return concatenate([read_dataset(path) for path in shards])
+
+
 def cached(path: Path, make: Callable[[], Dataset]) -> Dataset:
-    """Reads `path`, first making it if no process has yet."""
-    if not path.exists():
-        with filelock.FileLock(path.with_suffix(".lock")):
-            if not path.exists():
-                write_dataset(path, make())
-    return read_dataset(path)
+    return cached_shards({path: make}, None)

@@ -7,6 +7,8 @@ import numpy as np
 
 # The keys of a dict observation in the order in which they were flattened, with their shapes.
 Layout = tuple[tuple[str, tuple[int, ...]], ...]
+# The widths of an observation and an action, and the shape of an image or () for none.
+Sizes = tuple[int, int, tuple[int, ...]]
 
 ROW_FIELDS = ("observations", "actions", "rewards", "next_observations", "terminals")
 
@@ -45,6 +47,10 @@ class Dataset:
 
     def __repr__(self) -> str:
         return f"Dataset({len(self):,} transitions, {self.num_episodes:,} episodes, {self.source})"
+
+    @property
+    def sizes(self) -> Sizes:
+        return self.observations.shape[1], self.actions.shape[1], ()
 
     @property
     def num_episodes(self) -> int:

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from cds_jax.data.dataset import Dataset
+from cds_jax.data.images.dataset import ImageDataset
 from cds_jax.data.relabel import relabel
-from cds_jax.data.task import Task, resolve
+from cds_jax.data.task import AnyDataset, Task, resolve
 
 
-def own_scores(task: Task, dataset: Dataset) -> dict[str, float | None]:
+def own_scores(task: Task, dataset: AnyDataset) -> dict[str, float | None]:
     """The mean return of an episode and, if rewards are 0 or 1, the share of episodes with a 1."""
+    if isinstance(dataset, ImageDataset):
+        return dict.fromkeys(("return", "success"), float(dataset.successes(task.name).mean()))
     rewards = np.asarray(relabel([task], [dataset]).rewards[:, 0])
     returns = np.bincount(dataset.episode_ids, rewards)
     sparse = np.isin(rewards, (0, 1)).all()

@@ -1,22 +1,24 @@
 """The data as it lives on the device, and stratified batches from it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cds_jax.data.dataset import Sizes
+
 
 class Batch(NamedTuple):
     """Arrays of [tasks, rows, ...], labelled for the task in whose line they stand."""
 
-    observations: Array
-    actions: Array
-    rewards: Array
-    next_observations: Array
-    discounts: Array  # What the value of the next observation counts for: 0 after a terminal.
-    sources: Array  # The task that logged each row; one past the last task for the pool.
+    observations: Any  # An array, or for images a `View`.
+    actions: Any
+    rewards: Any
+    next_observations: Any
+    discounts: Any  # What the value of the next observation counts for: 0 after a terminal.
+    sources: Any  # The task that logged each row; one past the last task for the pool.
 
     def target(self, next_values: Array) -> Array:
         """The Bellman target."""
@@ -33,6 +35,10 @@ class Table(NamedTuple):
     terminals: Array  # [rows, tasks]
     episode_ends: Array  # [rows]
     bounds: Array  # [tasks + 1]. Task i owns the rows from bounds[i] up to bounds[i + 1].
+
+    @property
+    def sizes(self) -> Sizes:
+        return self.observations.shape[1], self.actions.shape[1], ()
 
     @property
     def has_rows_to_share(self) -> bool:

@@ -70,6 +70,15 @@ class Scaling:
                 block[:] = scale(block)
 
 
+def action_range(actions: np.ndarray, bounds: Bounds | None) -> Bounds:
+    """That of the logged actions, widened to an environment's `bounds` where they are finite."""
+    low, high = actions.min(axis=0), actions.max(axis=0)
+    if bounds is not None:
+        low = np.where(np.isfinite(bounds[0]), np.minimum(low, bounds[0]), low)
+        high = np.where(np.isfinite(bounds[1]), np.maximum(high, bounds[1]), high)
+    return low, high
+
+
 def fit_scaling(
     table: Table,
     *,
@@ -92,11 +101,7 @@ def fit_scaling(
         )
     gain[list(ignored_observations)] = 0
 
-    low, high = actions.min(axis=0), actions.max(axis=0)
-    if action_bounds is not None:
-        low = np.where(np.isfinite(action_bounds[0]), np.minimum(low, action_bounds[0]), low)
-        high = np.where(np.isfinite(action_bounds[1]), np.maximum(high, action_bounds[1]), high)
-
+    low, high = action_range(actions, action_bounds)
     centre, reward_gain = np.zeros(tasks), np.ones(tasks)
     if normalize_rewards:
         centre, reward_gain = _moments(np.asarray(table.rewards))

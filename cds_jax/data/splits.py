@@ -41,10 +41,13 @@ def split_directed(dataset: Dataset, goals: np.ndarray) -> list[Dataset]:
     return _by_owner(dataset, owners, len(goals))
 
 
+def held_out_episodes(episodes: int, share: float, seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).permutation(episodes) < int(share * episodes)
+
+
 def held_out_rows(dataset: Dataset, share: float, seed: int) -> np.ndarray:
     """A mask of about `share` of the rows: whole episodes, or the last rows if those are few."""
-    episodes = int(share * dataset.num_episodes)
-    if episodes:
-        chosen = np.random.default_rng(seed).permutation(dataset.num_episodes) < episodes
+    chosen = held_out_episodes(dataset.num_episodes, share, seed)
+    if chosen.any():
         return chosen[dataset.episode_ids]
     return np.arange(len(dataset)) >= len(dataset) - int(share * len(dataset))

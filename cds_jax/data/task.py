@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cds_jax.data.dataset import Dataset
+from cds_jax.data.images.dataset import ImageDataset, load_images, shard_paths
 from cds_jax.data.readers import load_dataset
 from cds_jax.errors import CdsError
 
@@ -16,11 +17,17 @@ if TYPE_CHECKING:
     import gymnasium
 
 RowFunction = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-Source = Dataset | Mapping[str, Any] | str | os.PathLike[str] | Callable[[], Dataset]
+AnyDataset = Dataset | ImageDataset
+Source = AnyDataset | Mapping[str, Any] | str | os.PathLike[str] | Callable[[], AnyDataset]
 
 
-def resolve(source: Source) -> Dataset:
-    return load_dataset(source() if callable(source) else source)
+def resolve(source: Source) -> AnyDataset:
+    found = source() if callable(source) else source
+    if isinstance(found, ImageDataset):
+        return found
+    if isinstance(found, str | os.PathLike) and shard_paths(found):
+        return load_images(found)
+    return load_dataset(found)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,8 +36,9 @@ class Task:
 
     Attributes:
         name: How policies, tables and logs refer to the task.
-        data: Its own transitions: a `Dataset`, anything that `load_dataset` reads, or a function
-            that returns one. Files and functions are left alone until training needs them.
+        data: Its own transitions: a `Dataset` or `ImageDataset`, anything that `load_dataset` or
+            `load_images` reads, or a function that returns one. Files and functions are left
+            alone until training needs them.
         reward: Maps NumPy batches (observations, actions, next_observations) to one reward a row.
             Without it, own rows keep their logged rewards and borrowed rows get the lowest of them.
         terminal: Like `reward`, but says which rows end the task. Without it, rows keep their

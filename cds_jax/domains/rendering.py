@@ -1,8 +1,11 @@
 """Pictures of MuJoCo scenes. Nothing touches OpenGL until the first one is asked for."""
 
+import atexit
+import functools
 import importlib
 import os
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import gymnasium
@@ -38,12 +41,12 @@ class Camera:
         self._follow = follow
         self.view = mujoco.MjvCamera()
         self._model = model
-        self._gl = _open_context(width, height)
+        self.gl = _open_context(width, height)
         self._context = mujoco.MjrContext(model, mujoco.mjtFontScale.mjFONTSCALE_100)
         mujoco.mjr_resizeOffscreen(width, height, self._context)
         mujoco.mjr_setBuffer(mujoco.mjtFramebuffer.mjFB_OFFSCREEN, self._context)
         self._viewport = mujoco.MjrRect(0, 0, width, height)
-        self._options = mujoco.MjvOption()
+        self.options = mujoco.MjvOption()
         self._scene = mujoco.MjvScene(model, maxgeom=1_000)
         self._scene.flags[mujoco.mjtRndFlag.mjRND_SHADOW] = False
         self._scene.flags[mujoco.mjtRndFlag.mjRND_REFLECTION] = False
@@ -52,12 +55,12 @@ class Camera:
         self, data: mujoco.MjData, marker: tuple[np.ndarray, float] | None = None
     ) -> np.ndarray:
         """The scene as uint8 [height, width, 3], with a green ball at any (position, radius)."""
-        self._gl.make_current()
+        self.gl.make_current()
         if self._follow is not None:
             self.view.lookat = data.subtree_com[self._follow]
         everything = mujoco.mjtCatBit.mjCAT_ALL
         mujoco.mjv_updateScene(
-            self._model, data, self._options, None, self.view, everything, self._scene
+            self._model, data, self.options, None, self.view, everything, self._scene
         )
         if marker is not None:
             ball, green = self._scene.geoms[self._scene.ngeom], np.array([0.1, 0.7, 0.2, 1], "f4")
@@ -71,9 +74,38 @@ class Camera:
 
     def close(self) -> None:
         # Freed while another context is current, these buffers would take that one's with them.
-        self._gl.make_current()
+        self.gl.make_current()
         self._context.free()
-        self._gl.free()
+        self.gl.free()
+
+
+# An OpenGL context belongs to one thread, and environments are stepped by many.
+_PHOTOGRAPHER = ThreadPoolExecutor(1, "photographer")
+
+
+@functools.cache
+def _shared_camera(model: mujoco.MjModel, size: int) -> Camera:
+    camera = Camera(model, size, size)
+    camera.view.type = mujoco.mjtCamera.mjCAMERA_FIXED
+    atexit.register(camera.gl.free)  # Before MuJoCo's own handler shuts the display.
+    return camera
+
+
+def photograph(
+    model: mujoco.MjModel, data: mujoco.MjData, name: str, size: int, hidden_groups: tuple[int, ...]
+) -> np.ndarray:
+    """A square picture through one of the model's cameras. Any thread may ask.
+
+    Environments that share a model share one context, which is slow to make.
+    """
+
+    def take() -> np.ndarray:
+        camera = _shared_camera(model, size)
+        camera.view.fixedcamid = model.camera(name).id
+        camera.options.geomgroup = [group not in hidden_groups for group in range(6)]
+        return camera.render(data)
+
+    return _PHOTOGRAPHER.submit(take).result()
 
 
 class Filmed(gymnasium.Env[np.ndarray, np.ndarray]):

@@ -73,6 +73,11 @@ class _Graph:
 
 
 def _translate(policy: Policy) -> Any:
+    if policy.record.image_shape:
+        raise CdsError(
+            "A policy that searches for its action, as qtopt does, has no ONNX form. "
+            "Use cds_jax.load_policy."
+        )
     graph, scaling = _Graph(), policy.record.scaling
     learner, state = policy.learner, jax.device_get(policy.state)
     x = graph(

@@ -1,17 +1,21 @@
 """Measures on logged rows that training never saw, for tasks without a simulator."""
 
 import functools
+from collections.abc import Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.evaluation.policy import Policy
 from cds_jax.learners.base import Learner, State
 
 MOST_ROWS = 4_096
+MOST_IMAGES, IMAGES_AT_ONCE = 256, 4  # For each task.
 CAVEAT = (
     "Bellman error, conservative value and action distance are measured on held-out rows, in the "
     "networks' units. They are not returns, and do not say how well the policy would do."
@@ -31,17 +35,33 @@ def _squares_and_values(learner: Learner, state: State, batch: Batch) -> tuple[A
     return errors, q(batch.observations, actions), jnp.mean((actions - batch.actions) ** 2, axis=-1)
 
 
-def held_out_measures(policy: Policy, table: Table) -> dict[str, dict[str, float]]:
-    """For each task that has rows in `table`. Errors and distances are root mean squares."""
-    starts, sizes = np.asarray(table.bounds[:-1]), np.diff(table.bounds)
-    width = min(int(sizes.max()), MOST_ROWS)
-    # Evenly spaced rows. Tasks with fewer than `width` are padded, and the padding is left out.
+def _evenly_spaced(sizes: np.ndarray, width: int) -> np.ndarray:
+    """Rows [tasks, width] of data that holds `sizes` of each task in turn, padded where few."""
     offsets = np.arange(width) * np.maximum(sizes, width)[:, None] // width
-    rows, config = np.minimum(starts[:, None] + offsets, sizes.sum() - 1), policy.record.config
-    batch = _gather(table, rows, config.discount, config.backup_steps)
-    errors, values, distances = jax.device_get(
-        _squares_and_values(policy.learner, policy.state, batch)
+    return np.minimum((np.cumsum(sizes) - sizes)[:, None] + offsets, sizes.sum() - 1)
+
+
+def _batches(data: Table | Catalog, *horizon: Any) -> tuple[np.ndarray, Iterable[Batch]]:
+    """How many rows each task has, and batches of some of them."""
+    if isinstance(data, Table):
+        sizes = np.diff(data.bounds)
+        return sizes, [_gather(data, _evenly_spaced(sizes, min(sizes.max(), MOST_ROWS)), *horizon)]
+    lengths = data.episodes.length
+    sizes = np.bincount(data.episodes.source, lengths, len(data.names)).astype(int)
+    parts = -(-min(sizes.max(), MOST_IMAGES) // IMAGES_AT_ONCE)
+    rows, starts = _evenly_spaced(sizes, parts * IMAGES_AT_ONCE), np.cumsum(lengths) - lengths
+    episodes = np.searchsorted(starts, rows, side="right") - 1
+    pieces = zip(np.hsplit(episodes, parts), np.hsplit(rows - starts[episodes], parts), strict=True)
+    return sizes, (data.gather(*piece, *horizon) for piece in pieces)
+
+
+def held_out_measures(policy: Policy, data: Table | Catalog) -> dict[str, dict[str, float]]:
+    """For each task that has rows in `data`. Errors and distances are root mean squares."""
+    sizes, batches = _batches(
+        data, policy.record.config.discount, policy.record.config.backup_steps
     )
+    measured = [_squares_and_values(policy.learner, policy.state, batch) for batch in batches]
+    errors, values, distances = np.concatenate(jax.device_get(measured), axis=-1)
     return {
         name: {
             "bellman_error": float(np.sqrt(errors[i, :size].mean())),

@@ -1,7 +1,8 @@
 """A trained policy that takes and gives the user's own units."""
 
 import functools
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from cds_jax.checkpoints import choose_step, read_checkpoint
+from cds_jax.data.images.catalog import View
 from cds_jax.data.readers import flatten_observation
 from cds_jax.errors import CdsError, unknown
 from cds_jax.files import PathLike
@@ -19,8 +21,8 @@ from cds_jax.workdir import RunRecord, as_workdir
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _act(learner: Learner, state: State, observations: Array, task: Array) -> Array:
-    return learner.act(state, observations[None], tasks=task[None])[0]
+def _act(learner: Learner, state: State, observations: Any, task: Array) -> Array:
+    return learner.act(state, jax.tree.map(lambda x: x[None], observations), tasks=task[None])[0]
 
 
 class Policy:
@@ -57,22 +59,53 @@ class Policy:
             observation = flatten_observation(observation, self.record.observation_layout)
         return np.atleast_1d(np.asarray(observation, np.float32))
 
+    def _view(self, observation: Any) -> View:
+        """One observation with an image, or many, checked."""
+        size, _, shape = self.record.sizes
+        wanted = f"a dict with an 'image', uint8 {shape}" + (
+            f", and a 'state' ({size},)" * (size > 0)
+        )
+        if isinstance(observation, View):
+            observation = observation._asdict()
+        given = observation if isinstance(observation, Mapping) else {"image": observation}
+        image = np.asarray(given.get("image"))
+        rows = image.shape[:-3]
+        state = np.asarray(given.get("state", np.zeros((*rows, 0))), np.float32)
+        if image.dtype != np.uint8 or (image.shape, state.shape) != (rows + shape, (*rows, size)):
+            raise CdsError(
+                f"The policy takes {wanted}, but got an image of {image.dtype} {image.shape} and "
+                f"a state {state.shape}."
+            )
+        return View(image, state)
+
+    def batch(self, observations: Sequence[Any]) -> Any:
+        """Single observations as an environment gives them, joined into one batch."""
+        if self.record.image_shape:
+            return View(*map(np.stack, zip(*map(self._view, observations), strict=True)))
+        return np.array([self.flatten(observation).ravel() for observation in observations])
+
     def __call__(self, observation: Any, task: str | None = None) -> np.ndarray:
         """The action for one observation, or for each of a batch. `task` may go if there is one."""
-        observations, scaling = self.flatten(observation), self.record.scaling
-        size = len(scaling.observation_mean)
-        if observations.shape[-1] != size:
+        (size, _, image_shape), scaling = self.record.sizes, self.record.scaling
+        images, vectors = (
+            self._view(observation) if image_shape else (None, self.flatten(observation))
+        )
+        if vectors.shape[-1] != size:
             raise CdsError(
-                f"The policy takes observations {size} wide, but got shape {observations.shape}."
+                f"The policy takes observations {size} wide, but got shape {vectors.shape}."
             )
-        rows = scaling.scale_observations(observations.reshape(-1, size))
+        rows: Any = scaling.scale_observations(vectors.reshape(math.prod(vectors.shape[:-1]), size))
+        if images is not None:
+            rows = View(images.reshape(-1, *image_shape), rows)
         actions = _act(self.learner, self.state, rows, np.int32(self.task_index(task)))
-        return scaling.unscale_actions(np.asarray(actions)).reshape(*observations.shape[:-1], -1)
+        return scaling.unscale_actions(np.asarray(actions)).reshape(*vectors.shape[:-1], -1)
 
 
 def learner_of(record: RunRecord) -> Learner:
-    sizes = len(record.scaling.observation_mean), len(record.scaling.action_low)
-    return make_learner(record.config, len(record.tasks), *sizes)
+    observation_size, action_size, image_shape = record.sizes
+    return make_learner(
+        record.config, len(record.tasks), observation_size, action_size, image_shape=image_shape
+    )
 
 
 def load_policy(workdir: PathLike, step: int | str | None = None) -> Policy:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 import gymnasium
 import numpy as np
 
-from cds_jax.data.dataset import Layout
+from cds_jax.data.dataset import Layout, Sizes
 from cds_jax.data.readers import flatten_observation
 from cds_jax.data.task import Task
 from cds_jax.errors import CdsError
@@ -31,14 +31,23 @@ class Episode:
 
 
 def check_env(
-    name: str, env: gymnasium.Env, observation_size: int, action_size: int, layout: Layout
+    name: str, env: gymnasium.Env, logged_sizes: Sizes, layout: Layout
 ) -> gymnasium.spaces.Box:
     """Refuses an environment that does not fit the data, and returns its action space."""
     where = f"The environment of task {name!r}"
     if not isinstance(env.action_space, gymnasium.spaces.Box):
         raise CdsError(f"{where} has the actions {env.action_space}; only a Box is supported.")
     observation = env.observation_space.sample()
-    if isinstance(observation, Mapping):
+    observation_size, action_size, image_shape = logged_sizes
+    if image_shape:
+        parts = observation if isinstance(observation, Mapping) else {"image": observation}
+        if np.shape(parts.get("image", ())) != image_shape:
+            raise CdsError(
+                f"{where} gives {env.observation_space}. The data needs a Dict with an 'image' of "
+                f"shape {image_shape}, and any state as 'state'."
+            )
+        observation = parts.get("state", ())
+    elif isinstance(observation, Mapping):
         if not layout:
             raise CdsError(f"{where} gives dict observations, but the data has plain arrays.")
         observation = flatten_observation(observation, layout)
@@ -68,23 +77,22 @@ def _play(
     watch: Watcher | None,
 ) -> list[Episode]:
     """One episode for each seed, side by side."""
-    starts = [env.reset(seed=seed)[0] for env, seed in zip(envs, seeds, strict=False)]
-    observations = np.array([policy.flatten(start).ravel() for start in starts])
+    latest = [env.reset(seed=seed)[0] for env, seed in zip(envs, seeds, strict=False)]
     episodes, running = [Episode() for _ in seeds], list(range(len(seeds)))
     shape = envs[0].action_space.shape
     while running:
+        observations = policy.batch(latest)
         actions = policy(observations, task.name)
         moves = [(envs[i], actions[i].reshape(shape)) for i in running]
         results = workers.each(lambda move: move[0].step(move[1]), moves)
         outcomes, rewards, terminals, timeouts, infos = zip(*results, strict=True)
-        following = np.array([policy.flatten(outcome).ravel() for outcome in outcomes])
-        rows = observations[running], actions[running], following
-        gains = task.label("reward", *rows) if task.reward else np.ravel(rewards)
-        ended = np.ravel(timeouts) | np.ravel(terminals)
-        if task.terminal:
-            ended |= task.label("terminal", *rows)
-        observations[running] = following
-        for i, gain, info in zip(running, gains, infos, strict=True):
+        gains, ended = np.ravel(rewards), np.ravel(timeouts) | np.ravel(terminals)
+        if task.reward or task.terminal:
+            rows = observations[running], actions[running], policy.batch(outcomes)
+            gains = task.label("reward", *rows) if task.reward else gains
+            ended |= task.label("terminal", *rows) if task.terminal else False
+        for i, outcome, gain, info in zip(running, outcomes, gains, infos, strict=True):
+            latest[i] = outcome
             episodes[i].total_reward += float(gain)
             episodes[i].steps += 1
             success = info.get("success", info.get("is_success"))
@@ -105,12 +113,10 @@ def roll_out(
     render: bool = False,
 ) -> list[Episode]:
     """Plays an episode from each seed. A task's reward function, if any, overrules the env's."""
-    shape = policy.learner.architecture
     with contextlib.ExitStack() as stack, Workers() as workers:
         count = min(len(seeds), ENVIRONMENTS_AT_ONCE)
         envs = [stack.enter_context(task.make_env(render)) for _ in range(count)]
-        layout = policy.record.observation_layout
-        check_env(task.name, envs[0], shape.observation_size, shape.action_size, layout)
+        check_env(task.name, envs[0], policy.record.sizes, policy.record.observation_layout)
         return [
             episode
             for start in range(0, len(seeds), count)

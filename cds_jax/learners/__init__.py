@@ -12,8 +12,9 @@ from cds_jax.learners.cql import Cql
 from cds_jax.learners.encoded import Encoded
 from cds_jax.learners.iql import Iql
 from cds_jax.learners.networks import Architecture
+from cds_jax.learners.qtopt import QtOpt
 
-LEARNERS: dict[str, type[Learner]] = {"cql": Cql, "iql": Iql, "brac": Brac}
+LEARNERS: dict[str, type[Learner]] = {"cql": Cql, "iql": Iql, "brac": Brac, "qtopt": QtOpt}
 
 
 def _fields(section: ConfigDict | dict) -> dict:
@@ -27,6 +28,7 @@ def make_learner(
     observation_size: int,
     action_size: int,
     on_one_cpu: bool = False,
+    image_shape: tuple[int, ...] = (),
 ) -> Learner:
     """The learner that `config.learner` names, with the settings of its section."""
     network = _fields(config.network)
@@ -40,10 +42,21 @@ def make_learner(
         "target_rate": config.target_rate,
         "steps": config.steps,
         "final_rate_share": config.final_rate_share,
+        "actor_decay": config.actor_decay,
         "on_one_cpu": on_one_cpu,
     }
-    shape = Architecture(tasks, observation_size, action_size, **network)
+    shape = Architecture(tasks, observation_size, action_size, **network, image_shape=image_shape)
     kind, section = choose(LEARNERS, config.learner, "learner"), config.get(config.learner, {})
+    if kind.takes_images != bool(image_shape):
+        fitting = [name for name, k in LEARNERS.items() if k.takes_images == bool(image_shape)]
+        raise CdsError(
+            f"The data has {'' if image_shape else 'no '}images, so the learner {config.learner} "
+            f"cannot take it. Set learner to {' or '.join(fitting)}."
+        )
+    if image_shape and (config.acl.enabled or shape.separate or shape.fourier_inputs):
+        raise CdsError(
+            "acl.enabled, network.separate and network.fourier_inputs are not for images."
+        )
     learner = kind(architecture=shape, **common, **_fields(section))
     acl = _fields(config.acl)
     if not acl.pop("enabled"):

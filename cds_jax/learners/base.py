@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import optax
@@ -36,21 +36,22 @@ class Learner(abc.ABC):
     Arrays are [tasks, rows, ...] in the networks' units: actions lie in [-1, 1].
     """
 
+    takes_images: ClassVar[bool] = False
+
     architecture: Architecture
     num_critics: int
     target_rate: float
     steps: int
     final_rate_share: float
     on_one_cpu: bool
+    actor_decay: float = 0.0
 
     @abc.abstractmethod
     def init(self, key: Array) -> State:
         """Everything that `update` changes, as a tree of arrays."""
 
     @abc.abstractmethod
-    def conservative_q(
-        self, state: State, observations: Array, actions: Array, key: Array
-    ) -> Array:
+    def conservative_q(self, state: State, observations: Any, actions: Array, key: Array) -> Array:
         """The values [tasks, rows] that sharing rules compare."""
 
     @abc.abstractmethod
@@ -63,7 +64,7 @@ class Learner(abc.ABC):
     def act(
         self,
         state: State,
-        observations: Array,
+        observations: Any,
         key: Array | None = None,
         tasks: Array | None = None,
     ) -> Array:
@@ -72,10 +73,19 @@ class Learner(abc.ABC):
     def begin_update(self, state: State, batch: Batch, key: Array) -> tuple[Array, Finish]:
         """The batch's conservative Q, and `update` with only the weights left to give.
 
-        A learner whose update needs the same values overrides this, to compute them once.
+        A learner whose update needs the same values is a `TwoStageLearner`.
         """
         q = self.conservative_q(state, batch.observations, batch.actions, key)
         return q, functools.partial(self.update, state, batch, key=key)
+
+    def q_by_task(self, state: State, observations: Any, actions: Array, key: Array) -> Array:
+        """The conservative Q of every row for every task, [any task, tasks, rows]."""
+        tasks, rows = actions.shape[:2]
+        observations, actions = (
+            jnp.broadcast_to(x.reshape(tasks * rows, -1), (tasks, tasks * rows, x.shape[-1]))
+            for x in (observations, actions)
+        )
+        return self.conservative_q(state, observations, actions, key).reshape(tasks, tasks, rows)
 
     def pretrain(self, state: State, table: Table, key: Array) -> tuple[State, Metrics]:
         """Work on the whole dataset, done once before the first update."""
@@ -85,9 +95,21 @@ class Learner(abc.ABC):
     def critics(self) -> Critics:
         return Critics(self.architecture, self.num_critics)
 
-    def adam(self, rate: float) -> Adam:
-        return Adam(rate, self.final_rate_share, self.steps)
+    def adam(self, rate: float, decay: float = 0.0) -> Adam:
+        return Adam(rate, self.final_rate_share, self.steps, decay)
 
     def follow(self, target: Params, params: Params) -> Params:
         """Moves a target network towards the network that it trails."""
         return optax.incremental_update(params, target, self.target_rate)
+
+
+class TwoStageLearner(Learner):
+    """A learner that writes `begin_update` in place of `update`, to compute Q only once."""
+
+    @abc.abstractmethod
+    def begin_update(self, state: State, batch: Batch, key: Array) -> tuple[Array, Finish]: ...
+
+    def update(
+        self, state: State, batch: Batch, weights: Array, key: Array
+    ) -> tuple[State, Metrics]:
+        return self.begin_update(state, batch, key)[1](weights)

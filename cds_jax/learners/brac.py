@@ -45,7 +45,7 @@ class Brac(ActorCritic):
         actor_key, critic_key = jax.random.split(key)
         actor, critics = self.actor.init(actor_key), self.critics.init(critic_key)
         return BracState(
-            self.adam(self.actor_rate).init(actor),
+            self.adam(self.actor_rate, self.actor_decay).init(actor),
             self.adam(self.critic_rate).init(critics),
             critics,
             self.adam(self.behaviour_rate).init(actor),
@@ -109,7 +109,7 @@ class Brac(ActorCritic):
 
         critics = self.adam(self.critic_rate).step(state.critics, critic_gradients)
         state = BracState(
-            self.adam(self.actor_rate).step(state.actor, actor_gradients),
+            self.adam(self.actor_rate, self.actor_decay).step(state.actor, actor_gradients),
             critics,
             self.follow(state.target_critics, critics.params),
             self.adam(self.behaviour_rate).step(state.behaviour, behaviour_gradients),

@@ -12,7 +12,7 @@ from jax import Array
 
 from cds_jax.data.sampler import Batch
 from cds_jax.learners.actor_critic import ActorCritic
-from cds_jax.learners.base import Finish, Metrics, bellman_loss, weighted_mean
+from cds_jax.learners.base import Finish, Metrics, TwoStageLearner, bellman_loss, weighted_mean
 from cds_jax.learners.distributions import sample_uniform
 from cds_jax.learners.networks import Params
 from cds_jax.learners.penalty import Proposals, exact_gradient, sampled_gradient
@@ -55,7 +55,7 @@ def dual_step(rate: float, log_weight: Trainable, excess: Array) -> Trainable:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Cql(ActorCritic):
+class Cql(ActorCritic, TwoStageLearner):
     """See the config's `cql` section."""
 
     penalty_weight: float
@@ -73,7 +73,7 @@ class Cql(ActorCritic):
         actor_key, critic_key = jax.random.split(key)
         critics, zeros = self.critics.init(critic_key), jnp.zeros(self.architecture.tasks)
         return CqlState(
-            self.adam(self.actor_rate).init(self.actor.init(actor_key)),
+            self.adam(self.actor_rate, self.actor_decay).init(self.actor.init(actor_key)),
             self.adam(self.critic_rate).init(critics),
             critics,
             Adam(self.actor_rate).init(zeros + math.log(self.initial_entropy_weight)),
@@ -170,11 +170,6 @@ class Cql(ActorCritic):
             self._finish_update, state, batch, logged, key
         )
 
-    def update(
-        self, state: CqlState, batch: Batch, weights: Array, key: Array
-    ) -> tuple[CqlState, Metrics]:
-        return self.begin_update(state, batch, key)[1](weights)
-
     def _finish_update(
         self, state: CqlState, batch: Batch, logged: LoggedValues, key: Array, weights: Array
     ) -> tuple[CqlState, Metrics]:
@@ -195,7 +190,7 @@ class Cql(ActorCritic):
             excess = metrics["gap"] - self.lagrange_target
             log_multiplier = dual_step(self.critic_rate, log_multiplier, excess)
         state = CqlState(
-            self.adam(self.actor_rate).step(state.actor, actor_gradients),
+            self.adam(self.actor_rate, self.actor_decay).step(state.actor, actor_gradients),
             critics,
             self.follow(state.target_critics, critics.params),
             dual_step(self.actor_rate, state.log_entropy_weight, missing_entropy),

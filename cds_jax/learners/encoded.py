@@ -8,7 +8,7 @@ from jax import Array
 
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.learners.acl import Acl
-from cds_jax.learners.base import Finish, Learner, Metrics, State
+from cds_jax.learners.base import Finish, Learner, Metrics, State, TwoStageLearner
 from cds_jax.learners.networks import Params
 
 
@@ -18,7 +18,7 @@ class EncodedState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Encoded(Learner):
+class Encoded(TwoStageLearner):
     acl: Acl
     inner: Learner
 
@@ -50,11 +50,6 @@ class Encoded(Learner):
             return state._replace(inner=inner), metrics
 
         return q, finish
-
-    def update(
-        self, state: EncodedState, batch: Batch, weights: Array, key: Array
-    ) -> tuple[EncodedState, Metrics]:
-        return self.begin_update(state, batch, key)[1](weights)
 
     def act(
         self,

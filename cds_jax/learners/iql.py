@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cds_jax.data.sampler import Batch
-from cds_jax.learners.base import Finish, Learner, Metrics, bellman_loss
+from cds_jax.learners.base import Finish, Metrics, TwoStageLearner, bellman_loss
 from cds_jax.learners.distributions import LOG_STD_RANGE, gaussian_log_density
 from cds_jax.learners.networks import Params, TaskNetwork
 from cds_jax.learners.trainable import Trainable
@@ -27,7 +27,7 @@ def expectile_loss(error: Array, expectile: float) -> Array:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Iql(Learner):
+class Iql(TwoStageLearner):
     """See the config's `iql` section."""
 
     actor_rate: float
@@ -50,7 +50,7 @@ class Iql(Learner):
         log_std = jnp.zeros((self.architecture.tasks, 1, self.architecture.action_size))
         critics, adam = self.critics.init(critic_key), self.adam(self.critic_rate)
         return IqlState(
-            self.adam(self.actor_rate).init(
+            self.adam(self.actor_rate, self.actor_decay).init(
                 {"mean": self.actor.init(actor_key), "log_std": log_std}
             ),
             adam.init(critics),
@@ -87,11 +87,6 @@ class Iql(Learner):
         q = self.conservative_q(state, batch.observations, batch.actions, key)
         return q, functools.partial(self._finish_update, state, batch, q)
 
-    def update(
-        self, state: IqlState, batch: Batch, weights: Array, key: Array
-    ) -> tuple[IqlState, Metrics]:
-        return self.begin_update(state, batch, key)[1](weights)
-
     def _finish_update(
         self, state: IqlState, batch: Batch, q: Array, weights: Array
     ) -> tuple[IqlState, Metrics]:
@@ -120,7 +115,7 @@ class Iql(Learner):
 
         critics = self.adam(self.critic_rate).step(state.critics, critic_gradients)
         state = IqlState(
-            self.adam(self.actor_rate).step(state.actor, actor_gradients),
+            self.adam(self.actor_rate, self.actor_decay).step(state.actor, actor_gradients),
             critics,
             self.follow(state.target_critics, critics.params),
             self.adam(self.critic_rate).step(state.value, value_gradients),

@@ -30,6 +30,7 @@ class Architecture:
     fourier_inputs: tuple[int, ...] = ()
     fourier_octaves: int = 4
     dtype: str = "float32"
+    image_shape: tuple[int, ...] = ()
 
     @property
     def frequencies(self) -> list[float]:

@@ -15,19 +15,26 @@ class Trainable(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Adam:
-    """Adam, with a rate that falls along a cosine to `final_share` of itself over `steps`."""
+    """Adam, with a rate that falls along a cosine to `final_share` of itself over `steps`.
+
+    With `decay`, it is AdamW.
+    """
 
     rate: float
     final_share: float = 1.0
     steps: int = 1
+    decay: float = 0.0
 
     @property
     def _transform(self) -> optax.GradientTransformation:
-        return optax.adam(optax.cosine_decay_schedule(self.rate, self.steps, self.final_share))
+        rate = optax.cosine_decay_schedule(self.rate, self.steps, self.final_share)
+        return optax.adamw(rate, weight_decay=self.decay) if self.decay else optax.adam(rate)
 
     def init(self, params: Params) -> Trainable:
         return Trainable(params, self._transform.init(params))
 
     def step(self, trainable: Trainable, gradients: Params) -> Trainable:
-        updates, optimizer = self._transform.update(gradients, trainable.optimizer)
+        updates, optimizer = self._transform.update(
+            gradients, trainable.optimizer, trainable.params
+        )
         return Trainable(optax.apply_updates(trainable.params, updates), optimizer)

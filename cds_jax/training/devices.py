@@ -97,6 +97,13 @@ class Devices:
             lambda x: jax.make_array_from_callback(x.shape, everywhere, x.__getitem__), tree
         )
 
+    def put_rows(self, tree: T, axis: int) -> T:
+        """Places this process's rows of a batch, which lie along `axis`, on its devices."""
+        if self.mesh is None:
+            return self.put(tree)
+        by_row = NamedSharding(self.mesh, PartitionSpec(*[None] * axis, *self.mesh.axis_names))
+        return jax.make_array_from_process_local_data(by_row, tree)
+
     def gather(self, *numbers: float) -> np.ndarray:
         """What each process says, as float32 [processes, numbers]. All of them must call this."""
         mine = np.array(numbers, np.float32)

@@ -12,19 +12,16 @@ import numpy as np
 from ml_collections import ConfigDict
 from tqdm import tqdm
 
-from cds_jax.data.sampler import Table
 from cds_jax.errors import Stopped
 from cds_jax.training.devices import Devices
+from cds_jax.training.feeds import Feed
 from cds_jax.training.run import Run
 from cds_jax.training.signals import StopRequest
-from cds_jax.training.step import Trainer, TrainState
+from cds_jax.training.step import TrainState
+from cds_jax.trees import stack
 
 BLOCK_SECONDS = 1.0  # Long enough to hide the host, short enough to answer a signal.
 PROFILED_STEPS = 10
-
-
-def _stack(trees: Sequence[Any]) -> Any:
-    return trees[0] if len(trees) == 1 else jax.tree.map(lambda *xs: np.stack(xs), *trees)
 
 
 class Loop:
@@ -33,15 +30,13 @@ class Loop:
     def __init__(
         self,
         config: ConfigDict,
-        trainer: Trainer,
-        table: Table,
+        feed: Feed,
         devices: Devices,
         runs: Sequence[Run],
         states: Sequence[TrainState],
     ) -> None:
-        self._config, self._table, self._devices, self._runs = config, table, devices, runs
-        self._update = trainer.compile(len(runs))
-        self._state, self._step = devices.put(_stack(states)), int(states[0].step)
+        self._config, self._feed, self._devices, self._runs = config, feed, devices, runs
+        self._state, self._step = devices.put(stack(states)), int(states[0].step)
         self._block, self._stop = 1, StopRequest()
         # The first block is one step, and compiles.
         self._profiled_step = self._step + 1 if config.log.profile else None
@@ -89,10 +84,10 @@ class Loop:
             min(PROFILED_STEPS if profiling else self._block, room),
             time.perf_counter(),
         )
-        with contextlib.ExitStack() as stack:
+        with contextlib.ExitStack() as profiler:
             if profiling and self._devices.leads:
-                stack.enter_context(jax.profiler.trace(self._runs[0].workdir / "profile"))
-            self._state, sums = self._update(self._state, self._table, np.int32(count))
+                profiler.enter_context(jax.profiler.trace(self._runs[0].workdir / "profile"))
+            self._state, sums = self._feed(self._state, count)
             parts = self._by_run(sums)
         seconds = time.perf_counter() - started
         # Results do not depend on the length of blocks, but processes must agree on it.

@@ -8,6 +8,8 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from cds_jax.data.dataset import Dataset
+from cds_jax.data.images.catalog import Catalog
+from cds_jax.data.images.dataset import ImageDataset
 from cds_jax.data.relabel import (
     check_datasets,
     fingerprint,
@@ -18,9 +20,10 @@ from cds_jax.data.relabel import (
 from cds_jax.data.sampler import Table
 from cds_jax.data.scaling import Bounds, Scaling, fit_scaling
 from cds_jax.data.splits import held_out_rows
-from cds_jax.data.task import Source, Task, resolve
+from cds_jax.data.task import AnyDataset, Source, Task, resolve
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.rollouts import check_env
+from cds_jax.training.image_problem import index_images, unjudged_notes
 from cds_jax.training.metrics import POOL
 from cds_jax.workdir import RunRecord, TaskRecord
 
@@ -29,8 +32,8 @@ from cds_jax.workdir import RunRecord, TaskRecord
 class Problem:
     """Tables in the networks' units, and the record of how they were made."""
 
-    table: Table
-    held_out: Table | None
+    table: Table | Catalog
+    held_out: Table | Catalog | None
     record: RunRecord
     notes: tuple[str, ...]
 
@@ -46,14 +49,13 @@ def check_tasks(tasks: Sequence[Task], config: ConfigDict) -> None:
             raise CdsError(f"sharing.rule=skill needs each task's `skill`; {task.name!r} has none.")
 
 
-def _action_bounds(tasks: Sequence[Task], dataset: Dataset) -> Bounds | None:
+def _action_bounds(tasks: Sequence[Task], dataset: AnyDataset) -> Bounds | None:
     """Checks each environment against the data, and returns the widest of their action ranges."""
     spaces: list[gymnasium.spaces.Box] = []
     for task in tasks:
         if task.env is not None:
             with task.make_env() as env:
-                sizes = dataset.observations.shape[1], dataset.actions.shape[1]
-                spaces.append(check_env(task.name, env, *sizes, dataset.observation_layout))
+                spaces.append(check_env(task.name, env, dataset.sizes, dataset.observation_layout))
     if not spaces:
         return None
     return (
@@ -74,11 +76,9 @@ def _hold_out(
     return (select_rows(table, ~held), select_rows(table, held)) if held.any() else (table, None)
 
 
-def prepare(
-    tasks: Sequence[Task], pool: Source | None, config: ConfigDict, scaling: Scaling | None = None
-) -> Problem:
-    """Loads, checks, relabels and scales the data. A resumed run passes its saved `scaling`."""
-    datasets = [resolve(task.data) for task in tasks] + ([] if pool is None else [resolve(pool)])
+def _tabulate(
+    tasks: Sequence[Task], datasets: Sequence[Dataset], config: ConfigDict, scaling: Scaling | None
+) -> tuple[Table, Table | None, Scaling, str]:
     owners = [f"task {task.name!r}" for task in tasks] + ["the pool"]
     check_datasets(owners[: len(datasets)], datasets)
     action_bounds = _action_bounds(tasks, datasets[0])
@@ -98,6 +98,30 @@ def prepare(
     scaling.scale_in_place(table)
     if held_out is not None:
         scaling.scale_in_place(held_out)
+    return table, held_out, scaling, digest
+
+
+def prepare(
+    tasks: Sequence[Task], pool: Source | None, config: ConfigDict, scaling: Scaling | None = None
+) -> Problem:
+    """Loads, checks, relabels and scales the data. A resumed run passes its saved `scaling`."""
+    datasets = [resolve(task.data) for task in tasks] + ([] if pool is None else [resolve(pool)])
+    states = [dataset for dataset in datasets if isinstance(dataset, Dataset)]
+    images = [dataset for dataset in datasets if isinstance(dataset, ImageDataset)]
+    if states and images:
+        raise CdsError(
+            f"{images[0].source} has images and {states[0].source} has none. Tasks that share "
+            "data need the same observations."
+        )
+    table: Table | Catalog
+    held_out: Table | Catalog | None
+    if images:
+        bounds = _action_bounds(tasks, images[0])
+        table, held_out, scaling = index_images(tasks, images, config, scaling, bounds)
+        digest, notes = table.fingerprint, unjudged_notes(tasks, images)
+    else:
+        table, held_out, scaling, digest = _tabulate(tasks, states, config, scaling)
+        notes = [f"{dataset.source}: {note}" for dataset in states for note in dataset.notes]
 
     records = tuple(
         TaskRecord(
@@ -111,5 +135,5 @@ def prepare(
         for task, dataset in zip(tasks, datasets, strict=False)
     )
     layout = max((dataset.observation_layout for dataset in datasets), key=len)
-    notes = tuple(dict.fromkeys(f"{d.source}: {note}" for d in datasets for note in d.notes))
-    return Problem(table, held_out, RunRecord(config, records, scaling, layout, digest), notes)
+    record = RunRecord(config, records, scaling, layout, digest, table.sizes[2])
+    return Problem(table, held_out, record, tuple(dict.fromkeys(notes)))

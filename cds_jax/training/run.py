@@ -85,7 +85,10 @@ class Run:
     def log_means(self, step: int) -> None:
         sums, steps, seconds = jax.tree.map(lambda *parts: sum(parts), *self._blocks)
         self._blocks.clear()
+        waited = sums.pop("seconds_waiting", None)
         means = mean_metrics(sums, steps, self._record.names)
+        if waited is not None:
+            means["share_waiting_for_data"] = float(waited / seconds)
         self.log(step, means | {"steps_per_second": steps / seconds})
 
     def refuse_non_finite(self, tree: Any, step: int) -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
+from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.learners import make_learner
 from cds_jax.learners.base import Learner, Metrics, State
@@ -25,29 +26,28 @@ class TrainState(NamedTuple):
     learner: State
     sharing: SharingState
 
+    def step_keys(self) -> Array:
+        """This step's, for sampling, for the learner and for the rule."""
+        return jax.random.split(jax.random.fold_in(self.key, self.step), 3)
+
 
 def judge(
     learner: Learner,
     state: State,
-    observations: Array,
+    observations: Any,
     actions: Array,
     same_skill: Array,
     key: Array,
 ) -> Values:
     """All that any rule may ask about rows of [tasks, rows, size]."""
-    tasks, rows = same_skill.shape
 
-    def for_every_task(x: Array) -> Array:
-        return jnp.broadcast_to(x.reshape(tasks * rows, -1), (tasks, tasks * rows, x.shape[-1]))
-
-    def q(observations: Array, actions: Array) -> Array:
+    def q(actions: Array) -> Array:
         return learner.conservative_q(state, observations, actions, key)
 
-    q_by_task = q(for_every_task(observations), for_every_task(actions))
     return Values(
-        q=q(observations, actions),
-        policy_q=q(observations, learner.act(state, observations, key)),
-        q_by_task=q_by_task.reshape(tasks, tasks, rows),
+        q=q(actions),
+        policy_q=q(learner.act(state, observations, key)),
+        q_by_task=learner.q_by_task(state, observations, actions, key),
         same_skill=same_skill,
     )
 
@@ -65,6 +65,7 @@ class Trainer:
         discount: Of future rewards.
         backup_steps: How many logged steps a Bellman target spans.
         mesh: The devices among which the rows are divided, if there are several.
+        alternating: Whether own and borrowed rows take turns. Otherwise all own rows come first.
     """
 
     learner: Learner
@@ -75,19 +76,23 @@ class Trainer:
     discount: float
     backup_steps: int
     mesh: Mesh | None = None
+    alternating: bool = False
 
     @classmethod
     def create(
         cls,
         config: ConfigDict,
-        table: Table,
+        table: Table | Catalog,
         skills: Sequence[str | None],
         mesh: Mesh | None = None,
     ) -> "Trainer":
         sharing = Sharing(**config.sharing)
         shared = config.batch_size // 2 if sharing.borrows and table.has_rows_to_share else 0
-        sizes = len(skills), table.observations.shape[1], table.actions.shape[1]
-        learner = make_learner(config, *sizes, mesh is None and jax.default_backend() == "cpu")
+        observation_size, action_size, image_shape = table.sizes
+        on_one_cpu = mesh is None and jax.default_backend() == "cpu"
+        learner = make_learner(
+            config, len(skills), observation_size, action_size, on_one_cpu, image_shape
+        )
         own, horizon = config.batch_size - shared, (config.discount, config.backup_steps)
         return cls(learner, sharing, tuple(skills), own, shared, *horizon, mesh)
 
@@ -108,10 +113,22 @@ class Trainer:
             rows = jax.lax.with_sharding_constraint(rows, by_row)
         return table.gather(rows, self.discount, self.backup_steps)
 
-    def update(self, state: TrainState, table: Table) -> tuple[TrainState, Metrics]:
-        keys = jax.random.split(jax.random.fold_in(state.key, state.step), 3)
-        batch = self.sample(table, keys[0])
+    def _weigh(
+        self, values: Values, state: SharingState, key: Array
+    ) -> tuple[Array, SharingState, Metrics]:
+        if not self.alternating:
+            return self.sharing.weigh(values, self.own, state, key)
+        # Values are put in the rule's order, not images, which would cross between devices.
+        order = np.argsort(np.arange(self.own + self.shared) % 2, kind="stable")
+        values = jax.tree.map(lambda x: x[..., order], values)
+        weights, state, metrics = self.sharing.weigh(values, self.own, state, key)
+        return weights[:, np.argsort(order)], state, metrics
 
+    def update(self, state: TrainState, table: Table) -> tuple[TrainState, Metrics]:
+        return self.learn(state, self.sample(table, state.step_keys()[0]))
+
+    def learn(self, state: TrainState, batch: Batch) -> tuple[TrainState, Metrics]:
+        keys = state.step_keys()
         sources = [*self.skills, None]  # The pool has no skill.
         alike = jnp.array([[a is not None and a == b for b in sources] for a in self.skills])
         same_skill = jnp.take_along_axis(alike, batch.sources, axis=1)
@@ -119,9 +136,7 @@ class Trainer:
         values = judge(
             self.learner, state.learner, batch.observations, batch.actions, same_skill, keys[1]
         )
-        weights, sharing, metrics = self.sharing.weigh(
-            values._replace(q=q), self.own, state.sharing, keys[2]
-        )
+        weights, sharing, metrics = self._weigh(values._replace(q=q), state.sharing, keys[2])
         learner, losses = finish_update(weights)
 
         from_source = jax.nn.one_hot(batch.sources, len(sources))
@@ -143,8 +158,14 @@ class Trainer:
 
         return jax.lax.fori_loop(0, steps, body, (state, totals))
 
+    def _jit(self, function: Callable) -> Callable[..., tuple[TrainState, Metrics]]:
+        everywhere = None if self.mesh is None else NamedSharding(self.mesh, PartitionSpec())
+        return jax.jit(function, donate_argnums=0, out_shardings=everywhere)
+
     def compile(self, seeds: int = 1) -> Callable[..., tuple[TrainState, Metrics]]:
         """`run` as training calls it. With several seeds, states lead with an axis of them."""
-        run = self.run if seeds == 1 else jax.vmap(self.run, (0, None, None))
-        everywhere = None if self.mesh is None else NamedSharding(self.mesh, PartitionSpec())
-        return jax.jit(run, donate_argnums=0, out_shardings=everywhere)
+        return self._jit(self.run if seeds == 1 else jax.vmap(self.run, (0, None, None)))
+
+    def compile_streamed(self, seeds: int = 1) -> Callable[..., tuple[TrainState, Metrics]]:
+        """`learn` likewise, for batches that come from the host."""
+        return self._jit(self.learn if seeds == 1 else jax.vmap(self.learn))

@@ -17,6 +17,7 @@ from cds_jax.errors import CdsError
 from cds_jax.evaluation.summary import Summary
 from cds_jax.files import PathLike
 from cds_jax.training.devices import Devices
+from cds_jax.training.feeds import streamed_feed, table_feed
 from cds_jax.training.loop import Loop
 from cds_jax.training.problem import Problem, check_tasks, prepare
 from cds_jax.training.run import Run, saved_record, say
@@ -70,8 +71,10 @@ def _announce(problem: Problem, config: ConfigDict, devices: Devices, step: int 
     say(f"Training {config.learner} with the {config.sharing.rule} rule on {devices}{start}.")
 
 
-def _first_state(trainer: Trainer, table: Table, seed: int, run: Run) -> TrainState:
+def _first_state(trainer: Trainer, table: Table | None, seed: int, run: Run) -> TrainState:
     state = trainer.first_state(seed)
+    if table is None:
+        return state
     key = jax.random.fold_in(state.key, 2**32 - 1)
     learner, metrics = jax.device_get(trainer.learner.pretrain(state.learner, table, key))
     run.log(0, {name: float(value) for name, value in metrics.items()})
@@ -128,13 +131,20 @@ def train(
         if devices.leads:
             _announce(problem, config, devices, step)
 
-        table, runs = devices.put(problem.table), []
+        table, runs = None, []
+        if isinstance(problem.table, Table):
+            table = devices.put(problem.table)
+            feed = table_feed(trainer, table, len(configs))
+        else:
+            seeds = [own.seed for own in configs.values()]
+            stream = streamed_feed(trainer, problem.table, config, devices, seeds, step or 0)
+            feed = stack.enter_context(stream)
         for folder, own in configs.items():
             runs.append(Run(folder, own, tasks, problem, devices, step or 0))
             stack.callback(runs[-1].close)
             if step is None:
                 states.append(_first_state(trainer, table, own.seed, runs[-1]))
-        Loop(config, trainer, table, devices, runs, states).run()
+        Loop(config, feed, devices, runs, states).run()
         summaries = [run.finish() for run in runs]
     return (
         {"seeds": dict(zip(config.seeds, summaries, strict=True))} if config.seeds else summaries[0]

@@ -8,6 +8,7 @@ import numpy as np
 
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.episodes import compact, following_observations, split_episodes
+from cds_jax.data.images.dataset import shard_paths
 from cds_jax.data.readers.arrays import read_arrays
 from cds_jax.data.readers.counters import sort_rows
 from cds_jax.data.readers.endings import find_endings
@@ -65,6 +66,8 @@ def load_dataset(
         delimiter=delimiter,
         decimal=decimal,
     )
+    if not isinstance(source, Mapping) and shard_paths(source):
+        raise CdsError(f"{source} holds image episodes. Open it with cds_jax.load_images.")
     name = "arrays" if isinstance(source, Mapping) else os.fspath(source)
     with naming(name):
         return _to_dataset(_read(source, options), options, name)

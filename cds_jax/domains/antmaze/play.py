@@ -7,11 +7,10 @@ import math
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from cds_jax.collection.explorers import Explorers, child_seed, record
-from cds_jax.data.cache import cached, recipe_folder
-from cds_jax.data.dataset import Dataset, concatenate
+from cds_jax.data.cache import cached_shards, recipe_folder
+from cds_jax.data.dataset import Dataset
 from cds_jax.domains.antmaze.ant import AntEnv, uprightness
 from cds_jax.domains.antmaze.maze import MAZES, Cell, Maze, centre
 from cds_jax.domains.antmaze.walker import WEIGHTS, Walker
@@ -100,11 +99,10 @@ def play_data(maze: str, transitions: int, noise: float, seed: int) -> Dataset:
     """Reads the data from the cache, walking the maze for the shards that are missing."""
     walker = hashlib.sha256(WEIGHTS.read_bytes()).hexdigest()
     recipe = {"maze": maze, "noise": noise, "seed": seed, "walker": walker, "revision": 2}
-    folder, shards = recipe_folder(f"antmaze-{maze}", recipe), []
-    with tqdm(total=transitions, desc="Walking the maze", unit="row", delay=2) as bar:
-        for index, start in enumerate(range(0, transitions, SHARD_ROWS)):
-            rows = min(SHARD_ROWS, transitions - start)
-            make = functools.partial(_walk, MAZES[maze], rows, noise, child_seed(seed, index))
-            shards.append(cached(folder / f"{index:05d}-{rows}.npz", make))
-            bar.update(rows)
-    return dataclasses.replace(concatenate(shards), source=f"generated data in {folder}")
+    folder, shards = recipe_folder(f"antmaze-{maze}", recipe), {}
+    for index, start in enumerate(range(0, transitions, SHARD_ROWS)):
+        rows = min(SHARD_ROWS, transitions - start)
+        make = functools.partial(_walk, MAZES[maze], rows, noise, child_seed(seed, index))
+        shards[folder / f"{index:05d}-{rows}.npz"] = make
+    data = cached_shards(shards, "Walking the maze")
+    return dataclasses.replace(data, source=f"generated data in {folder}")

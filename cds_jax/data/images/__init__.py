@@ -1,0 +1,1 @@
+"""Episodes of images. They stay on disk, and only their lengths and outcomes are in memory."""

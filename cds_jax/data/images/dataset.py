@@ -1,0 +1,141 @@
+"""A folder of shards, and how users fill one."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import filelock
+import numpy as np
+
+from cds_jax.data.dataset import Layout, Sizes
+from cds_jax.data.images.episode import ImageEpisode
+from cds_jax.data.images.shards import SUFFIX, Shard, describe_sizes, write_shard
+from cds_jax.errors import CdsError
+from cds_jax.files import PathLike
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ImageDataset:
+    """Image episodes on disk. Make one with `write_images` or `load_images`."""
+
+    shards: tuple[Shard, ...]
+    source: str
+
+    def __post_init__(self) -> None:
+        for shard in self.shards:
+            if shard.sizes != self.sizes:
+                raise CdsError(
+                    f"{shard.path} has {describe_sizes(shard.sizes)}, but {self.shards[0].path} "
+                    f"has {describe_sizes(self.sizes)}."
+                )
+
+    def __len__(self) -> int:
+        return int(sum(shard.lengths.sum() for shard in self.shards))
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self):,} transitions, {self.num_episodes:,} episodes"
+        return f"ImageDataset({sizes}, {self.source})"
+
+    @property
+    def sizes(self) -> Sizes:
+        return self.shards[0].sizes
+
+    @property
+    def observation_layout(self) -> Layout:
+        """Empty, since nothing is flattened."""
+        return ()
+
+    @property
+    def num_episodes(self) -> int:
+        return sum(len(shard.lengths) for shard in self.shards)
+
+    @property
+    def tasks(self) -> list[str]:
+        """Those that some episode was judged for."""
+        return list(dict.fromkeys(task for shard in self.shards for task in shard.successes))
+
+    def successes(self, task: str) -> np.ndarray:
+        """Whether each episode is a success for `task`."""
+        return np.concatenate(
+            [s.successes.get(task, np.zeros(len(s.lengths), bool)) for s in self.shards]
+        )
+
+    def episodes(self) -> Iterator[ImageEpisode]:
+        """Reads them back, one at a time."""
+        for shard in self.shards:
+            ends = np.cumsum(shard.lengths + 1)
+            for i, (length, end) in enumerate(zip(shard.lengths, ends, strict=True)):
+                images, vectors = shard.read(range(end - length - 1, end))
+                states, actions = np.hsplit(vectors, [self.sizes[0]])
+                successes = {task: bool(flags[i]) for task, flags in shard.successes.items()}
+                yield ImageEpisode(
+                    images, actions[:-1], successes, states, bool(shard.terminated[i])
+                )
+
+
+def shard_paths(folder: PathLike) -> list[Path]:
+    """A file that is still being written has a name that starts with a dot."""
+    path = Path(folder).expanduser()
+    return [path] if path.suffix == SUFFIX else sorted(path.glob(f"[!.]*{SUFFIX}"))
+
+
+def load_images(folder: PathLike) -> ImageDataset:
+    """Opens the shards in a folder, or one shard, and reads only their indexes."""
+    paths = shard_paths(folder)
+    if not paths or not paths[0].exists():
+        raise CdsError(f"There are no {SUFFIX} files at {folder}. write_images makes them.")
+    return ImageDataset(tuple(Shard.open(path.absolute()) for path in paths), str(folder))
+
+
+def write_images(
+    folder: PathLike,
+    episodes: Iterable[ImageEpisode],
+    *,
+    codec: str = "zstd",
+    episodes_per_shard: int = 250,
+    append: bool = False,
+) -> ImageDataset:
+    """Stores one task's episodes, holding one at a time in memory.
+
+    Args:
+        folder: Receives the shards.
+        episodes: A list or a generator. If one is refused, the shards before its own are kept.
+        codec: "zstd" loses nothing. "jpeg" is far smaller for photographs.
+        episodes_per_shard: Each host of a pod needs at least one shard of every task.
+        append: Whether to add to a folder that has shards already.
+    """
+    path = Path(folder).expanduser()
+    if episodes_per_shard < 1:
+        raise CdsError(f"episodes_per_shard must be 1 or more, but it is {episodes_per_shard}.")
+    path.mkdir(parents=True, exist_ok=True)
+    with filelock.FileLock(path / ".lock"):
+        earlier = shard_paths(path)
+        if earlier and not append:
+            raise CdsError(f"{folder} has episodes already. Pass append=True to add to them.")
+        checked = _of_one_format(episodes, Shard.open(earlier[0]).sizes if earlier else None)
+        names = (path / f"{number:05d}{SUFFIX}" for number in itertools.count(len(earlier)))
+        free = (name for name in names if not name.exists())
+        for index, head in enumerate(checked):
+            part = itertools.chain([head], itertools.islice(checked, episodes_per_shard - 1))
+            write_shard(next(free), part, codec, index * episodes_per_shard)
+    if not shard_paths(path):
+        raise CdsError(f"There were no episodes to write to {folder}.")
+    return load_images(folder)
+
+
+def _of_one_format(
+    episodes: Iterable[ImageEpisode], wanted: Sizes | None
+) -> Iterator[ImageEpisode]:
+    for number, episode in enumerate(episodes):
+        if not isinstance(episode, ImageEpisode):
+            raise CdsError(f"Episode {number} is a {type(episode).__name__}, no ImageEpisode.")
+        images, states, actions = episode.arrays(f"Episode {number}")
+        sizes = states.shape[1], actions.shape[1], images.shape[1:]
+        wanted = wanted or sizes
+        if sizes != wanted:
+            raise CdsError(
+                f"Episode {number} has {describe_sizes(sizes)}, but those before it have "
+                f"{describe_sizes(wanted)}."
+            )
+        yield episode

@@ -1,0 +1,38 @@
+"""Ten tasks from pixels: lift one of seven objects from a bin, or place on one of three fixtures."""
+
+import functools
+
+from ml_collections import ConfigDict
+
+from cds_jax.config import require
+from cds_jax.data.images.dataset import ImageDataset
+from cds_jax.data.images.shards import CODECS
+from cds_jax.data.task import Task
+from cds_jax.domains.pickplace.collect import COLLECTORS, collect, env_maker
+from cds_jax.domains.pickplace.env import HIDDEN_GROUPS
+from cds_jax.domains.pickplace.scene import MOST_OBJECTS, TASKS
+from cds_jax.errors import CdsError, choose
+
+
+def get_tasks(config: ConfigDict) -> list[Task]:
+    if config.data.source != "generated":
+        raise CdsError("D4RL has no pick-and-place data. Leave data.source at `generated`.")
+    counts = "episodes shard_episodes episode_steps image_size online.updates online.batch_size"
+    for field in counts.split():
+        require(config, f"pickplace.{field}", lambda x: x > 0, "above 0")
+    shares = (f"pickplace.online.{field}" for field in ("lift_goal", "place_goal", "exploration"))
+    require(config, " ".join(shares), lambda x: 0 <= x <= 1, "from 0 to 1")
+    require(config, "pickplace.noise pickplace.online.script_noise", lambda x: x >= 0, "0 or more")
+    require(config, "pickplace.objects", lambda x: 0 < x <= MOST_OBJECTS, f"1 to {MOST_OBJECTS}")
+    for field, table in {"collector": COLLECTORS, "camera": HIDDEN_GROUPS, "codec": CODECS}.items():
+        choose(dict.fromkeys(table), config.pickplace[field], f"pickplace.{field}")
+
+    @functools.cache
+    def datasets() -> dict[str, ImageDataset]:
+        return collect(config)
+
+    def task(name: str) -> Task:
+        skill = TASKS[name][0]
+        return Task(name, lambda: datasets()[name], env=env_maker(name, config), skill=skill)
+
+    return [task(name) for name in TASKS]

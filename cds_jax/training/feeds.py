@@ -1,0 +1,81 @@
+"""How data reaches the compiled step: from a table on the device, or streamed from disk."""
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Callable, Iterator, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from ml_collections import ConfigDict
+
+from cds_jax.data.images.catalog import Catalog
+from cds_jax.data.images.stream import BalancedSampler, prefetched
+from cds_jax.data.sampler import Batch, Table
+from cds_jax.learners.base import Metrics
+from cds_jax.training.devices import Devices
+from cds_jax.training.step import Trainer, TrainState
+from cds_jax.trees import stack
+
+# Makes so many updates, and returns the sums of their metrics.
+Feed = Callable[[TrainState, int], tuple[TrainState, Metrics]]
+
+
+def table_feed(trainer: Trainer, table: Table, seeds: int) -> Feed:
+    """`table` is on the devices already."""
+    run = trainer.compile(seeds)
+    return lambda state, count: run(state, table, np.int32(count))
+
+
+@contextlib.contextmanager
+def streamed_feed(
+    trainer: Trainer,
+    catalog: Catalog,
+    config: ConfigDict,
+    devices: Devices,
+    seeds: Sequence[int],
+    start: int,
+) -> Iterator[Feed]:
+    """Each process reads its own shards, and hands its devices their rows of each batch.
+
+    A batch is a function of the seed, the step and the process. So the step in a checkpoint is
+    the stream's whole position, and how far it has read ahead does not matter.
+    """
+    process, processes = jax.process_index(), jax.process_count()
+    catalog = catalog.share_of(process, processes)
+    sampler = BalancedSampler(catalog, config.stream.success_share)
+    # Own and borrowed rows alternate, so that each process supplies both kinds.
+    trainer = dataclasses.replace(trainer, alternating=trainer.shared > 0)
+    rows = np.arange(config.batch_size).reshape(processes, -1)[process]
+    borrowed = (rows % 2 == 1) & trainer.alternating
+
+    def read(seed: int, step: int) -> Batch:
+        chosen = sampler.draw(np.random.default_rng([seed, step, process]), borrowed)
+        return catalog.gather(*chosen, trainer.discount, trainer.backup_steps)
+
+    def make(step: int) -> Batch:
+        batch = stack([read(seed, step) for seed in seeds])
+        return devices.put_rows(batch, axis=1 if len(seeds) == 1 else 2)
+
+    learn, add = trainer.compile_streamed(len(seeds)), jax.jit(_add)
+    settings = config.stream
+    with prefetched(make, start, config.steps, settings.threads, settings.prefetch) as batches:
+
+        def feed(state: TrainState, count: int) -> tuple[TrainState, Metrics]:
+            totals, waited = None, 0.0
+            for _ in range(count):
+                jax.block_until_ready(state.step)
+                asked = time.perf_counter()
+                batch = next(batches)
+                waited += time.perf_counter() - asked
+                state, metrics = learn(state, batch)
+                totals = metrics if totals is None else add(totals, metrics)
+            assert totals is not None
+            return state, totals | {"seconds_waiting": np.full(state.step.shape, waited)}
+
+        yield feed
+
+
+def _add(totals: Metrics, metrics: Metrics) -> Metrics:
+    return jax.tree.map(jnp.add, totals, metrics)
