@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from cds_jax.analysis.report import report as report
     from cds_jax.analysis.weights import sharing_weights as sharing_weights
     from cds_jax.config import default_config as default_config
     from cds_jax.config_file import load_config as load_config
@@ -42,6 +43,7 @@ _HOMES = {
     "load_dataset": "data.readers",
     "load_images": "data.images.dataset",
     "load_policy": "evaluation.policy",
+    "report": "analysis.report",
     "sharing_weights": "analysis.weights",
     "train": "training.train",
     "write_images": "data.images.dataset",

@@ -36,6 +36,19 @@ def write_json(path: Path, content: Any) -> None:
         scratch.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
 
 
+def read_summary(workdir: Path) -> dict[str, Any] | None:
+    """A run has one once it is finished."""
+    path = workdir / "summary.json"
+    if not path.exists():
+        return None
+    try:
+        summary = json.loads(path.read_text(encoding="utf-8-sig"))
+        _ = summary["step"], [scores["episodes"] for scores in summary["tasks"].values()]
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise CdsError(f"{path} is damaged ({error!r}). Training again rewrites it.") from error
+    return summary
+
+
 @dataclasses.dataclass(frozen=True)
 class TaskRecord:
     """What can be stored of a `Task`. Its functions cannot."""
@@ -56,6 +69,7 @@ class RunRecord:
     observation_layout: Layout
     fingerprint: str
     image_shape: tuple[int, ...] = ()  # If there are images, scaling is of the state beside them.
+    commit: str = ""  # Of the code that last trained it.
 
     @property
     def names(self) -> list[str]:
@@ -76,6 +90,7 @@ class RunRecord:
             "observation_layout": self.observation_layout,
             "fingerprint": self.fingerprint,
             "image_shape": self.image_shape,
+            "commit": self.commit,
         }
         write_json(workdir / "config.json", content)
 
@@ -96,6 +111,7 @@ class RunRecord:
                 tuple((key, tuple(shape)) for key, shape in content["observation_layout"]),
                 content["fingerprint"],
                 tuple(content.get("image_shape", ())),
+                str(content.get("commit", "")),
             )
         except CdsError:
             raise

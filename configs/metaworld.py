@@ -25,23 +25,25 @@ DEFAULT = {
     "sac.medium_stages": 8,
     "sac.expert_stages": 26,
     "learner": "cql",
-    "steps": 20_000,  # In longer runs the values of the two small tasks drift.
+    "steps": 12_000,  # In longer runs the values of the two small tasks drift.
     "discount": 0.98,
     "backup_steps": 5,
     "target_rate": 0.01,
     "final_rate_share": 0.0,
+    "actor_decay": 0.3,
     "sharing.temperature_min": 1.0,
     "sharing.temperature_max": 50.0,
     "network.hidden": (128, 128),
+    "network.separate": True,
+    "observation.ignore": (4, 5, 6),  # The hand's last move, which a policy learns to repeat.
     "reward.normalize": False,
     **QUICK_CQL,
-    "cql.penalty_weight": 2.0,
-    "eval.every": 0,
+    "eval.every": 6_000,
     "eval.episodes": 50,
 }
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "paper": {**PAPER, **PAPER_SAC, "cql.penalty_weight": 1.0, "metaworld.collector": "sac"},
+    "paper": {**PAPER, **PAPER_SAC, "observation.ignore": (), "metaworld.collector": "sac"},
     "smoke": {
         **SMOKE,
         **SMOKE_SAC,

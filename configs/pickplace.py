@@ -24,14 +24,16 @@ DEFAULT = {
     "pickplace.online.exploration": 0.2,  # The share of episodes that the script plays.
     "pickplace.online.script_noise": 1.5,
     "learner": "qtopt",
-    "steps": 20_000,
+    "steps": 5_000,
     "batch_size": 16,
     "discount": 0.9,
     "final_rate_share": 0.0,
     "network.hidden": (96, 64),
+    "qtopt.channels": 16,
     "qtopt.binary_actions": (4, 5),
-    "eval.every": 0,
+    "eval.every": 2_500,
     "eval.episodes": 50,
+    "log.every": 250,
 }
 
 PRESETS: dict[str, dict[str, Any]] = {

@@ -3,16 +3,22 @@
 Any field of the config can be set with --config.FIELD=VALUE.
 """
 
+import sys
+import tempfile
 from collections.abc import Sequence
+from pathlib import Path
 
 from absl import flags
 
 from cds_jax import cli
 from cds_jax.config_file import load_config
+from cds_jax.errors import CdsError
+from cds_jax.launches import Launch, run_all
 
 CONFIG = flags.DEFINE_string(
     "config", None, "FILE or NAME, then any :PRESET,PRESET.", required=True
 )
+WORKERS = flags.DEFINE_integer("workers", 1, "Processes that share the work.", lower_bound=1)
 
 
 def main(argv: Sequence[str]) -> None:
@@ -23,6 +29,14 @@ def main(argv: Sequence[str]) -> None:
     from cds_jax.domains import load_domain
 
     validate(config)
+    if WORKERS.value > 1:
+        with tempfile.TemporaryDirectory() as logs:
+            arguments = "collect", f"--config={CONFIG.value}", *argv[1:]
+            copies = [Launch(arguments, Path(logs, f"{i}.log")) for i in range(WORKERS.value)]
+            print(f"Collecting in {len(copies)} processes, which log to {logs}", file=sys.stderr)
+            failed = [launch for launch, status in run_all(copies, len(copies)) if status]
+            if failed:
+                raise CdsError(f"A worker failed: {failed[0].last_words()}")
     for task in load_domain(config)[0]:
         print(describe_task(task))
 

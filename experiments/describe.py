@@ -10,6 +10,8 @@ from absl import flags
 
 from cds_jax import cli
 from cds_jax.data.describe import describe, format_description
+from cds_jax.data.images.dataset import load_images, shard_paths
+from cds_jax.data.images.describe import describe_images, format_image_description
 from cds_jax.data.readers import DEFAULT_MAX_BYTES, load_dataset
 from cds_jax.errors import CdsError
 
@@ -36,6 +38,10 @@ def parse_keys(pairs: Sequence[str]) -> dict[str, str | list[str] | None]:
 def main(argv: Sequence[str]) -> None:
     if len(argv) != 2:
         raise CdsError("Name one file, folder or Minari id: describe PATH [--json]")
+    if shard_paths(argv[1]):
+        summary = describe_images(load_images(argv[1]))
+        print(json.dumps(summary) if JSON.value else format_image_description(summary))
+        return
     dataset = load_dataset(
         argv[1],
         keys=parse_keys(KEYS.value),

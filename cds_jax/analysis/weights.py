@@ -1,40 +1,74 @@
 """The weight that a trained run gives to each row of any dataset."""
 
+import dataclasses
 import functools
+import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cds_jax.checkpoints import read_checkpoint
-from cds_jax.data.task import Source, resolve
+from cds_jax.checkpoints import choose_step, read_checkpoint
+from cds_jax.data.images.catalog import Catalog
+from cds_jax.data.images.dataset import ImageDataset
+from cds_jax.data.task import AnyDataset, Source, resolve
 from cds_jax.errors import CdsError
-from cds_jax.evaluation.policy import load_policy
+from cds_jax.evaluation.policy import Policy
 from cds_jax.files import PathLike
 from cds_jax.learners.base import Learner, State
 from cds_jax.sharing import Sharing, SharingState
 from cds_jax.training.step import judge
 from cds_jax.trees import fill
-from cds_jax.workdir import as_workdir
+from cds_jax.workdir import RunRecord, as_workdir
 
-ROWS_AT_ONCE = 1_024
+ROWS_AT_ONCE, PIXELS_AT_ONCE = 1_024, 2**17
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _weigh(
-    learner: Learner,
-    sharing: Sharing,
-    state: State,
-    memory: SharingState,
-    observations: Array,
-    actions: Array,
-    same_skill: Array,
+    learner: Learner, sharing: Sharing, state: State, memory: SharingState, *rows: Any
 ) -> Array:
-    """Weights [tasks, rows] of the same rows for every task."""
-    observations, actions = (jnp.stack([x] * len(same_skill)) for x in (observations, actions))
+    observations, actions, same_skill = rows
     values = judge(learner, state, observations, actions, same_skill, jax.random.PRNGKey(0))
     return sharing.weigh_afterwards(values, memory)
+
+
+@dataclasses.dataclass(frozen=True)
+class Weigher:
+    """A run's rule, with the Q-function, threshold and temperature of a checkpoint."""
+
+    policy: Policy
+    sharing: Sharing
+    memory: SharingState
+
+    @classmethod
+    def load(cls, workdir: PathLike, step: int | str | None = None) -> "Weigher":
+        folder = as_workdir(workdir)
+        record, number = RunRecord.read(folder), choose_step(folder, step)
+        saved = read_checkpoint(folder, number)
+        memory = fill(SharingState.create(len(record.tasks)), saved, "sharing.")
+        return cls(Policy.restore(record, number, saved), Sharing(**record.config.sharing), memory)
+
+    def __call__(self, observations: Any, actions: Any, same_skill: Any) -> np.ndarray:
+        """Weights for borrowed rows [tasks, rows, ...] in the networks' units."""
+        learner, state = self.policy.learner, self.policy.state
+        rows = observations, actions, same_skill
+        return np.asarray(_weigh(learner, self.sharing, state, self.memory, *rows))
+
+
+def _reader(data: AnyDataset, record: RunRecord) -> Callable[[np.ndarray], tuple[Any, Any]]:
+    """From numbers of rows to their scaled observations and actions."""
+    scaling = record.scaling
+    if not isinstance(data, ImageDataset):
+        return lambda rows: (
+            scaling.scale_observations(data.observations[rows]),
+            scaling.scale_actions(data.actions[rows]),
+        )
+    catalog = dataclasses.replace(Catalog.create(record.names, [data]), scaling=scaling)
+    return lambda rows: catalog.frames(*catalog.locate(rows))
 
 
 def sharing_weights(
@@ -49,7 +83,7 @@ def sharing_weights(
 
     Args:
         workdir: A run with a checkpoint.
-        dataset: Anything that `load_dataset` reads. It needs no rewards.
+        dataset: Anything that `load_dataset` or `load_images` reads. It needs no rewards.
         task: The name of the task that borrows.
         step: The checkpoint, as for `load_policy`.
         skill: That of the task that logged the data. Only the `skill` rule asks.
@@ -57,36 +91,33 @@ def sharing_weights(
     Returns:
         float32 [rows], from 0 to 1, in the order of the loaded dataset.
     """
-    policy, data = load_policy(workdir, step), resolve(dataset)
-    record, shape, index = policy.record, policy.learner.architecture, policy.task_index(task)
-    widths = data.observations.shape[1], data.actions.shape[1]
-    if widths != (shape.observation_size, shape.action_size):
+    weigher, data = Weigher.load(workdir, step), resolve(dataset)
+    record, index = weigher.policy.record, weigher.policy.task_index(task)
+    if data.sizes[2] != record.image_shape:
         raise CdsError(
-            f"{data.source} has observations and actions {widths[0]} and {widths[1]} wide, but the "
-            f"run's are {shape.observation_size} and {shape.action_size}."
+            f"The images of {data.source} are {data.sizes[2] or 'absent'}, but the run's are "
+            f"{record.image_shape or 'absent'}."
+        )
+    if data.sizes != record.sizes:
+        raise CdsError(
+            f"{data.source} has observations and actions {data.sizes[0]} and {data.sizes[1]} wide, "
+            f"but the run's are {record.sizes[0]} and {record.sizes[1]}."
         )
     if data.observation_layout and record.observation_layout not in ((), data.observation_layout):
         raise CdsError(
             f"The observations of {data.source} hold {data.observation_layout}, but the run's "
             f"hold {record.observation_layout}."
         )
-    sharing = Sharing(**record.config.sharing)
-    if sharing.rule == "skill" and skill is None:
+    if weigher.sharing.rule == "skill" and skill is None:
         raise CdsError("This run shares by skill. Say which skill the data has, with `skill=`.")
-    saved = read_checkpoint(as_workdir(workdir), policy.step)
-    memory = fill(SharingState.create(shape.tasks), saved, "sharing.")
-    same_skill = np.repeat([[own.skill == skill] for own in record.tasks], ROWS_AT_ONCE, axis=1)
+    count = min(ROWS_AT_ONCE, PIXELS_AT_ONCE // math.prod(record.image_shape[:2]) + 1)
+    same_skill = np.repeat([[own.skill == skill] for own in record.tasks], count, axis=1)
 
     # A rule may compare a row with its batch, so batches mix the rows as training's do.
-    order, weights = (
-        np.random.default_rng(0).permutation(len(data)),
-        np.empty(len(data), np.float32),
-    )
-    for start in range(0, len(data), ROWS_AT_ONCE):
-        rows = order.take(np.arange(start, start + ROWS_AT_ONCE), mode="wrap")
-        observations = record.scaling.scale_observations(data.observations[rows])
-        actions = record.scaling.scale_actions(data.actions[rows])
-        weights[rows] = _weigh(
-            policy.learner, sharing, policy.state, memory, observations, actions, same_skill
-        )[index]
+    order, read = np.random.default_rng(0).permutation(len(data)), _reader(data, record)
+    weights = np.empty(len(data), np.float32)
+    for start in range(0, len(data), count):
+        rows = order.take(np.arange(start, start + count), mode="wrap")
+        observations, actions = jax.tree.map(lambda x: jnp.stack([x] * len(same_skill)), read(rows))
+        weights[rows] = weigher(observations, actions, same_skill)[index]
     return weights

@@ -5,6 +5,7 @@ A point in a cube has to reach one of two places. The log holds uniformly random
 
 import functools
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import numpy as np
@@ -46,7 +47,7 @@ def _table() -> Table:
         return Task(str(seed), data, lambda _, __, after: -np.abs(after - GOALS[seed]).sum(axis=1))
 
     tasks = [task(seed) for seed in range(len(GOALS))]
-    return relabel(tasks, [resolve(task.data) for task in tasks])
+    return relabel(tasks, [cast(Dataset, resolve(task.data)) for task in tasks])
 
 
 def _return(policy: Callable[[np.ndarray], np.ndarray]) -> float:

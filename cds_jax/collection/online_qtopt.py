@@ -8,6 +8,7 @@ from typing import Any
 
 import gymnasium
 import jax
+import jax.numpy as jnp
 import numpy as np
 from ml_collections import ConfigDict
 
@@ -33,7 +34,7 @@ def _act(learner: Learner, state: State, view: View) -> jax.Array:
 @functools.partial(jax.jit, static_argnums=0)
 def _update(learner: Learner, state: State, batch: Batch, seed: int) -> State:
     key = jax.random.fold_in(jax.random.PRNGKey(seed), state.updates)
-    return learner.update(state, batch, np.ones(batch.rewards.shape, np.float32), key)[0]
+    return learner.update(state, batch, jnp.ones(batch.rewards.shape), key)[0]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -46,13 +46,10 @@ def _batches(data: Table | Catalog, *horizon: Any) -> tuple[np.ndarray, Iterable
     if isinstance(data, Table):
         sizes = np.diff(data.bounds)
         return sizes, [_gather(data, _evenly_spaced(sizes, min(sizes.max(), MOST_ROWS)), *horizon)]
-    lengths = data.episodes.length
-    sizes = np.bincount(data.episodes.source, lengths, len(data.names)).astype(int)
+    sizes = np.bincount(data.episodes.source, data.episodes.length, len(data.names)).astype(int)
     parts = -(-min(sizes.max(), MOST_IMAGES) // IMAGES_AT_ONCE)
-    rows, starts = _evenly_spaced(sizes, parts * IMAGES_AT_ONCE), np.cumsum(lengths) - lengths
-    episodes = np.searchsorted(starts, rows, side="right") - 1
-    pieces = zip(np.hsplit(episodes, parts), np.hsplit(rows - starts[episodes], parts), strict=True)
-    return sizes, (data.gather(*piece, *horizon) for piece in pieces)
+    pieces = np.hsplit(_evenly_spaced(sizes, parts * IMAGES_AT_ONCE), parts)
+    return sizes, (data.gather(*data.locate(rows), *horizon) for rows in pieces)
 
 
 def held_out_measures(policy: Policy, data: Table | Catalog) -> dict[str, dict[str, float]]:

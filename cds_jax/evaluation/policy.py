@@ -40,6 +40,11 @@ class Policy:
         self.learner = learner_of(record)
         self.state = jax.device_put(state)
 
+    @classmethod
+    def restore(cls, record: RunRecord, step: int, saved: Mapping[str, np.ndarray]) -> "Policy":
+        template = jax.eval_shape(learner_of(record).init, jax.random.PRNGKey(0))
+        return cls(record, step, fill(template, saved, "learner."))
+
     @property
     def tasks(self) -> list[str]:
         return self.record.names
@@ -112,5 +117,4 @@ def load_policy(workdir: PathLike, step: int | str | None = None) -> Policy:
     """Restores the last checkpoint of a run, that of `step`, or with "best" the best scored."""
     folder = as_workdir(workdir)
     record, number = RunRecord.read(folder), choose_step(folder, step)
-    template = jax.eval_shape(learner_of(record).init, jax.random.PRNGKey(0))
-    return Policy(record, number, fill(template, read_checkpoint(folder, number), "learner."))
+    return Policy.restore(record, number, read_checkpoint(folder, number))

@@ -42,15 +42,17 @@ def summarize(
 ) -> Summary:
     """Rolls out the tasks that have an environment, and measures those with held-out rows."""
     measures = {} if held_out is None else held_out_measures(policy, held_out)
-    scores = {}
+    scores, errors = {}, {}
     for task in tasks:
         seeds = episode_seeds(policy.record.config.seed, task.name, episodes)
         played = roll_out(policy, task, seeds, watch) if task.env is not None and seeds else []
         scores[task.name] = episode_scores(played) | measures.get(task.name, {})
+        if len(returns := [episode.total_reward for episode in played]) > 1:
+            errors[task.name] = float(np.std(returns, ddof=1) / np.sqrt(len(returns)))
     columns = dict.fromkeys(column for row in scores.values() for column in row)
     mean = {column: _mean([row.get(column) for row in scores.values()]) for column in columns}
     del mean["episodes"]
-    summary = {"step": policy.step, "tasks": scores, "mean": mean}
+    summary = {"step": policy.step, "tasks": scores, "mean": mean, "return_errors": errors}
     return summary | ({"note": CAVEAT} if measures else {})
 
 

@@ -5,6 +5,7 @@ returns the logits of Q. Arrays lead with one axis of rows, and `tasks` is one-h
 """
 
 import functools
+from typing import Any
 
 import flax.linen as nn
 import jax
@@ -37,18 +38,19 @@ class Heads(nn.Module):
         # All start alike, so that the layers below learn what the tasks have in common.
         shared = self.param("shared", nn.initializers.normal(shape[1] ** -0.5), shape[1:])
         own = self.param("own", nn.initializers.zeros, shape)
-        head = (shared + jnp.dot(tasks, own, precision="highest"))[:, None]
-        return jnp.sum(x.astype(jnp.float32) * head[..., 1:], axis=-1) + head[..., 0]
+        head = shared + jnp.dot(tasks, own, precision="highest")
+        x = jnp.einsum("rtw,rw->rt", x.astype(jnp.float32), head[:, 1:], precision="highest")
+        return x + head[:, :1]
 
 
 class VisionQ(nn.Module):
     architecture: Architecture
     channels: int
 
-    def look(self, images: Array, states: Array, tasks: Array) -> Array:
+    def look(self, images: Array, states: Array, tasks: Array) -> Any:
         raise NotImplementedError
 
-    def score(self, seen: Array, actions: Array, tasks: Array) -> Array:
+    def score(self, seen: Any, actions: Array, tasks: Array) -> Array:
         raise NotImplementedError
 
     def __call__(self, images: Array, states: Array, actions: Array, tasks: Array) -> Array:

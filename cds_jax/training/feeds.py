@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import time
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from cds_jax.training.step import Trainer, TrainState
 from cds_jax.trees import stack
 
 # Makes so many updates, and returns the sums of their metrics.
-Feed = Callable[[TrainState, int], tuple[TrainState, Metrics]]
+Feed = Callable[[TrainState, int], tuple[TrainState, dict[str, Any]]]
 
 
 def table_feed(trainer: Trainer, table: Table, seeds: int) -> Feed:
@@ -62,7 +63,7 @@ def streamed_feed(
     settings = config.stream
     with prefetched(make, start, config.steps, settings.threads, settings.prefetch) as batches:
 
-        def feed(state: TrainState, count: int) -> tuple[TrainState, Metrics]:
+        def feed(state: TrainState, count: int) -> tuple[TrainState, dict[str, Any]]:
             totals, waited = None, 0.0
             for _ in range(count):
                 jax.block_until_ready(state.step)

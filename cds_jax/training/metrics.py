@@ -13,6 +13,10 @@ from cds_jax.files import writing
 POOL = "(pool)"
 
 
+def weight_metric(target: str, source: str) -> str:
+    return f"weight/{target}/from/{source}"
+
+
 def mean_metrics(
     totals: Mapping[str, np.ndarray], steps: int, names: Sequence[str]
 ) -> dict[str, float]:
@@ -24,7 +28,7 @@ def mean_metrics(
         labels = [f"{metric}/{name}" for name in names] if total.ndim else [metric]
         means.update(zip(labels, (total.ravel() / steps).tolist(), strict=True))
     for target, source in zip(*np.nonzero(rows), strict=True):
-        label = f"weight/{names[target]}/from/{[*names, POOL][source]}"
+        label = weight_metric(names[target], [*names, POOL][source])
         means[label] = float(weights[target, source] / rows[target, source])
     return means
 

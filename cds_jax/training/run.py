@@ -18,6 +18,7 @@ from cds_jax.data.task import Task
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.policy import Policy
 from cds_jax.evaluation.summary import Summary, format_summary, ranking_score, summarize
+from cds_jax.files import commit
 from cds_jax.training.devices import Devices
 from cds_jax.training.metrics import MetricsLog, evaluation_metrics, mean_metrics
 from cds_jax.training.problem import Problem
@@ -64,7 +65,7 @@ class Run:
         self.workdir = workdir
         self.summary: Summary | None = None
         self._tasks, self._held_out, self._devices = tasks, problem.held_out, devices
-        self._record = dataclasses.replace(problem.record, config=config)
+        self._record = dataclasses.replace(problem.record, config=config, commit=commit())
         self._blocks: list[tuple[dict[str, np.ndarray], int, float]] = []
         self._log: MetricsLog | None = None
         if devices.leads:

@@ -113,6 +113,12 @@ class Trainer:
             rows = jax.lax.with_sharding_constraint(rows, by_row)
         return table.gather(rows, self.discount, self.backup_steps)
 
+    def same_skill(self, sources: Any) -> Array:
+        """Whether each row [tasks, rows] was logged by a task with the skill of its target."""
+        others = [*self.skills, None]  # The pool has no skill.
+        alike = jnp.array([[a is not None and a == b for b in others] for a in self.skills])
+        return jnp.take_along_axis(alike, sources, axis=1)
+
     def _weigh(
         self, values: Values, state: SharingState, key: Array
     ) -> tuple[Array, SharingState, Metrics]:
@@ -129,9 +135,7 @@ class Trainer:
 
     def learn(self, state: TrainState, batch: Batch) -> tuple[TrainState, Metrics]:
         keys = state.step_keys()
-        sources = [*self.skills, None]  # The pool has no skill.
-        alike = jnp.array([[a is not None and a == b for b in sources] for a in self.skills])
-        same_skill = jnp.take_along_axis(alike, batch.sources, axis=1)
+        same_skill = self.same_skill(batch.sources)
         q, finish_update = self.learner.begin_update(state.learner, batch, keys[1])
         values = judge(
             self.learner, state.learner, batch.observations, batch.actions, same_skill, keys[1]
@@ -139,7 +143,7 @@ class Trainer:
         weights, sharing, metrics = self._weigh(values._replace(q=q), state.sharing, keys[2])
         learner, losses = finish_update(weights)
 
-        from_source = jax.nn.one_hot(batch.sources, len(sources))
+        from_source = jax.nn.one_hot(batch.sources, len(self.skills) + 1)
         metrics["weight_total"] = (weights[..., None] * from_source).sum(axis=1)
         metrics["weight_rows"] = from_source.sum(axis=1)
         return TrainState(state.step + 1, state.key, learner, sharing), metrics | losses

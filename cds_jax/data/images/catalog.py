@@ -87,7 +87,13 @@ class Catalog:
                 )
         return self.select(np.isin(shard, used[process::processes]))
 
-    def _frames(self, episodes: np.ndarray, steps: np.ndarray) -> tuple[View, np.ndarray]:
+    def locate(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The episodes and steps of transitions, which are numbered through all episodes."""
+        starts = np.cumsum(self.episodes.length) - self.episodes.length
+        episodes = np.searchsorted(starts, rows, side="right") - 1
+        return episodes, rows - starts[episodes]
+
+    def frames(self, episodes: np.ndarray, steps: np.ndarray) -> tuple[View, np.ndarray]:
         """The observations at those steps, and the actions taken there."""
         shards = self.episodes.shard[episodes].ravel()
         records = (self.episodes.first_record[episodes] + steps).ravel()
@@ -111,7 +117,7 @@ class Catalog:
         won = last & self.episodes.successes[episodes, np.arange(len(episodes))[:, None]]
         # A time limit does not cut off the future.
         over = won | (last & self.episodes.terminated[episodes])
-        views, actions = self._frames(np.stack([episodes] * 2), np.stack([steps, steps + taken]))
+        views, actions = self.frames(np.stack([episodes] * 2), np.stack([steps, steps + taken]))
         return Batch(
             View(views.image[0], views.state[0]),
             actions[0],

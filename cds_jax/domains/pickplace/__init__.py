@@ -1,4 +1,4 @@
-"""Ten tasks from pixels: lift one of seven objects from a bin, or place on one of three fixtures."""
+"""Ten tasks from pixels: lift one of seven objects, or place on one of three fixtures."""
 
 import functools
 
@@ -24,8 +24,9 @@ def get_tasks(config: ConfigDict) -> list[Task]:
     require(config, " ".join(shares), lambda x: 0 <= x <= 1, "from 0 to 1")
     require(config, "pickplace.noise pickplace.online.script_noise", lambda x: x >= 0, "0 or more")
     require(config, "pickplace.objects", lambda x: 0 < x <= MOST_OBJECTS, f"1 to {MOST_OBJECTS}")
-    for field, table in {"collector": COLLECTORS, "camera": HIDDEN_GROUPS, "codec": CODECS}.items():
-        choose(dict.fromkeys(table), config.pickplace[field], f"pickplace.{field}")
+    choose(COLLECTORS, config.pickplace.collector, "pickplace.collector")
+    choose(HIDDEN_GROUPS, config.pickplace.camera, "pickplace.camera")
+    choose(CODECS, config.pickplace.codec, "pickplace.codec")
 
     @functools.cache
     def datasets() -> dict[str, ImageDataset]:

@@ -23,7 +23,7 @@ def to_world(move: np.ndarray, azimuth: float) -> np.ndarray:
     return np.array([cos * move[0] - sin * move[1], sin * move[0] + cos * move[1], *move[2:]])
 
 
-class PickPlaceEnv(gymnasium.Env[dict[str, np.ndarray], np.ndarray]):
+class PickPlaceEnv(gymnasium.Env[Any, np.ndarray]):
     """An episode ends on the terminate action or at the time limit, and is judged only then.
 
     The observation is an `image`, and a `state` that holds the gripper's closure and height.
@@ -42,7 +42,7 @@ class PickPlaceEnv(gymnasium.Env[dict[str, np.ndarray], np.ndarray]):
         render_mode: str | None = None,
     ) -> None:
         choose(TASKS, task, "pick-and-place task")
-        choose(HIDDEN_GROUPS, camera, "pickplace.camera")
+        choose(HIDDEN_GROUPS, camera, "camera")
         self.task, self.image_size, self.camera, self.objects = task, image_size, camera, objects
         self.episode_steps, self.render_mode = episode_steps, render_mode
         self.scene, self._steps = Scene(), 0

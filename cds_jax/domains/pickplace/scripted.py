@@ -1,4 +1,4 @@
-"""A controller that reads the simulator's state, and makes the mistakes of a half-trained policy."""
+"""A controller that reads the simulator's state, and makes a half-trained policy's mistakes."""
 
 import math
 

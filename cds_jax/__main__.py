@@ -1,0 +1,3 @@
+from cds_jax.cli import main
+
+main()

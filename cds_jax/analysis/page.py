@@ -1,0 +1,64 @@
+"""The parts of a report, and the files that they become."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from cds_jax.analysis.tables import Cell, Rows, to_csv, to_markdown
+from cds_jax.errors import import_extra
+from cds_jax.files import writing
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """Whichever of these it has, in this order.
+
+    Attributes:
+        legend: Colours by name.
+        pictures: A caption and a data address for each.
+    """
+
+    title: str = ""
+    text: str = ""
+    table: Rows = ()
+    points: Sequence[str] = ()
+    legend: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    pictures: Sequence[tuple[str, str]] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Section:
+    """Its tables also go to `NAME.md`, and its `records`, if it has any, to `NAME.csv`."""
+
+    name: str
+    title: str
+    blocks: Sequence[Block]
+    records: Sequence[dict[str, Any]] = ()
+
+    def markdown(self) -> str:
+        def caption(title: str) -> str:
+            return to_markdown([[Cell(title)]]).partition("\n")[0][2:-2] + "\n\n" if title else ""
+
+        tables = [block for block in self.blocks if block.table]
+        return "\n".join(caption(block.title) + to_markdown(block.table) for block in tables)
+
+
+def _write(path: Path, text: str) -> None:
+    with writing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="")
+
+
+def write_page(folder: Path, lead: Block, sections: Sequence[Section]) -> Path:
+    jinja2 = import_extra("jinja2", "report", "Writing a report")
+    source = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
+    template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    for section in sections:
+        for suffix, text in {"csv": to_csv(section.records), "md": section.markdown()}.items():
+            path = folder / "report" / f"{section.name}.{suffix}"
+            if text:
+                _write(path, text)
+            else:
+                path.unlink(missing_ok=True)  # That of an earlier report would pass for current.
+    _write(folder / "report.html", template.render(lead=lead, sections=sections))
+    return folder / "report.html"

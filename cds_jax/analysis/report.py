@@ -1,0 +1,47 @@
+"""One page that says what a run or a comparison found."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from cds_jax.analysis import log_sections
+from cds_jax.analysis.data_sections import RunData, data_sections
+from cds_jax.analysis.page import Block, write_page
+from cds_jax.analysis.runs import find_runs
+from cds_jax.analysis.scores import scores_of
+from cds_jax.data.task import Source, Task
+from cds_jax.files import PathLike
+from cds_jax.workdir import as_workdir
+
+
+def report(
+    workdir: PathLike,
+    tasks: Sequence[Task] | None = None,
+    *,
+    pool: Source | None = None,
+    use_data: bool = True,
+) -> Path:
+    """Writes `report.html`, which needs no other file, and its tables as CSV and Markdown.
+
+    Args:
+        workdir: A run, or a folder with runs on the same tasks. Tables go to its `report` folder.
+        tasks: As given to `train`. Needed for the divergence unless the runs came from a domain.
+        pool: As given to `train`.
+        use_data: False leaves out the divergence and a maze's maps, and loads no data.
+
+    Returns:
+        The page.
+    """
+    folder = as_workdir(workdir)
+    runs = find_runs(folder)
+    scores, count = scores_of(runs), sum(map(len, runs.variants.values()))
+    text = f"{count} {'run' if count == 1 else 'runs'} on {len(runs.tasks)} tasks."
+    if any("generated" in task.source for task in runs.first.record.tasks):
+        text += " The data is generated, so the scores are not D4RL's or the paper's."
+    sections = [
+        log_sections.scores_section(runs, scores),
+        log_sections.curves_section(runs, scores),
+        log_sections.weights_section(runs),
+        *data_sections(runs, RunData(tasks, pool) if use_data else None),
+        log_sections.runs_section(runs, scores),
+    ]
+    return write_page(folder, Block(folder.name, text, points=runs.notes), sections)

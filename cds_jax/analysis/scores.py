@@ -1,0 +1,124 @@
+"""Scores by task and variant, laid out like the paper's tables, and what may be said of them."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cds_jax.analysis.runs import FinishedRun, Runs
+from cds_jax.analysis.statistics import Estimate, difference, success_variance
+from cds_jax.analysis.tables import Cell, Rows
+from cds_jax.text import format_table
+
+MEASURES = ("success", "return", "bellman_error")  # The first that all runs have is the score.
+# A score with its variance over episodes, by task. A variant has one of these for each seed.
+SeedScores = Mapping[str, tuple[float, float]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Scores:
+    """One measure, for each variant's seeds."""
+
+    measure: str
+    variants: Mapping[str, Sequence[SeedScores]]
+
+    @property
+    def tasks(self) -> list[str]:
+        return list(next(iter(self.variants.values()))[0])
+
+    def estimate(self, label: str, task: str | None = None) -> Estimate:
+        """For one task, or for the mean over tasks."""
+        tasks = self.tasks if task is None else [task]
+        values = np.array([[seed[name] for name in tasks] for seed in self.variants[label]])
+        scores, variances = values.mean(axis=1).T
+        return Estimate(scores.tolist(), (variances / len(tasks)).tolist())
+
+    def number(self, value: float) -> str:
+        if self.measure == "success":
+            return f"{100 * value:.1f}"
+        return f"{value:,.0f}" if abs(value) >= 10 else f"{value:.3g}"
+
+    def text(self, estimate: Estimate) -> str:
+        margin = "" if estimate.margin is None else f" ± {self.number(estimate.margin)}"
+        return self.number(estimate.mean) + "%" * (self.measure == "success") + margin
+
+    @property
+    def ranks(self) -> bool:
+        """Whether more is better. A Bellman error does not say which policy is."""
+        return self.measure in ("success", "return")
+
+    def rows(self) -> Rows:
+        """Tasks down, variants across, and the highest of each line in bold."""
+        rows = [[Cell(self.measure.replace("_", " ")), *map(Cell, self.variants)]]
+        for task in [*self.tasks, None]:
+            line = [self.estimate(label, task) for label in self.variants]
+            best = max(x.mean for x in line) if self.ranks and len(line) > 1 else np.inf
+            cells = [Cell(self.text(x), bool(x.mean >= best - 1e-9)) for x in line]
+            rows.append([Cell(task or "mean", task is None), *cells])
+        return [*rows, [Cell("seeds"), *(Cell(str(len(x))) for x in self.variants.values())]]
+
+    def records(self) -> Iterator[dict[str, Any]]:
+        for label, seeds in self.variants.items():
+            for task in [*self.tasks, None]:
+                estimate = self.estimate(label, task)
+                yield {
+                    "variant": label,
+                    "task": task or "(mean)",
+                    self.measure: estimate.mean,
+                    "margin_95": estimate.margin,
+                    "seeds": len(seeds),
+                }
+
+    def verdict(self, first: str, second: str) -> str:
+        gap, margin = difference(self.estimate(first), self.estimate(second))
+        unit = " points" * (self.measure == "success")
+        side = "ahead of" if gap > 0 else "behind"
+        claim = f"{first} is {self.number(abs(gap))}{unit} {side} {second}"
+        if abs(gap) < 1e-9:
+            claim = f"{first} is level with {second}"
+        if margin is None:
+            return f"{claim}, but one seed cannot tell a difference from noise."
+        judgement = "beyond" if abs(gap) > margin else "within"
+        return f"{claim}, which is {judgement} noise (± {self.number(margin)})."
+
+    def verdicts(self) -> list[str]:
+        """The first variant's mean against each other's."""
+        first, *others = self.variants
+        return [self.verdict(first, other) for other in others] if self.ranks else []
+
+
+def _score(run: FinishedRun, task: str, measure: str) -> tuple[float, float]:
+    own = run.summary["tasks"][task]
+    if measure == "success":
+        return own[measure], success_variance(own[measure], own["episodes"])
+    error = run.summary.get("return_errors", {}).get(task, 0.0) if measure == "return" else 0.0
+    return own[measure], error**2
+
+
+def scores_of(runs: Runs) -> Scores | None:
+    """For the tasks that were played, or else for those with held-out rows, if there are any."""
+
+    def tasks_with(measure: str) -> list[str]:
+        summaries = [run.summary["tasks"] for group in runs.variants.values() for run in group]
+        return [t for t in runs.tasks if all(s[t].get(measure) is not None for s in summaries)]
+
+    for measure in MEASURES:
+        tasks = tasks_with(measure)
+        if tasks and len(tasks) >= len(tasks_with("return")):
+            variants = {
+                label: [{task: _score(run, task, measure) for task in tasks} for run in group]
+                for label, group in runs.variants.items()
+            }
+            return Scores(measure, variants)
+    return None
+
+
+def format_scores(runs: Runs) -> str:
+    """For a terminal."""
+    scores = scores_of(runs)
+    if scores is None:
+        return "The runs played no episodes and held out no rows, so they have no scores."
+    table = format_table([[cell.text for cell in row] for row in scores.rows()], plain=True)
+    caveat = [] if scores.ranks else [runs.first.summary["note"]]
+    return "\n".join([table, *scores.verdicts(), *caveat, *runs.notes])

@@ -1,0 +1,57 @@
+"""Trains a grid of rules and seeds on the same data. Run again, it does what is left.
+
+Any field of the config can be set for all runs with --config.FIELD=VALUE.
+"""
+
+from collections.abc import Sequence
+
+from absl import flags
+
+from cds_jax import cli
+from cds_jax.errors import CdsError
+
+CONFIG = flags.DEFINE_string(
+    "config", None, "FILE or NAME, then any :PRESET,PRESET.", required=True
+)
+WORKDIR = flags.DEFINE_string("workdir", None, "Gets a folder for each run.", required=True)
+RULES = flags.DEFINE_list("rules", ["cds", "all", "none"], "The sharing rules.")
+SEEDS = flags.DEFINE_list("seeds", ["0", "1", "2"], "The training seeds.")
+VARY = flags.DEFINE_multi_string("vary", [], "FIELD=A,B adds an axis. Lists go in [brackets].")
+WORKERS = flags.DEFINE_integer(
+    "workers", None, "Runs at once: by default one a core, or one on an accelerator.", 1
+)
+VMAP = flags.DEFINE_bool("vmap", None, "Trains seeds in one program. Default on an accelerator.")
+
+
+def main(argv: Sequence[str]) -> None:
+    from cds_jax.analysis.runs import find_runs
+    from cds_jax.analysis.scores import format_scores
+    from cds_jax.training.grid import has_accelerator, parse_axis, plan, run_grid
+    from cds_jax.workdir import as_workdir
+
+    if not RULES.value or not SEEDS.value or not all(map(str.isdecimal, SEEDS.value)):
+        raise CdsError("Give rules and seeds as in --rules=cds,all,none --seeds=0,1,2.")
+    for setting in argv[1:]:
+        if setting.partition("=")[0] in (
+            "--config.seed",
+            "--config.seeds",
+            "--config.sharing.rule",
+        ):
+            raise CdsError(f"In place of {setting}, use --seeds or --rules.")
+    seeds, workdir = list(dict.fromkeys(map(int, SEEDS.value))), as_workdir(WORKDIR.value)
+    axes = {"sharing.rule": RULES.value, **dict(map(parse_axis, VARY.value))}
+    variants = plan(CONFIG.value, argv[1:], axes, workdir)
+
+    accelerated = has_accelerator()
+    vmap = accelerated if VMAP.value is None else VMAP.value
+    failures = run_grid(variants, seeds, WORKERS.value or (1 if accelerated else None), vmap)
+    if len(failures) < len(variants) * len(seeds):
+        print(format_scores(find_runs(workdir)))
+        print(f"\nFor curves and weights: cds report --workdir={WORKDIR.value}")
+    if failures:
+        causes = "".join(f"\n{folder}: {cause}" for folder, cause in failures.items())
+        raise CdsError(f"{len(failures)} run(s) failed. The same command tries them again.{causes}")
+
+
+if __name__ == "__main__":
+    cli.run(main, takes_settings=True)
