@@ -3,6 +3,7 @@
 import contextlib
 import os
 import pathlib
+import socket
 import subprocess
 import sys
 import time
@@ -13,6 +14,7 @@ from cds_jax.checkpoints import read_checkpoint, saved_steps
 
 ROOT = pathlib.Path(__file__).parent.parent
 LINE = f"--config={ROOT / 'tests' / 'problems.py'}"
+TIMEOUT = 10
 
 
 @contextlib.contextmanager
@@ -25,6 +27,20 @@ def started(launcher, *flags, devices=1):
             yield process
         finally:
             process.kill()
+
+
+@contextlib.contextmanager
+def two_hosts(*flags):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    common = {"coordinator": address, "processes": 2, "timeout": TIMEOUT}
+    flags = [*flags, *(f"--config.devices.{name}={value}" for name, value in common.items())]
+    with (
+        started("train", *flags, "--config.devices.process_id=0") as first,
+        started("train", *flags, "--config.devices.process_id=1") as second,
+    ):
+        yield first, second
 
 
 def finish(process, status=0):

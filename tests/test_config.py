@@ -5,6 +5,7 @@ from cds_jax.config import flatten, validate
 from cds_jax.files import shipped
 
 CONFIGS = sorted(path.stem for path in shipped("configs").glob("[!_]*.py"))
+STATE_CONFIGS = [name for name in CONFIGS if cds.load_config(name).learner != "qtopt"]
 
 
 @pytest.mark.parametrize("name", CONFIGS)
@@ -15,7 +16,17 @@ def test_every_field_can_be_set_by_flag(name):
     assert flatten(cds.load_config(name, flags)) == paper != flatten(cds.load_config(name))
 
 
-@pytest.mark.parametrize("name", CONFIGS)
+def test_the_pixel_paper_preset_has_the_papers_settings():
+    config = cds.load_config("pickplace:paper")
+    validate(config)
+    data, qtopt = config.pickplace, config.qtopt
+    assert (data.image_size, 10 * data.episodes, data.collector) == (472, 100_000, "qtopt")
+    assert (qtopt.network, qtopt.channels, config.discount) == ("mt-opt", 64, 0.9)
+    assert (qtopt.samples, qtopt.elites, qtopt.rounds, config.backup_steps) == (64, 6, 2, 1)
+    assert (config.sharing.temperature_min, config.sharing.temperature_max) == (0, None)
+
+
+@pytest.mark.parametrize("name", STATE_CONFIGS)
 def test_the_paper_preset_has_the_papers_settings(name):
     config = cds.load_config(f"{name}:paper")
     validate(config)

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from gymnasium.utils.env_checker import check_env
+from gymnasium.utils.env_checker import check_env, data_equivalence
 
 import cds_jax as cds
 from cds_jax.collection.explorers import record_episodes
 from cds_jax.data.task import resolve
 from cds_jax.domains import load_domain
-from tests.test_config import CONFIGS
+from tests.test_config import CONFIGS, STATE_CONFIGS
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*no rewarded row", "ignore:.*Box observation space"
@@ -20,16 +20,19 @@ def tasks_of(name, *flags):
 
 
 @pytest.mark.parametrize("name", CONFIGS)
-def test_environments_pass_the_checker_and_start_by_their_seed_alone(name):
+def test_environments_pass_the_checker_and_start_by_their_seed_alone(name, request):
+    if name not in STATE_CONFIGS:
+        request.getfixturevalue("opengl")
     for task in tasks_of(name):
         with task.make_env() as env:
             check_env(env, skip_render_check=True)
             first, second = env.reset(seed=5)[0], env.reset()[0]
             np.random.random()
-            assert (env.reset(seed=5)[0] == first).all() and (first != second).any()
+            assert data_equivalence(env.reset(seed=5)[0], first, exact=True)
+            assert not data_equivalence(first, second, exact=True)
 
 
-@pytest.mark.parametrize("name", CONFIGS)
+@pytest.mark.parametrize("name", STATE_CONFIGS)
 def test_relabelling_reproduces_the_live_rewards_and_terminals(name):
     random = np.random.default_rng(0)
     for task in tasks_of(name):
@@ -66,9 +69,12 @@ def test_rendering_a_then_b_then_a_gives_the_same_picture(name, opengl):
         ("halfcheetah", "brac", "hipi"),
         ("ant", "iql", "none"),
         ("metaworld", "brac", "skill"),
+        ("pickplace", "qtopt", "cds"),
     ],
 )
-def test_smoke_trains_and_evaluates_from_its_workdir_alone(name, learner, rule, tmp_path):
+def test_smoke_trains_and_evaluates_from_its_workdir_alone(name, learner, rule, tmp_path, request):
+    if name not in STATE_CONFIGS:
+        request.getfixturevalue("opengl")
     config = cds.load_config(f"{name}:smoke")
     config.learner, config.sharing.rule, config.eval.every = learner, rule, 0
     summary = cds.train(load_domain(config)[0], config, tmp_path)

@@ -1,18 +1,24 @@
 """Real processes: signals, kills, virtual devices, and two hosts on loopback."""
 
-import contextlib
 import signal
-import socket
 
 import pytest
 
 import cds_jax as cds
 from cds_jax.checkpoints import saved_steps
 from tests.problems import line_tasks, tiny
-from tests.processes import LINE, assert_same_state, finish, launch, started, wait_for_checkpoint
+from tests.processes import (
+    LINE,
+    TIMEOUT,
+    assert_same_state,
+    finish,
+    launch,
+    started,
+    two_hosts,
+    wait_for_checkpoint,
+)
 
 ENDLESS = [LINE, "--config.steps=1e8", "--config.eval.every=0"]
-TIMEOUT = 10
 
 
 def test_a_run_that_is_stopped_and_killed_ends_like_an_unbroken_one(tmp_path):
@@ -54,20 +60,6 @@ def test_eight_devices_agree_with_one_and_their_checkpoint_restores_on_fewer(tmp
 def test_a_batch_that_does_not_divide_is_refused(tmp_path):
     _, err = launch("train", LINE, f"--workdir={tmp_path}", devices=3, status=1)
     assert "batch_size is 16" in err and "3 devices" in err and "batch_size=18" in err
-
-
-@contextlib.contextmanager
-def two_hosts(*flags):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    common = {"coordinator": address, "processes": 2, "timeout": TIMEOUT}
-    flags = [*flags, *(f"--config.devices.{name}={value}" for name, value in common.items())]
-    with (
-        started("train", *flags, "--config.devices.process_id=0") as first,
-        started("train", *flags, "--config.devices.process_id=1") as second,
-    ):
-        yield first, second
 
 
 @pytest.mark.parametrize("victim", [0, 1])

@@ -1,3 +1,4 @@
+import dataclasses
 import re
 
 import jax
@@ -5,18 +6,22 @@ import numpy as np
 import pytest
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
+import cds_jax as cds
 from cds_jax.benchmark.workload import random_table
 from cds_jax.learners import LEARNERS
 from cds_jax.sharing import RULES
 from cds_jax.training.step import Trainer
 from tests.compiling import quick_jit
+from tests.pixels import random_batch, tiny_pixels
 from tests.problems import tiny
 
 TABLE = random_table(tasks=3, transitions=90)
 TABLE.actions[::2] = np.sign(TABLE.actions[::2])  # Logged actions often sit on the bounds.
+CATALOG, IMAGES = random_batch(rows=16)
 SKILLS = ["lift", "lift", "place"]
+HOST_CALLS = r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)"
 VARIANTS = {
-    **{name: {"learner": name} for name in LEARNERS},
+    **{name: {"learner": name} for name in LEARNERS if name != "qtopt"},
     "cql, sampled, bfloat16": {
         "learner": "cql",
         "cql__gradient_samples": 1,
@@ -27,6 +32,8 @@ VARIANTS = {
 
 
 def trainer_for(mesh=None, **changes):
+    if changes.get("learner") == "qtopt":
+        return Trainer.create(tiny_pixels(batch_size=16, **changes), CATALOG, SKILLS, mesh)
     return Trainer.create(tiny(**changes), TABLE, SKILLS, mesh)
 
 
@@ -39,16 +46,22 @@ def first_states():
 @pytest.mark.parametrize("learner", LEARNERS)
 def test_every_learner_with_every_rule(first_states, learner, rule):
     trainer, start = trainer_for(learner=learner, sharing__rule=rule), first_states[learner]
-    state, totals = quick_jit(trainer.run)(start, TABLE, 6)
-    assert state.step == 6
+    if trainer.learner.takes_images:
+        own = np.tile(np.arange(3, dtype="i4")[:, None], 16)
+        batch, steps = IMAGES if trainer.shared else IMAGES._replace(sources=own), 1
+        state, totals = quick_jit(trainer.learn)(start, batch)
+    else:
+        steps = 6
+        state, totals = quick_jit(trainer.run)(start, TABLE, steps)
+    assert state.step == steps
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((state, totals)))
-    for name in ("actor", "critics", "target_critics"):
+    for name in {"actor", "critics", "target_critics"} & set(state.learner._fields):
         before, after = (jax.tree.leaves(getattr(s.learner, name))[-1] for s in (start, state))
         assert (before != after).any()
 
     rows, weights = np.asarray(totals["weight_rows"]), np.asarray(totals["weight_total"])
-    assert (rows.sum(axis=1) == 6 * 16).all()
-    assert (np.diag(rows) == (6 * 16 if rule == "none" else 6 * 8)).all()
+    assert (rows.sum(axis=1) == steps * 16).all()
+    assert (np.diag(rows) == (steps * 16 if rule == "none" else steps * 8)).all()
     assert ((weights >= 0) & (weights <= rows)).all()
     assert (weights == rows).all() == (rule in ("all", "none"))
     if rule == "skill":
@@ -58,13 +71,22 @@ def test_every_learner_with_every_rule(first_states, learner, rule):
 @pytest.mark.parametrize("name", LEARNERS)
 def test_rows_of_weight_zero_change_nothing(first_states, name):
     trainer, key = trainer_for(learner=name), jax.random.PRNGKey(0)
-    batch = quick_jit(trainer.sample)(TABLE, key)
+    batch = IMAGES if name == "qtopt" else quick_jit(trainer.sample)(TABLE, key)
     ignored = np.arange(16) >= 8
-    spoilt = jax.tree.map(lambda x: x.at[:, 8:].multiply(-1), batch)
+    spoilt = jax.tree.map(lambda x: np.concatenate([x[:, :8], -x[:, 8:]], axis=1), batch)
     inputs = first_states[name].learner, batch, np.tile(~ignored, (3, 1)).astype(np.float32), key
     update = quick_jit(trainer.learner.update)
     clean, dirty = update(*inputs)[0], update(inputs[0], spoilt, *inputs[2:])[0]
     jax.tree.map(np.testing.assert_array_equal, clean, dirty)
+
+
+def test_alternating_rows_get_the_weights_that_they_would_in_order(first_states):
+    trainer, start = trainer_for(learner="iql"), first_states["iql"]
+    batch = quick_jit(trainer.sample)(TABLE, start.key)
+    mixed = jax.tree.map(lambda x: x[:, np.arange(16).reshape(2, 8).T.ravel()], batch)
+    ordered = quick_jit(trainer.learn)(start, batch)
+    alternating = quick_jit(dataclasses.replace(trainer, alternating=True).learn)(start, mixed)
+    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, 1e-4, 1e-6), ordered, alternating)
 
 
 def test_a_block_equals_single_updates(first_states):
@@ -100,4 +122,24 @@ def test_the_sharded_step_lowers_for_accelerators_without_callbacks(variant):
     exported = jax.export.export(trainer.compile(), platforms=["tpu", "cuda"])(*arguments)
     program = exported.mlir_module()
     assert exported.nr_devices == 8 and "stablehlo.while" in program
-    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", program)
+    assert not re.search(HOST_CALLS, program)
+
+
+def test_the_papers_pixel_step_lowers_for_sixteen_tpu_chips():
+    config, mesh = cds.load_config("pickplace:paper"), AbstractMesh((16,), ("rows",))
+    catalog, batch = random_batch(rows=1, tasks=10, image_shape=(472, 472, 3), action_size=6)
+    trainer = Trainer.create(config, catalog, [None] * 10, mesh)
+    everywhere, by_row = (NamedSharding(mesh, PartitionSpec(*x)) for x in [(), (None, "rows")])
+    state = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=everywhere),
+        jax.eval_shape(trainer.init, 0),
+    )
+    batch = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((10, 128, *x.shape[2:]), x.dtype, sharding=by_row), batch
+    )
+    step = dataclasses.replace(trainer, alternating=True).compile_streamed()
+    exported = jax.export.export(step, platforms=["tpu"])(state, batch)
+    program = exported.mlir_module()
+    assert exported.nr_devices == 16 and not re.search(HOST_CALLS, program)
+    # The first convolution runs once for the critic and each target network, whatever CEM tries.
+    assert len(re.findall(r"convolution.*-> tensor<1280x236x236x64xbf16>", program)) == 3

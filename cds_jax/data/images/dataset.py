@@ -100,7 +100,7 @@ def write_images(
 
     Args:
         folder: Receives the shards.
-        episodes: A list or a generator. If one is refused, the shards before its own are kept.
+        episodes: A list or a generator. If one fails, all those before it are kept.
         codec: "zstd" loses nothing. "jpeg" is far smaller for photographs.
         episodes_per_shard: Each host of a pod needs at least one shard of every task.
         append: Whether to add to a folder that has shards already.
@@ -109,19 +109,34 @@ def write_images(
     if episodes_per_shard < 1:
         raise CdsError(f"episodes_per_shard must be 1 or more, but it is {episodes_per_shard}.")
     path.mkdir(parents=True, exist_ok=True)
+    errors: list[Exception] = []
     with filelock.FileLock(path / ".lock"):
         earlier = shard_paths(path)
         if earlier and not append:
             raise CdsError(f"{folder} has episodes already. Pass append=True to add to them.")
-        checked = _of_one_format(episodes, Shard.open(earlier[0]).sizes if earlier else None)
+        checked = _until_error(
+            _of_one_format(episodes, Shard.open(earlier[0]).sizes if earlier else None), errors
+        )
         names = (path / f"{number:05d}{SUFFIX}" for number in itertools.count(len(earlier)))
         free = (name for name in names if not name.exists())
-        for index, head in enumerate(checked):
+        for head in checked:
             part = itertools.chain([head], itertools.islice(checked, episodes_per_shard - 1))
-            write_shard(next(free), part, codec, index * episodes_per_shard)
+            write_shard(next(free), part, codec)
+    if errors:
+        raise errors[0]
     if not shard_paths(path):
         raise CdsError(f"There were no episodes to write to {folder}.")
     return load_images(folder)
+
+
+def _until_error(
+    episodes: Iterator[ImageEpisode], errors: list[Exception]
+) -> Iterator[ImageEpisode]:
+    """Puts an error aside, so that the shard in hand can be finished first."""
+    try:
+        yield from episodes
+    except Exception as error:
+        errors.append(error)
 
 
 def _of_one_format(

@@ -52,17 +52,15 @@ def _encode(image: np.ndarray, codec: str) -> bytes:
     return file.getvalue()
 
 
-def write_shard(
-    path: Path, episodes: Iterable[ImageEpisode], codec: str = "zstd", first: int = 0
-) -> None:
-    """Writes one or more episodes, whole or not at all. Errors count them from `first`."""
+def write_shard(path: Path, episodes: Iterable[ImageEpisode], codec: str = "zstd") -> None:
+    """Writes one or more episodes, whole or not at all."""
     options = f"group_size:1,max_parallelism:1,{choose(CODECS, codec, 'codec')}"
     digest, index = hashlib.sha256(), dict[str, list]()
     with (
         writing(path) as scratch,
         contextlib.closing(_library().ArrayRecordWriter(str(scratch), options)) as writer,
     ):
-        for number, episode in enumerate(episodes, first):
+        for number, episode in enumerate(episodes):
             images, states, actions = episode.arrays(f"Episode {number}")
             vectors = np.hstack([states, np.pad(actions, ((0, 1), (0, 0)))]).astype("<f4")
             for image, vector in zip(images, vectors, strict=True):

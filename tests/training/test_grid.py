@@ -1,0 +1,42 @@
+import shutil
+
+import pytest
+
+import cds_jax as cds
+from cds_jax.training.grid import parse_axis, plan
+from tests.processes import LINE, launch
+
+
+def test_a_grid_skips_what_is_finished_resumes_what_is_broken_and_outlives_a_failure(tmp_path):
+    flags = [LINE, f"--workdir={tmp_path}", "--rules=all", "--vmap", "--seeds=0,1"]
+    # Rewards that overflow make the second variant diverge.
+    flags += ["--vary=reward.scale=1e38,1", "--config.eval.every=0"]
+    good = tmp_path / "all,reward.scale=1"
+    out, err = launch("compare", *flags, status=1)
+    assert "2 run(s) failed" in err and "reward.scale=1e38/seed_1: Training diverged" in err
+    assert "seeds" in out and (good / "seed_0,1.log").exists()
+
+    finished = (good / "seed_0/summary.json").stat().st_mtime_ns
+    expected = (good / "seed_1/summary.json").read_text()
+    (good / "seed_1/summary.json").unlink()
+    shutil.rmtree(good / "seed_1/checkpoints/20")
+    _, err = launch("compare", *flags[:3], "--seeds=0,1", "--vary=reward.scale=1", flags[-1])
+    assert "1 of 2 runs are finished already" in err
+    assert "resuming from step 15" in (good / "seed_1.log").read_text()
+    assert (good / "seed_0/summary.json").stat().st_mtime_ns == finished
+    assert (good / "seed_1/summary.json").read_text()[:60] == expected[:60]
+    assert "report.html" in launch("report", f"--workdir={tmp_path}", "--nodata")[0]
+
+    (other,) = plan(LINE[9:], ["--config.discount=0.5"], {"sharing.rule": ["all"]}, tmp_path)
+    shutil.copytree(good, other.folder)
+    assert not other.is_finished(0)
+
+
+def test_axes_are_checked_first_and_values_stay_inside_the_workdir(tmp_path):
+    assert parse_axis("network.hidden=[8,8], [16]") == ("network.hidden", ["[8,8]", "[16]"])
+    axes = {"sharing.rule": ["cds", "cds"], "locomotion.jump.path": ["../a/b", "c"]}
+    assert [variant.folder.parent for variant in plan("ant", [], axes, tmp_path)] == [tmp_path] * 2
+    with pytest.raises(cds.CdsError, match="Did you mean 'none'"):
+        plan("ant", [], {"sharing.rule": ["cds", "nome"]}, tmp_path)
+    with pytest.raises(cds.CdsError, match="Write FIELD=A,B"):
+        parse_axis("steps")
