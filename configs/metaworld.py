@@ -43,6 +43,8 @@ DEFAULT = {
 }
 
 PRESETS: dict[str, dict[str, Any]] = {
+    "brac": {"learner": "brac", "brac.actor_rate": 1e-3, "brac.critic_rate": 1e-3},
+    "acl": {"acl.enabled": True, "sharing.rule": "none"},
     "paper": {**PAPER, **PAPER_SAC, "observation.ignore": (), "metaworld.collector": "sac"},
     "smoke": {
         **SMOKE,

@@ -37,6 +37,7 @@ DEFAULT = {
 }
 
 PRESETS: dict[str, dict[str, Any]] = {
+    "scarce": {"pickplace.episodes": 50},
     "paper": {
         "pickplace.image_size": 472,
         "pickplace.camera": "shoulder",

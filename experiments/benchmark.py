@@ -13,7 +13,9 @@ from cds_jax import cli
 from cds_jax.config_file import apply_settings
 from cds_jax.errors import choose
 
-SUITE = flags.DEFINE_string("suite", "updates", "updates, sharing, tasks, data or learning.")
+SUITE = flags.DEFINE_string(
+    "suite", "updates", "updates, sharing, tasks, data, learning, stream or paper_step."
+)
 D3RLPY = flags.DEFINE_string("d3rlpy", None, "A Python that has d3rlpy 2.x, to time beside us.")
 ROUNDS = flags.DEFINE_integer("rounds", 5, "Turns for each contender.", lower_bound=1)
 SECONDS = flags.DEFINE_float("seconds", 0.5, "The length of a turn.", lower_bound=0)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
+from cds_jax.benchmark.images import paper_step, stream
 from cds_jax.benchmark.learning import SETTINGS, shares_of_best
 from cds_jax.benchmark.peer import D3rlpy
 from cds_jax.benchmark.timing import PRODUCT_SIZES, matrix_product, race, ratio, training_step
@@ -127,10 +128,12 @@ def learning(plan: Plan) -> Report:
     return {"cases": cases}
 
 
-SUITES = {
+SUITES: dict[str, Callable[[Plan], Report]] = {
     "updates": updates,
     "sharing": sharing,
     "tasks": tasks,
     "data": data,
     "learning": learning,
+    "stream": stream,
+    "paper_step": paper_step,
 }

@@ -1,0 +1,46 @@
+"""The CSV files of this folder, and how a comparison gets into them.
+
+python -m results.store EXPERIMENT WORKDIR     (after `cds report --workdir=WORKDIR`)
+"""
+
+import csv
+import sys
+from pathlib import Path
+
+FOLDER = Path(__file__).parent
+COLUMNS = {
+    "runs": "experiment learner rule seed task score episodes steps minutes commit",
+    "weights": "experiment rule seed target source weight",
+    "divergence": "experiment rule seed task kl",
+    "maze": "experiment rule task x y weight",
+}
+Record = dict[str, str]
+
+
+def read(name: str, folder: Path = FOLDER, **wanted: str) -> list[Record]:
+    path = folder / f"{name}.csv"
+    if not path.exists():
+        return []
+    with path.open(newline="", encoding="utf-8") as file:
+        return [row for row in csv.DictReader(file) if wanted.items() <= row.items()]
+
+
+def add(experiment: str, workdir: Path) -> None:
+    """Replaces all that is stored of `experiment` with the tables of the report in `workdir`."""
+    runs = read("runs", workdir / "report")
+    if not runs or any(run["variant"] != run["rule"] for run in runs):
+        sys.exit(f"{workdir} needs a report of runs that differ only in their rule and seed.")
+    for name, columns in COLUMNS.items():
+        rows = [row for row in read(name) if row["experiment"] != experiment]
+        for row in read(name, workdir / "report"):
+            rows.append({**row, "experiment": experiment, "rule": row["variant"]})
+        with (FOLDER / f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
+            writer = csv.DictWriter(
+                file, columns.split(), extrasaction="ignore", lineterminator="\n"
+            )
+            writer.writeheader()
+            writer.writerows(sorted(rows, key=lambda row: row["experiment"]))
+
+
+if __name__ == "__main__":
+    add(sys.argv[1], Path(sys.argv[2]))

@@ -1,0 +1,147 @@
+"""The docs' tables. Each function is named in a page, with its arguments, and returns Markdown."""
+
+import json
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from cds_jax.analysis.flows import weight_rows
+from cds_jax.analysis.scores import Scores
+from cds_jax.analysis.statistics import success_variance
+from cds_jax.analysis.tables import Cell, to_markdown
+from cds_jax.domains.antmaze.maze import MAZES, cell_at
+from results.store import FOLDER, Record, read
+
+LOCOMOTION = ("walker2d", "halfcheetah", "ant")  # Scored by return, and the others by success.
+
+
+def _by(column: str, rows: Iterable[Record]) -> dict[str, list[Record]]:
+    groups: dict[str, list[Record]] = {}
+    for row in rows:
+        groups.setdefault(row[column], []).append(row)
+    return groups
+
+
+def _scores(measure: str, rows: list[Record], column: str) -> Scores:
+    def score(row: Record) -> tuple[float, float]:
+        value = float(row[column])
+        return value, success_variance(value, int(row["episodes"])) if measure == "success" else 0
+
+    variants = {
+        rule: [{row["task"]: score(row) for row in run} for run in _by("seed", own).values()]
+        for rule, own in _by("rule", rows).items()
+    }
+    return Scores(measure, variants)
+
+
+def _experiment(name: str) -> Scores:
+    measure = "return" if name in LOCOMOTION else "success"
+    return _scores(measure, read("runs", experiment=name), "score")
+
+
+def _with_paper(ours: Scores, experiment: str) -> str:
+    """Our table, and under it the lines that results/paper.csv has for it."""
+    rows = list(ours.rows())
+    for task, own in _by(
+        "task", read("paper", experiment=experiment, measure=ours.measure)
+    ).items():
+        theirs = {row["rule"]: row["value"] for row in own}
+        rows.append([Cell(f"paper: {task}"), *(Cell(theirs.get(x, "")) for x in ours.variants)])
+    return to_markdown(rows)
+
+
+def scores(experiment: str) -> str:
+    ours = _experiment(experiment)
+    verdicts = "".join(f"- {sentence}\n" for sentence in ours.verdicts())
+    return _with_paper(ours, experiment) + f"\n{verdicts}" * bool(verdicts)
+
+
+def divergence(experiment: str) -> str:
+    return _with_paper(_scores("KL", read("divergence", experiment=experiment), "kl"), experiment)
+
+
+def _means(experiments: Iterable[str], paper: bool) -> str:
+    rules = "cds", "all", "none"
+    rows = [[Cell(x) for x in ("experiment", *rules, *["the paper's cds / all / none"] * paper)]]
+    for name in experiments:
+        ours = _experiment(name)
+        cells = [ours.text(ours.estimate(rule)) if rule in ours.variants else "" for rule in rules]
+        stated = read("paper", experiment=name, measure=ours.measure, task="mean")
+        theirs = {row["rule"]: row["value"].partition(" ")[0] for row in stated}
+        cells += [" / ".join(theirs.get(rule, "-") for rule in rules)] * paper
+        rows.append([Cell(name), *map(Cell, cells)])
+    return to_markdown(rows)
+
+
+def headline(*experiments: str) -> str:
+    return _means(experiments, paper=False)
+
+
+def beside_paper(*experiments: str) -> str:
+    return _means(experiments, paper=True)
+
+
+def compute(*experiments: str) -> str:
+    rows = [["experiment", "learner", "steps", "minutes a run", "episodes a task"]]
+    for name in experiments:
+        runs = read("runs", experiment=name)
+        minutes = np.median([float(run["minutes"]) for run in runs])
+        facts = runs[0]["learner"], f"{int(runs[0]['steps']):,}", f"{minutes:.1f}"
+        rows.append([name, *facts, runs[0]["episodes"]])
+    return to_markdown([list(map(Cell, row)) for row in rows])
+
+
+def weights(experiment: str) -> str:
+    seeds = _by("seed", read("weights", experiment=experiment, rule="cds")).values()
+    pairs = [{(x["target"], x["source"]): float(x["weight"]) for x in run} for run in seeds]
+    return to_markdown(weight_rows(pairs))
+
+
+def weights_by_distance(experiment: str) -> str:
+    """The mean weight of the medium maze's squares, by the length of their route to the goal."""
+    maze, bands = MAZES["medium"], {"0 to 1": 1, "2 to 3": 3, "4 to 5": 5, "6 to 7": 7, "more": 99}
+    rows = [[Cell("cells from the goal"), *map(Cell, bands)]]
+    tasks = _by("task", read("maze", experiment=experiment, rule="cds"))
+    for goal, (task, squares) in zip(maze.goals, tasks.items(), strict=True):
+        values: dict[str, list[float]] = {band: [] for band in bands}
+        for square in squares:
+            cell = cell_at(np.array([square["x"], square["y"]], float))
+            if cell in maze.cells():
+                distance = len(maze.routes(cell, goal)[0]) - 1
+                band = next(band for band, most in bands.items() if distance <= most)
+                values[band].append(float(square["weight"]))
+        rows.append(
+            [Cell(task), *(Cell(f"{np.mean(x):.2f}" if x else "") for x in values.values())]
+        )
+    return to_markdown(rows)
+
+
+def stored(name: str) -> str:
+    """A CSV file as it stands."""
+    rows = read(name)
+    return to_markdown([list(map(Cell, line)) for line in [rows[0], *(x.values() for x in rows)]])
+
+
+def benchmark(*suites: str) -> str:
+    """Figures down and cases across, or the other way round if the cases are many."""
+    cases: dict[str, dict[str, float]] = {}
+    for suite in suites:
+        for name, figures in json.loads((FOLDER / f"benchmark-{suite}.json").read_text())[
+            "cases"
+        ].items():
+            cases.setdefault(name, {}).update(figures)
+    rows = [["", *cases]]
+    for figure in next(iter(cases.values())):
+        values = (float(f"{case[figure]:.3g}") for case in cases.values())
+        rows.append([figure.replace("_", " "), *(f"{value:,g}" for value in values)])
+    lines = rows if len(cases) <= 3 else zip(*rows, strict=True)
+    return to_markdown([list(map(Cell, line)) for line in lines])
+
+
+TABLES: dict[str, Callable[..., str]] = {
+    table.__name__: table
+    for table in (
+        *(scores, divergence, headline, beside_paper, compute),
+        *(weights, weights_by_distance, stored, benchmark),
+    )
+}
