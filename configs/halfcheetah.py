@@ -8,8 +8,9 @@ CHANGES = {
     "locomotion.alive_bonus": 0.0,
     "locomotion.speed_cap": 3.0,
     "sharing.temperature_min": 10.0,
+    "sharing.temperature_max": 10.0,
 }
-PAPER = {"cql.penalty_weight": 1.0}
+PAPER = {"cql.penalty_weight": 1.0, "sharing.temperature_max": None}
 
 
 def get_config(presets: str = "") -> ConfigDict:

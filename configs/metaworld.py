@@ -31,8 +31,9 @@ DEFAULT = {
     "target_rate": 0.01,
     "final_rate_share": 0.0,
     "actor_decay": 0.3,
+    "sharing.percentile": 90.0,
     "sharing.temperature_min": 1.0,
-    "sharing.temperature_max": 50.0,
+    "sharing.temperature_max": 2.0,  # Softer weights let useless rows swamp the two small tasks.
     "network.hidden": (128, 128),
     "network.separate": True,
     "observation.ignore": (4, 5, 6),  # The hand's last move, which a policy learns to repeat.
@@ -45,7 +46,13 @@ DEFAULT = {
 PRESETS: dict[str, dict[str, Any]] = {
     "brac": {"learner": "brac", "brac.actor_rate": 1e-3, "brac.critic_rate": 1e-3},
     "acl": {"acl.enabled": True, "sharing.rule": "none"},
-    "paper": {**PAPER, **PAPER_SAC, "observation.ignore": (), "metaworld.collector": "sac"},
+    "paper": {
+        **PAPER,
+        **PAPER_SAC,
+        "sharing.temperature_max": 50.0,
+        "observation.ignore": (),
+        "metaworld.collector": "sac",
+    },
     "smoke": {
         **SMOKE,
         **SMOKE_SAC,

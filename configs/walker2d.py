@@ -6,8 +6,9 @@ from cds_jax.domains.locomotion.presets import locomotion_config
 
 CHANGES = {
     "sharing.temperature_min": 5.0,
+    "sharing.temperature_max": 5.0,
 }
-PAPER = {"cql.penalty_weight": 1.0}
+PAPER = {"cql.penalty_weight": 1.0, "sharing.temperature_max": None}
 
 
 def get_config(presets: str = "") -> ConfigDict:

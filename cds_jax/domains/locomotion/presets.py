@@ -28,18 +28,19 @@ DEFAULT = {
     **_rows(27_646, 31_298, 5_000),  # Of medium or expert data. A replay is taken whole.
     **SAC_FIELDS,
     "sac.environments": 8,
-    "steps": 30_000,  # In longer runs the jump task overfits its few rows.
+    "steps": 50_000,
     "final_rate_share": 0.0,
-    "sharing.own_weight_chance": 0.5,
+    "actor_decay": 0.3,
     "network.hidden": (128, 128),
-    "network.layer_norm": False,
+    "network.separate": True,
     "reward.normalize": False,
     "iql.actor_rate": 1e-3,
     "iql.critic_rate": 1e-3,
     "iql.inverse_temperature": 0.5,
+    "iql.max_weight": 2.0,  # Five expert episodes give advantages that are mostly noise.
     **QUICK_CQL,
     "cql.penalty_weight": 5.0,
-    "eval.every": 15_000,
+    "eval.every": 12_500,
 }
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -51,6 +52,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         **PAPER,
         **PAPER_SAC,
         "locomotion.alive_bonus": 0.0,
+        "sharing.own_weight_chance": 0.5,
         "sac.stage_steps": 22_000,
         "sac.medium_stages": 5,
         "sac.expert_stages": 25,
