@@ -55,9 +55,9 @@ def launch(launcher, *flags, status=0, devices=1):
         return finish(process, status)
 
 
-def wait_for_checkpoint(workdir, *processes):
+def wait_for_checkpoint(workdir, *processes, after=0):
     deadline = time.monotonic() + 240
-    while not saved_steps(workdir):
+    while max(saved_steps(workdir), default=0) <= after:
         for process in processes:
             assert process.poll() is None, process.communicate()[1]
         assert time.monotonic() < deadline

@@ -9,6 +9,7 @@ import cds_jax as cds
 from cds_jax.domains import load_domain
 from cds_jax.learners import LEARNERS
 from cds_jax.sharing import RULES
+from results.build import PAGES, rebuilt
 from tests.processes import ROOT, launch
 
 pytestmark = pytest.mark.filterwarnings("ignore::cds_jax.CdsWarning")
@@ -20,7 +21,7 @@ def code_in(page):
     return "\n".join(blocks)
 
 
-@pytest.mark.parametrize("page", ["own-data", "adding-a-rule", "adding-a-learner"])
+@pytest.mark.parametrize("page", ["own-data", "images", "adding-a-rule", "adding-a-learner"])
 def test_pages_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(
@@ -44,7 +45,12 @@ def test_the_example_config_names_its_tasks():
     assert "left: 5,000 transitions" in out and "right: 5,000 transitions" in out
 
 
+def test_the_docs_tables_are_those_that_the_results_give():
+    for page in PAGES:
+        assert rebuilt(page) == page.read_text(), f"{page.name} is stale: run `make results`"
+
+
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"

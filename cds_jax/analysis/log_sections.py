@@ -11,7 +11,7 @@ from cds_jax.analysis.tables import Cell
 from cds_jax.training.metrics import POOL
 
 INTERVALS = (
-    "Scores are from the last step, ± half a 95% interval: Student's t over seeds, and never less "
+    "Scores are from the last step, with 95% intervals: Student's t over seeds, and never less "
     "than the noise of the episodes. With one seed it covers only the episodes."
 )
 MOST_CURVES = 12  # With more tasks than this, a plot of all sources cannot be read.

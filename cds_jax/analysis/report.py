@@ -34,7 +34,7 @@ def report(
     folder = as_workdir(workdir)
     runs = find_runs(folder)
     scores, count = scores_of(runs), sum(map(len, runs.variants.values()))
-    text = f"{count} {'run' if count == 1 else 'runs'} on {len(runs.tasks)} tasks."
+    text = f"{count} run{'s' * (count > 1)} on {len(runs.tasks)} task{'s' * (len(runs.tasks) > 1)}."
     if any("generated" in task.source for task in runs.first.record.tasks):
         text += " The data is generated, so the scores are not D4RL's or the paper's."
     sections = [

@@ -37,6 +37,8 @@ class Scores:
     def number(self, value: float) -> str:
         if self.measure == "success":
             return f"{100 * value:.1f}"
+        if self.measure == "KL":
+            return f"{value:,.2f}" if value < 100 else f"{value:,.0f}"
         return f"{value:,.0f}" if abs(value) >= 10 else f"{value:.3g}"
 
     def text(self, estimate: Estimate) -> str:
@@ -72,6 +74,7 @@ class Scores:
 
     def verdict(self, first: str, second: str) -> str:
         gap, margin = difference(self.estimate(first), self.estimate(second))
+        first, second = (f"({label})" if "," in label else label for label in (first, second))
         unit = " points" * (self.measure == "success")
         side = "ahead of" if gap > 0 else "behind"
         claim = f"{first} is {self.number(abs(gap))}{unit} {side} {second}"

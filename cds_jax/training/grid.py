@@ -4,6 +4,7 @@ import contextlib
 import copy
 import dataclasses
 import itertools
+import os
 import re
 import subprocess
 import sys
@@ -79,6 +80,8 @@ def plan(
 
 def has_accelerator() -> bool:
     """Asked of another process, since the first to start JAX keeps a TPU to itself."""
+    if os.environ.get("JAX_PLATFORMS") == "cpu":
+        return False
     program = "import jax; print(jax.default_backend())"
     answer = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     return answer.stdout.split()[-1:] not in (["cpu"], [])

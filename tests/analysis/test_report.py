@@ -39,11 +39,8 @@ def comparison(tmp_path_factory):
     folder = tmp_path_factory.mktemp("comparison")
     tasks = [dataclasses.replace(t, name=name) for t, name in zip(line_tasks(), NAMES, strict=True)]
     summaries = {
-        (rule, seed): cds.train(
-            tasks, tiny(sharing__rule=rule, seed=seed), folder / f"{rule}{seed}"
-        )
+        rule: cds.train(tasks, tiny(sharing__rule=rule, seeds=(0, 1)), folder / rule)["seeds"]
         for rule in ("none", "cds")
-        for seed in (0, 1)
     }
     cds.report(folder, tasks)
     return folder, summaries
@@ -64,12 +61,12 @@ def test_the_page_needs_no_other_file_and_names_stay_text(comparison):
 
 def test_the_tables_hold_the_runs_figures(comparison):
     folder, summaries = comparison
-    means = [summaries["cds", seed]["mean"]["return"] for seed in (0, 1)]
+    means = [summaries["cds"][seed]["mean"]["return"] for seed in (0, 1)]
     (row,) = (x for x in table(folder, "scores") if (x["variant"], x["task"]) == ("cds", "(mean)"))
     assert float(row["return"]) == pytest.approx(np.mean(means), rel=1e-5)
     assert float(row["margin_95"]) >= 12.7 * abs(means[0] - means[1]) / 2
 
-    logged = [json.loads(line) for line in (folder / "cds1/metrics.jsonl").read_text().splitlines()]
+    logged = [json.loads(line) for line in (folder / "cds/seed_1/metrics.jsonl").read_text().splitlines()]
     last = [x[key] for x in logged if (key := "weight/<b>x</b>/from/=1+1") in x][-1]
     (row,) = (x for x in table(folder, "weights") if (x["seed"], x["target"]) == ("1", NAMES[0]))
     assert float(row["weight"]) == pytest.approx(last, rel=1e-5)
@@ -78,16 +75,16 @@ def test_the_tables_hold_the_runs_figures(comparison):
 
 def test_runs_that_cannot_be_used_are_left_out_with_a_note(comparison, tmp_path):
     folder = shutil.copytree(comparison[0], tmp_path / "copy")
-    (folder / "cds1/summary.json").unlink()
-    (folder / "none1/summary.json").write_text("{")
-    shutil.copytree(folder / "cds0", folder / "again")
+    (folder / "cds/seed_1/summary.json").unlink()
+    (folder / "none/seed_1/summary.json").write_text("{")
+    shutil.copytree(folder / "cds/seed_0", folder / "again")
     text = " ".join(Page(cds.report(folder)).texts)
-    for words in ("not finished: copy/cds1", "none1/summary.json is damaged", "repeats another"):
+    for words in ("not finished: copy/cds/seed_1", "none/seed_1/summary.json is damaged", "repeats another"):
         assert words in text
     assert "Not measured. A workdir does not hold its data" in text and "one seed cannot" in text
     assert not (folder / "report/divergence.csv").exists()
     with pytest.raises(cds.CdsError, match="no finished run"):
-        find_runs(folder / "cds1")
+        find_runs(folder / "cds/seed_1")
 
 
 def test_a_maze_run_gets_maps(tmp_path):

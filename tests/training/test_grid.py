@@ -9,18 +9,17 @@ from tests.processes import LINE, launch
 
 def test_a_grid_skips_what_is_finished_resumes_what_is_broken_and_outlives_a_failure(tmp_path):
     flags = [LINE, f"--workdir={tmp_path}", "--rules=all", "--vmap", "--seeds=0,1"]
-    # Rewards that overflow make the second variant diverge.
-    flags += ["--vary=reward.scale=1e38,1", "--config.eval.every=0"]
-    good = tmp_path / "all,reward.scale=1"
+    flags += ["--vary=observation.ignore=[5],[]", "--config.eval.every=0"]
+    good = tmp_path / "all,observation.ignore=[]"
     out, err = launch("compare", *flags, status=1)
-    assert "2 run(s) failed" in err and "reward.scale=1e38/seed_1: Training diverged" in err
+    assert "2 run(s) failed" in err and "=[5]/seed_1: observation.ignore is (5,)" in err
     assert "seeds" in out and (good / "seed_0,1.log").exists()
 
     finished = (good / "seed_0/summary.json").stat().st_mtime_ns
     expected = (good / "seed_1/summary.json").read_text()
     (good / "seed_1/summary.json").unlink()
     shutil.rmtree(good / "seed_1/checkpoints/20")
-    _, err = launch("compare", *flags[:3], "--seeds=0,1", "--vary=reward.scale=1", flags[-1])
+    _, err = launch("compare", *flags[:3], "--seeds=0,1", "--vary=observation.ignore=[]", flags[-1])
     assert "1 of 2 runs are finished already" in err
     assert "resuming from step 15" in (good / "seed_1.log").read_text()
     assert (good / "seed_0/summary.json").stat().st_mtime_ns == finished

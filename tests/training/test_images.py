@@ -2,6 +2,7 @@
 
 import dataclasses
 import shutil
+import signal
 
 import numpy as np
 import pytest
@@ -83,10 +84,15 @@ def test_two_processes_are_killed_and_resume_to_the_unbroken_result(dots, tmp_pa
     flags += ["--config.eval.every=0"]
     with two_hosts(*flags, "--config.steps=1e6", f"--workdir={broken}") as processes:
         wait_for_checkpoint(broken, *processes)
-    steps = saved_steps(broken)[-1] + 10
-    for workdir in (broken, unbroken):
-        with two_hosts(*flags, f"--config.steps={steps}", f"--workdir={workdir}") as processes:
-            leader, _ = (finish(process)[1] for process in processes)
-        assert "in 2 processes" in leader and ("resuming" in leader) == (workdir == broken)
+    killed_at = saved_steps(broken)[-1]
+    with two_hosts(*flags, "--config.steps=1e6", f"--workdir={broken}") as processes:
+        wait_for_checkpoint(broken, *processes, after=killed_at)
+        processes[1].terminate()  # As a pre-emption warns one host.
+        leader, _ = (finish(process, 128 + signal.SIGTERM)[1] for process in processes)
+    steps = saved_steps(broken)[-1]
+    assert f"in 2 processes, resuming from step {killed_at}" in leader
+    assert f"saved step {steps}." in leader
+    with two_hosts(*flags, f"--config.steps={steps}", f"--workdir={unbroken}") as processes:
+        list(map(finish, processes))
     assert_same_state(broken, unbroken, steps)
     assert cds.evaluate(broken, episodes=5)["tasks"]["red"]["episodes"] == 5
