@@ -28,19 +28,25 @@ DEFAULT = {
     **_rows(27_646, 31_298, 5_000),  # Of medium or expert data. A replay is taken whole.
     **SAC_FIELDS,
     "sac.environments": 8,
-    "steps": 50_000,
+    "learner": "brac",
+    "steps": 25_000,
     "final_rate_share": 0.0,
     "actor_decay": 0.3,
     "network.hidden": (128, 128),
     "network.separate": True,
     "reward.normalize": False,
+    "brac.actor_rate": 1e-3,
+    "brac.critic_rate": 1e-3,
+    "brac.behaviour_rate": 1e-3,
+    "brac.alpha": 1.5,
+    "brac.divergence_samples": 2,
     "iql.actor_rate": 1e-3,
     "iql.critic_rate": 1e-3,
     "iql.inverse_temperature": 0.5,
     "iql.max_weight": 2.0,  # Five expert episodes give advantages that are mostly noise.
     **QUICK_CQL,
     "cql.penalty_weight": 5.0,
-    "eval.every": 12_500,
+    "eval.every": 6_250,
 }
 
 PRESETS: dict[str, dict[str, Any]] = {
