@@ -37,7 +37,11 @@ class Launch:
     def last_words(self) -> str:
         text = self.log.read_text(errors="replace").strip()
         _, found, message = text[-2_000:].rpartition("\nerror: ")
-        return message if found and "Traceback" not in message else text.rpartition("\n")[2].removeprefix("error: ")
+        return (
+            message
+            if found and "Traceback" not in message
+            else text.rpartition("\n")[2].removeprefix("error: ")
+        )
 
 
 def _pin(process: subprocess.Popen, slot: int, slots: int) -> None:

@@ -6,6 +6,7 @@ python -m results.pickplace_controls WORKDIR > results/pickplace-controls.csv
 import dataclasses
 import functools
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium
@@ -29,7 +30,7 @@ def at_random(task: cds.Task, terminates: bool = True) -> gymnasium.Env:
     return TransformAction(env, lambda _: env.np_random.uniform(-1, highest), None)
 
 
-CONTROLS = {
+CONTROLS: dict[str, Callable[..., gymnasium.Env]] = {
     "images blanked": blanked,
     "random actions": at_random,
     "random for all 25 steps": functools.partial(at_random, terminates=False),
@@ -40,7 +41,7 @@ def main(workdir: str) -> None:
     tasks = recover_tasks(cds.load_policy(workdir))
     columns = []
     for control in CONTROLS.values():
-        changed = [dataclasses.replace(t, env=functools.partial(control, t)) for t in tasks]  # type: ignore[arg-type]
+        changed = [dataclasses.replace(t, env=functools.partial(control, t)) for t in tasks]
         columns.append(cds.evaluate(workdir, changed)["tasks"])
     print(",".join(["success", *CONTROLS]))
     for task in tasks:

@@ -47,8 +47,11 @@ def plain_axes(axes: Any) -> None:
     axes.set_axisbelow(True)
 
 
-def curves(lines: Mapping[str, Sequence[Curve]], unit_range: bool = False) -> str:
-    """For each colour, the mean of its seeds' curves, in a band from the lowest to the highest."""
+def curves(lines: Mapping[str, Sequence[Curve]], top: float | None = None) -> str:
+    """For each colour, the mean of its seeds' curves, in a band from the lowest to the highest.
+
+    With `top`, the axis runs from 0 to there.
+    """
     figure = new_figure(3.2, 2.1)
     axes = figure.subplots()
     for shade, seeds in lines.items():
@@ -61,8 +64,8 @@ def curves(lines: Mapping[str, Sequence[Curve]], unit_range: bool = False) -> st
     axes.locator_params(nbins=4)
     axes.xaxis.set_major_formatter(lambda x, _: f"{x / 1000:g}k" if x >= 1000 else f"{x:g}")
     axes.set_xlabel("step", size=9, color=INK)
-    if unit_range:
-        axes.set_ylim(-0.03, 1.03)
+    if top:
+        axes.set_ylim(-0.03 * top, 1.03 * top)
     return embedded(figure)
 
 

@@ -39,7 +39,7 @@ def weight_rows(seeds: Sequence[Mapping[Pair, float]]) -> Rows:
         if pair not in pairs:
             return Cell("")
         weight = float(np.mean([weights[pair] for weights in seeds if pair in weights]))
-        return Cell(f"{weight:.2f}", shade=weight)
+        return Cell(f"{weight:.3f}", shade=weight)
 
     return [
         [Cell("to ↓ from →"), *map(Cell, sources)],

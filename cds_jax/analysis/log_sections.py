@@ -31,19 +31,19 @@ def scores_section(runs: Runs, scores: Scores | None) -> Section:
 def curves_section(runs: Runs, scores: Scores | None) -> Section:
     legend = {label: colour(index) for index, label in enumerate(runs.variants)}
 
-    def block(title: str, metrics: dict[str, str], unit_range: bool = False) -> Block:
+    def block(title: str, metrics: dict[str, str], top: float | None = None) -> Block:
         pictures = []
         for caption, name in metrics.items():
             lines = {legend[k]: [run.series(name) for run in v] for k, v in runs.variants.items()}
             if any(map(any, lines.values())):
-                pictures.append((caption, curves(lines, unit_range)))
+                pictures.append((caption, curves(lines, top)))
         return Block(title, legend=legend, pictures=pictures)
 
     blocks = [block("Mean Q of the rows trained on", {task: f"q/{task}" for task in runs.tasks})]
     if scores:
         name, title = f"eval/{scores.measure}", scores.measure.replace("_", " ").capitalize()
         metrics = {"mean over tasks": name} | {task: f"{name}/{task}" for task in scores.tasks}
-        blocks.insert(0, block(title, metrics, scores.measure == "success"))
+        blocks.insert(0, block(title, metrics, 1 if scores.measure == "success" else None))
     lead = Block(
         text="Lines are means over seeds. Bands reach from the lowest seed to the highest."
     )
@@ -68,7 +68,7 @@ def _weight_block(label: str, group: Sequence[FinishedRun], tasks: list[str]) ->
             legend[f"from {source}"]: [own.get((target, source), {}) for own in seeds]
             for source in sources
         }
-        pictures.append((f"to {target}", curves(lines, unit_range=True)))
+        pictures.append((f"to {target}", curves(lines, max(values))))
     return Block(label, table=table, legend=legend, pictures=pictures)
 
 

@@ -162,7 +162,7 @@ class Trainer:
 
         return jax.lax.fori_loop(0, steps, body, (state, totals))
 
-    def _jit(self, function: Callable) -> Callable[..., tuple[TrainState, Metrics]]:
+    def _jit(self, function: Callable) -> jax.stages.Wrapped:
         everywhere = None if self.mesh is None else NamedSharding(self.mesh, PartitionSpec())
         return jax.jit(function, donate_argnums=0, out_shardings=everywhere)
 
@@ -170,6 +170,6 @@ class Trainer:
         """`run` as training calls it. With several seeds, states lead with an axis of them."""
         return self._jit(self.run if seeds == 1 else jax.vmap(self.run, (0, None, None)))
 
-    def compile_streamed(self, seeds: int = 1) -> Callable[..., tuple[TrainState, Metrics]]:
+    def compile_streamed(self, seeds: int = 1) -> jax.stages.Wrapped:
         """`learn` likewise, for batches that come from the host."""
         return self._jit(self.learn if seeds == 1 else jax.vmap(self.learn))

@@ -66,7 +66,9 @@ def test_the_tables_hold_the_runs_figures(comparison):
     assert float(row["return"]) == pytest.approx(np.mean(means), rel=1e-5)
     assert float(row["margin_95"]) >= 12.7 * abs(means[0] - means[1]) / 2
 
-    logged = [json.loads(line) for line in (folder / "cds/seed_1/metrics.jsonl").read_text().splitlines()]
+    logged = [
+        json.loads(line) for line in (folder / "cds/seed_1/metrics.jsonl").read_text().splitlines()
+    ]
     last = [x[key] for x in logged if (key := "weight/<b>x</b>/from/=1+1") in x][-1]
     (row,) = (x for x in table(folder, "weights") if (x["seed"], x["target"]) == ("1", NAMES[0]))
     assert float(row["weight"]) == pytest.approx(last, rel=1e-5)
@@ -79,7 +81,11 @@ def test_runs_that_cannot_be_used_are_left_out_with_a_note(comparison, tmp_path)
     (folder / "none/seed_1/summary.json").write_text("{")
     shutil.copytree(folder / "cds/seed_0", folder / "again")
     text = " ".join(Page(cds.report(folder)).texts)
-    for words in ("not finished: copy/cds/seed_1", "none/seed_1/summary.json is damaged", "repeats another"):
+    for words in (
+        "not finished: copy/cds/seed_1",
+        "none/seed_1/summary.json is damaged",
+        "repeats another",
+    ):
         assert words in text
     assert "Not measured. A workdir does not hold its data" in text and "one seed cannot" in text
     assert not (folder / "report/divergence.csv").exists()
