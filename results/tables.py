@@ -35,7 +35,7 @@ def _scores(measure: str, rows: list[Record], column: str) -> Scores:
 
 
 def _experiment(name: str) -> Scores:
-    measure = "return" if name in LOCOMOTION else "success"
+    measure = "return" if name.partition(":")[0] in LOCOMOTION else "success"
     return _scores(measure, read("runs", experiment=name), "score")
 
 

@@ -7,6 +7,7 @@ import pytest
 
 import cds_jax as cds
 from cds_jax.data.cache import read_dataset
+from tests.pixels import random_tries
 from tests.processes import ROOT
 
 STORED = ROOT / "tests" / "stored" / "v1"
@@ -35,3 +36,15 @@ def test_a_run_resumes(tmp_path):
     config = cds.load_policy(workdir).record.config
     config.steps += 1
     assert cds.train(stored_tasks(), config, workdir)["step"] == 11
+
+
+def test_image_shards_open_whole_and_their_run_gives_the_same_actions():
+    episodes = list(cds.load_images(STORED / "images").episodes())
+    lossless, lossy = episodes[:6], episodes[6:]
+    for exact, rough, original in zip(lossless, lossy, random_tries(0, 6), strict=True):
+        np.testing.assert_array_equal(exact.images, original.images)
+        np.testing.assert_allclose(rough.actions, original.actions, 1e-6)
+        assert np.abs(rough.images.astype(int) - original.images).mean() < 5
+        assert exact.successes == rough.successes == original.successes
+    actions = cds.load_policy(STORED / "qtopt")(episodes[0].images, "blue")
+    np.testing.assert_allclose(actions, np.load(STORED / "qtopt" / "actions.npy"), atol=1e-3)

@@ -54,6 +54,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "replay": _mix("medium-replay", "medium-replay", "medium-replay"),
     "medium": {**_mix("medium", "medium", "medium"), "locomotion.jump.rows": 100_000},
     "mixed": _mix("medium-replay", "medium", "expert"),
+    "iql": {"learner": "iql", "steps": 50_000, "eval.every": 12_500},
     "paper": {
         **PAPER,
         **PAPER_SAC,
