@@ -43,9 +43,13 @@ def read_summary(workdir: Path) -> dict[str, Any] | None:
         return None
     try:
         summary = json.loads(path.read_text(encoding="utf-8-sig"))
-        _ = summary["step"], [scores["episodes"] for scores in summary["tasks"].values()]
+        own = [{"episodes": x["episodes"], **x} for x in summary["tasks"].values()]
+        numbers = [summary["step"], *(value for scores in own for value in scores.values())]
+        if not all(isinstance(number, int | float | None) for number in numbers):
+            raise TypeError("a score is no number")
     except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise CdsError(f"{path} is damaged ({error!r}). Training again rewrites it.") from error
+        cause = f"{type(error).__name__}: {error}"
+        raise CdsError(f"{path} is damaged ({cause}). Training again rewrites it.") from error
     return summary
 
 

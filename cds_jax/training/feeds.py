@@ -66,10 +66,11 @@ def streamed_feed(
         def feed(state: TrainState, count: int) -> tuple[TrainState, dict[str, Any]]:
             totals, waited = None, 0.0
             for _ in range(count):
-                jax.block_until_ready(state.step)
                 asked = time.perf_counter()
-                batch = next(batches)
-                waited += time.perf_counter() - asked
+                batch = next(batches)  # While the devices work on the step before.
+                if state.step.is_ready():
+                    waited += time.perf_counter() - asked
+                jax.block_until_ready(state.step)
                 state, metrics = learn(state, batch)
                 totals = metrics if totals is None else add(totals, metrics)
             assert totals is not None

@@ -78,7 +78,7 @@ def test_the_tables_hold_the_runs_figures(comparison):
 def test_runs_that_cannot_be_used_are_left_out_with_a_note(comparison, tmp_path):
     folder = shutil.copytree(comparison[0], tmp_path / "copy")
     (folder / "cds/seed_1/summary.json").unlink()
-    (folder / "none/seed_1/summary.json").write_text("{")
+    (folder / "none/seed_1/summary.json").write_text('{"step": "20", "tasks": {}}')
     shutil.copytree(folder / "cds/seed_0", folder / "again")
     text = " ".join(Page(cds.report(folder)).texts)
     for words in (
