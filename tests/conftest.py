@@ -7,8 +7,10 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 
-# Tests spend most of their time compiling, and this halves it.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=1"
+# Tests spend most of their time compiling, and these options shorten that.
+QUICK_COMPILING = """--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false
+    --xla_cpu_parallel_codegen_split_count=1"""
+os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *QUICK_COMPILING.split()])
 
 ROOT = pathlib.Path(__file__).parent.parent
 

@@ -69,7 +69,7 @@ def paper_step(_: object) -> dict[str, Any]:
     reading, rows = time.process_time() - started, batch.rewards.size
 
     state = trainer.first_state(0)
-    step = trainer.compile_streamed().lower(state, batch).compile()
+    step: Any = trainer.compile_streamed().lower(state, batch).compile()
     started, losses = time.perf_counter(), []
     for _ in range(3):
         state, metrics = step(state, batch)

@@ -68,7 +68,7 @@ def streamed_feed(
             for _ in range(count):
                 asked = time.perf_counter()
                 batch = next(batches)  # While the devices work on the step before.
-                if state.step.is_ready():
+                if state.step.is_ready():  # type: ignore[attr-defined]
                     waited += time.perf_counter() - asked
                 jax.block_until_ready(state.step)
                 state, metrics = learn(state, batch)
