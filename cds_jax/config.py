@@ -46,6 +46,7 @@ def default_config() -> ConfigDict:
         },
         "observation": {
             "normalize": True,  # To mean 0 and spread 1.
+            "per_task": False,  # Each task then rescales them by its own rows, unless behind ACL.
             "ignore": (),  # Columns that reward functions see and networks do not.
         },
         "reward": {

@@ -11,7 +11,7 @@ from cds_jax.errors import CdsError
 Bounds = tuple[np.ndarray, np.ndarray]
 
 
-def _moments(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def moments(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean of each column and 1 over its spread, or 0 for a column that is constant."""
     mean = x.mean(axis=0, dtype=np.float64)
     blocks = np.array_split(x, 1 + len(x) // 65_536)  # No float64 copy of the whole.
@@ -94,7 +94,7 @@ def fit_scaling(
     width, tasks = observations.shape[1], table.rewards.shape[1]
     mean, gain = np.zeros(width), np.ones(width)
     if normalize_observations:
-        mean, gain = _moments(observations)
+        mean, gain = moments(observations)
     if any(column >= width for column in ignored_observations):
         raise CdsError(
             f"observation.ignore is {ignored_observations}, but observations have {width} columns."
@@ -104,7 +104,7 @@ def fit_scaling(
     low, high = action_range(actions, action_bounds)
     centre, reward_gain = np.zeros(tasks), np.ones(tasks)
     if normalize_rewards:
-        centre, reward_gain = _moments(np.asarray(table.rewards))
+        centre, reward_gain = moments(np.asarray(table.rewards))
         # Where episodes can end, a shift changes which policy is best, and a constant reward
         # is a cost of time or a prize for survival.
         unit = 1 / np.where(centre != 0, np.abs(centre), 1)

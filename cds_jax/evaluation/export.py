@@ -12,7 +12,7 @@ from cds_jax.errors import CdsError, import_extra
 from cds_jax.evaluation.policy import Policy, load_policy
 from cds_jax.files import PathLike, writing
 from cds_jax.learners.actor_critic import ActorCritic
-from cds_jax.learners.encoded import Encoded
+from cds_jax.learners.encoded import Encoded, Standardised
 from cds_jax.learners.iql import Iql
 from cds_jax.learners.networks import LAYER_NORM_EPSILON, Architecture, Params
 
@@ -83,6 +83,10 @@ def _translate(policy: Policy) -> Any:
     x = graph(
         "Mul", graph("Sub", "observations", scaling.observation_mean), scaling.observation_gain
     )
+    if isinstance(learner, Standardised):
+        mean, gain = (graph("Gather", state.encoder[name], "task") for name in ("mean", "gain"))
+        x = graph("Mul", graph("Sub", x, mean), gain)
+        learner, state = learner.inner, state.inner
     x = graph.features(x, learner.architecture)
     if isinstance(learner, Encoded):
         ones = np.ones(learner.acl.outputs, np.float32)

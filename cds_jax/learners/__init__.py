@@ -9,7 +9,7 @@ from cds_jax.learners.acl import Acl
 from cds_jax.learners.base import Learner
 from cds_jax.learners.brac import Brac
 from cds_jax.learners.cql import Cql
-from cds_jax.learners.encoded import Encoded
+from cds_jax.learners.encoded import Encoded, Standardised
 from cds_jax.learners.iql import Iql
 from cds_jax.learners.networks import Architecture
 from cds_jax.learners.qtopt import QtOpt
@@ -53,14 +53,16 @@ def make_learner(
             f"The data has {'' if image_shape else 'no '}images, so the learner {config.learner} "
             f"cannot take it. Set learner to {' or '.join(fitting)}."
         )
-    if image_shape and (config.acl.enabled or shape.separate or shape.fourier_inputs):
+    per_task = config.observation.per_task
+    if image_shape and (config.acl.enabled or per_task or shape.separate or shape.fourier_inputs):
         raise CdsError(
-            "acl.enabled, network.separate and network.fourier_inputs are not for images."
+            "acl.enabled, observation.per_task, network.separate and network.fourier_inputs "
+            "are not for images."
         )
     learner = kind(architecture=shape, **common, **_fields(section))
     acl = _fields(config.acl)
     if not acl.pop("enabled"):
-        return learner
+        return Standardised(architecture=shape, **common, inner=learner) if per_task else learner
     encoded = dataclasses.replace(shape, observation_size=acl["outputs"], fourier_inputs=())
     inner = dataclasses.replace(learner, architecture=encoded)
     return Encoded(architecture=shape, **common, acl=Acl(shape, **acl), inner=inner)

@@ -1,15 +1,23 @@
-"""Any learner, behind a state encoder that is pre-trained and then frozen."""
+"""Any learner, behind a change of its observations that is fitted first and then frozen."""
 
+import abc
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cds_jax.data.sampler import Batch, Table
+from cds_jax.data.scaling import moments
 from cds_jax.learners.acl import Acl
 from cds_jax.learners.base import Finish, Learner, Metrics, State, TwoStageLearner
 from cds_jax.learners.networks import Params
+
+# A column may be all but constant in one task's rows, and vary in those that it borrows.
+LARGEST_ZOOM = 10.0
 
 
 class EncodedState(NamedTuple):
@@ -18,30 +26,25 @@ class EncodedState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Encoded(TwoStageLearner):
-    acl: Acl
+class Fronted(TwoStageLearner):
+    """A subclass makes the state's `encoder` in `init`, fits it in `pretrain` and applies it."""
+
     inner: Learner
 
-    def init(self, key: Array) -> EncodedState:
-        encoder_key, inner_key = jax.random.split(key)
-        return EncodedState(self.acl.init(encoder_key), self.inner.init(inner_key))
-
-    def pretrain(
-        self, state: EncodedState, table: Table, key: Array
-    ) -> tuple[EncodedState, Metrics]:
-        encoder, metrics = jax.jit(self.acl.fit)(state.encoder, table, key)
-        return state._replace(encoder=encoder), metrics
+    @abc.abstractmethod
+    def encode(self, encoder: Params, observations: Array, tasks: Array | None = None) -> Array:
+        """What `inner` sees. `tasks` is as in `TaskNetwork`."""
 
     def conservative_q(
         self, state: EncodedState, observations: Array, actions: Array, key: Array
     ) -> Array:
-        encodings = self.acl.encode(state.encoder, observations)
+        encodings = self.encode(state.encoder, observations)
         return self.inner.conservative_q(state.inner, encodings, actions, key)
 
     def begin_update(self, state: EncodedState, batch: Batch, key: Array) -> tuple[Array, Finish]:
         batch = batch._replace(
-            observations=self.acl.encode(state.encoder, batch.observations),
-            next_observations=self.acl.encode(state.encoder, batch.next_observations),
+            observations=self.encode(state.encoder, batch.observations),
+            next_observations=self.encode(state.encoder, batch.next_observations),
         )
         q, finish_inner = self.inner.begin_update(state.inner, batch, key)
 
@@ -58,4 +61,53 @@ class Encoded(TwoStageLearner):
         key: Array | None = None,
         tasks: Array | None = None,
     ) -> Array:
-        return self.inner.act(state.inner, self.acl.encode(state.encoder, observations), key, tasks)
+        encodings = self.encode(state.encoder, observations, tasks)
+        return self.inner.act(state.inner, encodings, key, tasks)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Encoded(Fronted):
+    """All tasks see through one encoder, which ACL pre-trains."""
+
+    acl: Acl
+
+    def init(self, key: Array) -> EncodedState:
+        encoder_key, inner_key = jax.random.split(key)
+        return EncodedState(self.acl.init(encoder_key), self.inner.init(inner_key))
+
+    def pretrain(
+        self, state: EncodedState, table: Table, key: Array
+    ) -> tuple[EncodedState, Metrics]:
+        encoder, metrics = jax.jit(self.acl.fit)(state.encoder, table, key)
+        return state._replace(encoder=encoder), metrics
+
+    def encode(self, encoder: Params, observations: Array, tasks: Array | None = None) -> Array:
+        return self.acl.encode(encoder, observations)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Standardised(Fronted):
+    """Each task sees observations scaled by the mean and spread of its own rows.
+
+    On the scale of all the data, an expert's rows can lie too close together to be told apart.
+    """
+
+    def init(self, key: Array) -> EncodedState:
+        shape = self.architecture.tasks, self.architecture.observation_size
+        return EncodedState(
+            {"mean": jnp.zeros(shape), "gain": jnp.ones(shape)}, self.inner.init(key)
+        )
+
+    def pretrain(
+        self, state: EncodedState, table: Table, key: Array
+    ) -> tuple[EncodedState, Metrics]:
+        rows, bounds = np.asarray(table.observations), np.asarray(table.bounds)
+        mean, gain = np.stack([moments(rows[a:b]) for a, b in itertools.pairwise(bounds)], axis=1)
+        largest = LARGEST_ZOOM * moments(rows)[1]
+        gain = np.where(gain > 0, np.minimum(gain, largest), largest)
+        encoder = {"mean": mean.astype(np.float32), "gain": gain.astype(np.float32)}
+        return state._replace(encoder=encoder), {}
+
+    def encode(self, encoder: Params, observations: Array, tasks: Array | None = None) -> Array:
+        lines = slice(None) if tasks is None else tasks
+        return (observations - encoder["mean"][lines, None]) * encoder["gain"][lines, None]
