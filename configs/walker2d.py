@@ -5,6 +5,10 @@ from ml_collections import ConfigDict
 from cds_jax.domains.locomotion.presets import locomotion_config
 
 CHANGES = {
+    "learner": "cql",
+    "steps": 20_000,
+    "observation.per_task": True,  # The expert's jumps span a small part of the others' states.
+    "eval.every": 5_000,
     "sharing.temperature_min": 5.0,
     "sharing.temperature_max": 5.0,
 }

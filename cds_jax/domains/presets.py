@@ -24,6 +24,7 @@ PAPER = {
     "network.layer_norm": False,
     "network.fourier_inputs": (),
     "observation.normalize": False,
+    "observation.per_task": False,
     "cql.actor_rate": 1e-4,
     "cql.critic_rate": 3e-4,
     "cql.proposals": 10,
