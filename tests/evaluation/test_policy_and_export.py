@@ -48,6 +48,7 @@ def policy(tmp_path_factory):
     [
         {"learner": "iql", "observation__ignore": (1,)},
         {"learner": "cql", "network__separate": True, "network__fourier_inputs": (0, 2)},
+        {"learner": "iql", "observation__per_task": True, "network__fourier_inputs": (1,)},
         {"learner": "brac", "acl__enabled": True, "acl__hidden": (8, 8), "acl__outputs": 8},
     ],
 )

@@ -12,10 +12,11 @@ from tests.problems import GOALS, LEARNING, line_tasks, make_config, share_of_be
 GREEDY = {"iql__expectile": 0.95}
 CASES = {
     "cql": {"learner": "cql"},
-    "cql, sampled, separate": {
+    "cql, sampled, separate, scaled per task": {
         "learner": "cql",
         "cql__gradient_samples": 1,
         "network__separate": True,
+        "observation__per_task": True,
     },
     "iql, bfloat16": {"learner": "iql", "network__dtype": "bfloat16", "backup_steps": 2, **GREEDY},
     "brac": {"learner": "brac"},

@@ -22,10 +22,11 @@ SKILLS = ["lift", "lift", "place"]
 HOST_CALLS = r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)"
 VARIANTS = {
     **{name: {"learner": name} for name in LEARNERS if name != "qtopt"},
-    "cql, sampled, bfloat16": {
+    "cql, sampled, bfloat16, scaled per task": {
         "learner": "cql",
         "cql__gradient_samples": 1,
         "network__dtype": "bfloat16",
+        "observation__per_task": True,
     },
     "acl": {"acl__enabled": True},
 }
