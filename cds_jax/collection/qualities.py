@@ -10,7 +10,6 @@ import gymnasium
 import jax
 import numpy as np
 from ml_collections import ConfigDict
-from tqdm import tqdm
 
 from cds_jax.collection.explorers import child_seed, record_episodes
 from cds_jax.collection.online import OnlineSac
@@ -19,6 +18,7 @@ from cds_jax.config import require
 from cds_jax.data.cache import cached, read_arrays, recipe_folder, write_arrays
 from cds_jax.data.dataset import Dataset, concatenate
 from cds_jax.errors import CdsError
+from cds_jax.progress import progress_bar
 from cds_jax.trees import fill, named_arrays
 
 QUALITIES = ("medium-replay", "medium", "expert")
@@ -84,7 +84,7 @@ class SacRun:
         seed = child_seed(self.seed, stage)
         online = OnlineSac(self.make_env, self.settings, self.stage_steps, seed, earlier)
         title, stride = f"SAC on {self.name}, stage {stage}", 1_000
-        with tqdm(total=self.stage_steps, desc=title, unit="step", delay=2) as bar:
+        with progress_bar(title, self.stage_steps, "step", delay=2) as bar:
             for start in range(0, self.stage_steps, stride):
                 online.run(stride)
                 bar.set_postfix(reward=online.recent_reward(5 * stride), refresh=False)

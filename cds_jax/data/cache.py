@@ -10,11 +10,11 @@ from pathlib import Path
 
 import filelock
 import numpy as np
-from tqdm import tqdm
 
 from cds_jax.data.dataset import ROW_FIELDS, Dataset, concatenate
 from cds_jax.errors import CdsError, refuse_newer_format
 from cds_jax.files import cache_folder, writing
+from cds_jax.progress import progress_bar
 
 FORMAT_VERSION = 1
 
@@ -61,7 +61,7 @@ def read_dataset(path: Path) -> Dataset:
 
 def share_out(jobs: Mapping[Path, Callable[[], None]], title: str | None = None) -> None:
     """Runs the jobs whose files are missing. Other processes that do so take a share of them."""
-    with tqdm(total=len(jobs), desc=title, unit="part", delay=2, disable=not title) as bar:
+    with progress_bar(title, len(jobs), "part", delay=2, disable=not title) as bar:
         left = dict(jobs)
         for patience in (0, -1):  # First those that no one else has begun, then wait for the rest.
             for path in list(left):

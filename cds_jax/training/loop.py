@@ -2,7 +2,6 @@
 
 import contextlib
 import signal
-import sys
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -10,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 from ml_collections import ConfigDict
-from tqdm import tqdm
 
 from cds_jax.errors import Stopped
+from cds_jax.progress import progress_bar
 from cds_jax.training.devices import Devices
 from cds_jax.training.feeds import Feed
 from cds_jax.training.run import Run
@@ -43,13 +42,8 @@ class Loop:
 
     def run(self) -> None:
         config = self._config
-        bar = tqdm(
-            desc="Training",
-            total=config.steps,
-            initial=self._step,
-            unit="step",
-            mininterval=0.5 if sys.stderr.isatty() else 30,
-            disable=not self._devices.leads,
+        bar = progress_bar(
+            "Training", config.steps, "step", initial=self._step, disable=not self._devices.leads
         )
         with bar, self._stop:
             if self._step == config.steps:

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 from flax import traverse_util
-from tqdm import tqdm
 
 from cds_jax.collection.online import OnlineSac
 from cds_jax.collection.sac import Sac, SacSettings
 from cds_jax.domains.antmaze.ant import ACTIONS, SECONDS_PER_STEP, AntEnv, uprightness
 from cds_jax.domains.antmaze.symmetry import quarter_turns
 from cds_jax.files import writing
+from cds_jax.progress import progress_bar
 
 WEIGHTS = Path(__file__).with_name("walker.npz")
 SETTINGS = SacSettings(discount=0.97, environments=32, updates=8)
@@ -85,7 +85,7 @@ class Walker:
 
 def train_walker(steps: int, seed: int, path: Path) -> None:
     online, stride = OnlineSac(FollowBearing, SETTINGS, steps, seed), 4_000
-    with tqdm(total=steps, desc="Training the walker", unit="step") as bar:
+    with progress_bar("Training the walker", steps, "step") as bar:
         for _ in range(0, steps, stride):
             online.run(stride)
             bar.set_postfix(reward=online.recent_reward(stride), refresh=False)
