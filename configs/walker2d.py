@@ -6,13 +6,14 @@ from cds_jax.domains.locomotion.presets import locomotion_config
 
 CHANGES = {
     "learner": "cql",
-    "steps": 20_000,
+    "steps": 40_000,
     "observation.per_task": True,  # The expert's jumps span a small part of the others' states.
-    "eval.every": 5_000,
+    "eval.every": 10_000,
+    "sharing.percentile": 90.0,  # At 50, backward borrows all of jump's steps on the spot.
     "sharing.temperature_min": 5.0,
     "sharing.temperature_max": 5.0,
 }
-PAPER = {"cql.penalty_weight": 1.0, "sharing.temperature_max": None}
+PAPER = {"cql.penalty_weight": 1.0, "sharing.percentile": 50.0, "sharing.temperature_max": None}
 
 
 def get_config(presets: str = "") -> ConfigDict:

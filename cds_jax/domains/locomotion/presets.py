@@ -49,12 +49,16 @@ DEFAULT = {
     "eval.every": 6_250,
 }
 
+# Undoes what a body sets for its own default learner.
+PLAIN = {"observation.per_task": False, "sharing.percentile": 50.0}
+
 PRESETS: dict[str, dict[str, Any]] = {
     # The three scenarios of the paper's first table.
     "replay": _mix("medium-replay", "medium-replay", "medium-replay"),
     "medium": {**_mix("medium", "medium", "medium"), "locomotion.jump.rows": 100_000},
     "mixed": _mix("medium-replay", "medium", "expert"),
-    "iql": {"learner": "iql", "steps": 50_000, "eval.every": 12_500},
+    "brac": {"learner": "brac", "steps": 25_000, "eval.every": 6_250, **PLAIN},
+    "iql": {"learner": "iql", "steps": 50_000, "eval.every": 12_500, **PLAIN},
     "paper": {
         **PAPER,
         **PAPER_SAC,
