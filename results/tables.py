@@ -57,7 +57,9 @@ def scores(experiment: str) -> str:
 
 
 def divergence(experiment: str) -> str:
-    return _with_paper(_scores("KL", read("divergence", experiment=experiment), "kl"), experiment)
+    """Beside the paper's for the domain, whatever the presets."""
+    ours = _scores("KL", read("divergence", experiment=experiment), "kl")
+    return _with_paper(ours, experiment.partition(":")[0])
 
 
 def _means(experiments: Iterable[str], paper: bool) -> str:
