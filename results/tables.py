@@ -57,9 +57,7 @@ def scores(experiment: str) -> str:
 
 
 def divergence(experiment: str) -> str:
-    """Beside the paper's for the domain, whatever the presets."""
-    ours = _scores("KL", read("divergence", experiment=experiment), "kl")
-    return _with_paper(ours, experiment.partition(":")[0])
+    return _with_paper(_scores("KL", read("divergence", experiment=experiment), "kl"), experiment)
 
 
 def _means(experiments: Iterable[str], paper: bool) -> str:
