@@ -29,6 +29,13 @@ class Dataset:
         infos: Further columns with one entry per row.
         source: Where the data came from, for messages.
         notes: What the reader repaired or assumed.
+        observation_names: One name for each column, where the source gives names that the layout
+            does not hold, such as those of a robot's joints. Otherwise empty.
+        action_names: One name for each column, such as "gas" for action_gas, or empty.
+        observation_shape: The shape in which a plain observation was logged, if it was no vector:
+            () for a single number, or (3, 4) for a matrix.
+        source_rows: The row of the source, counted from 0, that each transition starts from.
+            None if that is the transition's own number.
     """
 
     observations: np.ndarray
@@ -41,6 +48,10 @@ class Dataset:
     infos: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
     source: str = "arrays"
     notes: tuple[str, ...] = ()
+    observation_names: tuple[str, ...] = ()
+    action_names: tuple[str, ...] = ()
+    observation_shape: tuple[int, ...] | None = None
+    source_rows: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.observations)
@@ -61,6 +72,10 @@ class Dataset:
         """The episode of each row, counted from 0."""
         return np.cumsum(self.episode_ends) - self.episode_ends
 
+    def rows_in_source(self, rows: np.ndarray) -> np.ndarray:
+        """Where these transitions stand in the source, for messages."""
+        return rows if self.source_rows is None else self.source_rows[rows]
+
     def select(self, rows: np.ndarray | slice) -> "Dataset":
         """The chosen rows (a mask, indices or a slice). An episode ends wherever they skip."""
         indices = np.arange(len(self))[rows]
@@ -71,6 +86,7 @@ class Dataset:
             **{name: column[rows] for name, column in columns.items() if column is not None},
             episode_ends=self.episode_ends[rows] | skips,
             infos={name: column[rows] for name, column in self.infos.items()},
+            source_rows=self.rows_in_source(indices),
         )
 
 
@@ -85,4 +101,4 @@ def concatenate(datasets: Sequence[Dataset]) -> Dataset:
         for name in datasets[0].infos
         if all(name in dataset.infos for dataset in datasets)
     }
-    return dataclasses.replace(datasets[0], **columns, infos=infos)
+    return dataclasses.replace(datasets[0], **columns, infos=infos, source_rows=None)

@@ -4,17 +4,13 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from cds_jax.data.dataset import Dataset
-from cds_jax.data.episodes import compact, following_observations, split_episodes
 from cds_jax.data.images.dataset import shard_paths
 from cds_jax.data.readers.arrays import read_arrays
-from cds_jax.data.readers.counters import sort_rows
-from cds_jax.data.readers.endings import find_endings
 from cds_jax.data.readers.formats import open_source
 from cds_jax.data.readers.log import DEFAULT_MAX_BYTES, Keys, Options, naming
 from cds_jax.data.readers.steps import Steps, read_steps
+from cds_jax.data.readers.transitions import to_dataset
 from cds_jax.errors import CdsError
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Dataset
@@ -70,7 +66,7 @@ def load_dataset(
         raise CdsError(f"{source} holds image episodes. Open it with cds_jax.load_images.")
     name = "arrays" if isinstance(source, Mapping) else os.fspath(source)
     with naming(name):
-        return _to_dataset(_read(source, options), options, name)
+        return to_dataset(_read(source, options), options, name)
 
 
 def _read(source: str | os.PathLike[str] | Mapping[str, Any], options: Options) -> Steps:
@@ -78,38 +74,3 @@ def _read(source: str | os.PathLike[str] | Mapping[str, Any], options: Options) 
         return read_steps(read_arrays(source), options)
     with open_source(os.fspath(source), options) as log:
         return read_steps(log, options)
-
-
-def _to_dataset(steps: Steps, options: Options, source: str) -> Dataset:
-    sort_rows(steps)
-    endings = find_endings(steps, options.keys)
-    keep, episode_ends = split_episodes(endings.ends, endings.terminals, endings.has_outcome)
-    if not keep.any():
-        raise CdsError(
-            "it holds no transition: every episode has a single row and no next observation."
-        )
-    if dropped := len(keep) - np.count_nonzero(keep):
-        steps.notes.append(
-            f"Left out {dropped:,} of {len(keep):,} rows: they end an episode, are not terminal "
-            "and have no next observation."
-        )
-
-    arrays = steps.arrays
-    observations = arrays["observations"]
-    if "next_observations" in arrays:
-        arrays["next_observations"][~endings.has_outcome] = observations[~endings.has_outcome]
-        next_observations = compact(arrays["next_observations"], keep)
-    else:
-        next_observations = following_observations(observations, endings.ends, keep)
-    return Dataset(
-        observations=compact(observations, keep),
-        actions=compact(arrays["actions"], keep),
-        rewards=compact(arrays["rewards"], keep) if "rewards" in arrays else None,
-        next_observations=next_observations,
-        terminals=endings.terminals[keep],
-        episode_ends=episode_ends,
-        observation_layout=steps.layout,
-        infos={name: compact(column, keep) for name, column in steps.infos.items()},
-        source=source,
-        notes=tuple(steps.notes),
-    )

@@ -1,0 +1,81 @@
+"""Matches the columns of several datasets by name, so that they can stand in one table."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+from cds_jax.data.dataset import Dataset
+from cds_jax.errors import CdsError
+
+VECTORS = {"observations": ("observations", "next_observations"), "actions": ("actions",)}
+
+
+def _namings(dataset: Dataset, field: str) -> tuple[tuple[str, ...], ...]:
+    """Each way in which a dataset may name its columns, the most specific first."""
+    if field == "actions":
+        return (dataset.action_names,)
+    from_layout = tuple(
+        key if math.prod(shape) == 1 else f"{key}[{index}]"
+        for key, shape in dataset.observation_layout
+        for index in range(math.prod(shape))
+    )
+    return dataset.observation_names, from_layout
+
+
+def _listing(names: Sequence[str]) -> str:
+    return ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+
+
+def _order(ours: Sequence[str], theirs: Sequence[str]) -> list[int] | None:
+    """Where each of `theirs` stands in `ours`, or None if they are not the same names."""
+    ours, theirs = ([name.casefold() for name in names] for names in (ours, theirs))
+    if ours == theirs:
+        return list(range(len(ours)))
+    if sorted(ours) != sorted(theirs) or len(set(ours)) < len(ours):
+        return None
+    return [ours.index(name) for name in theirs]
+
+
+def _match(field: str, owner: str, dataset: Dataset, model_owner: str, model: Dataset) -> Dataset:
+    """`dataset` with the columns of `field` in the order of `model`, if both name them."""
+    pairs = zip(_namings(dataset, field), _namings(model, field), strict=True)
+    ours, theirs = next(filter(all, pairs), ((), ()))
+    order = _order(ours, theirs)
+    if order is None:
+        raise CdsError(
+            f"The {field} of {owner} are {_listing(ours)}, but those of {model_owner} are "
+            f"{_listing(theirs)}. Data that is used together needs the same {field}: rename "
+            "the columns, or choose them with `keys`."
+        )
+    if order == sorted(order):
+        return dataset
+    changes = {name: getattr(dataset, name)[:, order] for name in VECTORS[field]}
+    names = ["action_names"] if field == "actions" else ["observation_names", "observation_layout"]
+    changes |= {name: getattr(model, name) for name in names}
+    note = f"Its {field} were put in the order of those of {model_owner}: {_listing(theirs)}."
+    return dataclasses.replace(dataset, **changes, notes=(*dataset.notes, note))
+
+
+def align(owners: Sequence[str], datasets: Sequence[Dataset]) -> list[Dataset]:
+    """Puts named columns in the order of the first dataset that names them.
+
+    Args:
+        owners: Whose each dataset is, for messages.
+        datasets: Those whose columns have no names are taken as they stand.
+
+    Raises:
+        CdsError: If the datasets differ in width, or in the names of their columns.
+    """
+    aligned = list(datasets)
+    for field in VECTORS:
+        named = [i for i, dataset in enumerate(aligned) if any(_namings(dataset, field))]
+        for i in named[1:]:
+            aligned[i] = _match(field, owners[i], aligned[i], owners[named[0]], aligned[named[0]])
+        widths = [getattr(dataset, field).shape[1] for dataset in aligned]
+        for owner, width in zip(owners, widths, strict=True):
+            if width != widths[0]:
+                raise CdsError(
+                    f"The {field} of {owner} are {width} wide, but those of {owners[0]} are "
+                    f"{widths[0]} wide. Data that is used together needs the same {field}."
+                )
+    return aligned
