@@ -7,8 +7,7 @@ of devices, so it restores on any number of them.
 import contextlib
 import hashlib
 import json
-import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ import orbax.checkpoint as ocp
 from orbax.checkpoint import checkpoint_managers as policies
 
 from cds_jax.errors import CdsError, refuse_newer_format
+from cds_jax.files import writing
 from cds_jax.trees import named_arrays
 
 FORMAT_VERSION = 1
@@ -49,8 +49,12 @@ def _damaged(workdir: Path, step: int, cause: object) -> CdsError:
     )
 
 
+def _header_path(workdir: Path, step: int) -> Path:
+    return workdir / "checkpoints" / str(step) / "header" / "metadata"
+
+
 def _read_header(workdir: Path, step: int) -> dict[str, Any]:
-    path = workdir / "checkpoints" / str(step) / "header" / "metadata"
+    path = _header_path(workdir, step)
     try:
         header = json.loads(path.read_text())
         version, _, _ = header["format_version"], header["checksum"], header["score"]
@@ -68,10 +72,11 @@ def choose_step(workdir: Path, step: int | str | None) -> int:
     if step is None:
         return steps[-1]
     if step == "best":
-        scored = [(_read_header(workdir, s)["score"], s) for s in steps]
-        if all(score is None for score, _ in scored):
+        scores = {s: _read_header(workdir, s)["score"] for s in steps}
+        best = _best({s: score for s, score in scores.items() if score is not None})
+        if best is None:
             raise CdsError(f"No checkpoint in {workdir} was scored in an environment.")
-        return max(pair for pair in scored if pair[0] is not None)[1]
+        return best
     if not str(step).isdecimal() or int(step) not in steps:
         raise CdsError(f"{workdir} has no checkpoint of step {step}. It has: {steps}.")
     return int(step)
@@ -92,34 +97,65 @@ def read_checkpoint(workdir: Path, step: int) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _score(header: dict[str, Any]) -> float:
-    return -math.inf if header["score"] is None else header["score"]
+def _best(scores: Mapping[int, float]) -> int | None:
+    """The step with the highest score, and of equals the latest."""
+    return max(scores, key=lambda step: (scores[step], step), default=None)
+
+
+class _BestSoFar:
+    """An Orbax preservation policy for scores that arrive after their checkpoint is saved."""
+
+    def __init__(self, workdir: Path) -> None:
+        self.scores: dict[int, float] = {}
+        for step in saved_steps(workdir):
+            with contextlib.suppress(CdsError):  # A damaged one is named when it is read.
+                if (score := _read_header(workdir, step)["score"]) is not None:
+                    self.scores[step] = score
+
+    def should_preserve(self, checkpoints: Sequence[Any], **_: Any) -> list[bool]:
+        best = _best(self.scores)
+        return [checkpoint.step == best for checkpoint in checkpoints]
 
 
 class Saver:
     """Saves in the background, keeping the latest few and the best. Every process has one."""
 
     def __init__(self, workdir: Path, keep: int) -> None:
-        self._folder = workdir / "checkpoints"
-        best = policies.BestN(get_metric_fn=_score, n=1)
+        self._workdir, self._keep, self._best = workdir, keep, _BestSoFar(workdir)
         options = ocp.CheckpointManagerOptions(
-            preservation_policy=policies.AnyPreservationPolicy([policies.LatestN(keep), best]),
-            best_fn=_score,
+            preservation_policy=policies.AnyPreservationPolicy(
+                [policies.LatestN(keep), self._best]
+            ),
             cleanup_tmp_directories=True,
         )
+        self._folder = workdir / "checkpoints"
         self._manager = ocp.CheckpointManager(self._folder, options=options)
 
-    def save(self, step: int, state: Any, score: float | None) -> None:
+    def save(self, step: int, state: Any) -> None:
         """Starts to write a tree of NumPy arrays, unless this step is there already."""
         if step in self._manager.all_steps():
             return
         arrays = named_arrays(state)
-        header = {"format_version": FORMAT_VERSION, "checksum": _checksum(arrays), "score": score}
+        header = {"format_version": FORMAT_VERSION, "checksum": _checksum(arrays), "score": None}
         items = ocp.args.Composite(
             state=ocp.args.PyTreeSave(arrays), header=ocp.args.JsonSave(header)
         )
         with self._reporting_failure():
-            self._manager.save(step, args=items, metrics={"score": score}, force=True)
+            self._manager.save(step, args=items, force=True)
+
+    def record_score(self, step: int, score: float, leads: bool) -> None:
+        """Adds the score to a finished checkpoint. Only the process that `leads` writes it."""
+        former, scores = _best(self._best.scores), self._best.scores
+        if step in scores:
+            return
+        scores[step] = score
+        with self._reporting_failure():
+            if leads:
+                header = _read_header(self._workdir, step) | {"score": score}
+                with writing(_header_path(self._workdir, step)) as scratch:
+                    scratch.write_text(json.dumps(header))
+            if former in self._manager.all_steps()[: -self._keep] and former != _best(scores):
+                self._manager.delete(former)
 
     def wait(self) -> None:
         with self._reporting_failure():

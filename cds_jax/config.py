@@ -1,13 +1,14 @@
 """Every setting, with its default and its bounds."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from ml_collections import ConfigDict
 from ml_collections.config_dict import placeholder
 
-from cds_jax.errors import CdsError, unknown
+from cds_jax.errors import CdsError, CdsWarning, unknown
 
 
 def default_config() -> ConfigDict:
@@ -43,6 +44,9 @@ def default_config() -> ConfigDict:
             "fourier_inputs": (),  # Observation columns whose sines and cosines are appended.
             "fourier_octaves": 4,
             "dtype": "float32",  # Of the products between hidden layers; or bfloat16.
+            # Multiplies the outputs of critics, so that small weights reach large values. By
+            # default it follows from the logged rewards.
+            "value_scale": placeholder(float),
         },
         "observation": {
             "normalize": True,  # To mean 0 and spread 1.
@@ -50,7 +54,7 @@ def default_config() -> ConfigDict:
             "ignore": (),  # Columns that reward functions see and networks do not.
         },
         "reward": {
-            "normalize": True,  # Each task's to spread 1, and to mean 0 if it has no terminals.
+            "normalize": True,  # Each task's to mean 0 if it has no terminals, and to size 1.
             "scale": 1.0,  # After that, networks learn from scale * reward + shift.
             "shift": 0.0,
         },
@@ -117,6 +121,7 @@ def default_config() -> ConfigDict:
             "path": placeholder(str),  # A D4RL file to read in place of the download.
             "seed": 0,  # Of generation and splits, so that all training seeds share their data.
             "held_out": 0.05,  # The share kept back from each task that has no environment.
+            "drop_glitches": True,  # Leaves out transitions with a lone value such as -9999.
         },
         "stream": {  # Image data, which is read from disk.
             "success_share": 0.5,  # Of a batch's rows. None leaves them as common as in the data.
@@ -160,6 +165,15 @@ def flatten(section: ConfigDict | Mapping[str, Any], prefix: str = "") -> dict[s
     return flat
 
 
+# The value that leaves each of these fields for a run to choose.
+OPEN_VALUES = {"network.value_scale": None}
+
+
+def left_open(config: ConfigDict) -> list[str]:
+    values = flatten(config)
+    return [field for field, value in OPEN_VALUES.items() if values[field] == value]
+
+
 def update(config: ConfigDict, values: Mapping[str, Any], add: bool = False) -> ConfigDict:
     """Sets fields by their dotted names. Only with `add` may they be new."""
     for path, value in values.items():
@@ -179,14 +193,26 @@ def update(config: ConfigDict, values: Mapping[str, Any], add: bool = False) -> 
 def apply_presets(
     config: ConfigDict, presets: Mapping[str, Mapping[str, Any]], names: str
 ) -> ConfigDict:
-    """Applies the comma-separated `names`, in the order in which `presets` lists them."""
+    """Applies the comma-separated `names`, in the order in which `presets` lists them.
+
+    It warns where one overrules another, unless that is `smoke`, whose job is to shrink the rest.
+    """
     chosen = [name.strip() for name in names.split(",") if name.strip()]
     for name in chosen:
         if name not in presets:
             raise unknown("preset", name, presets)
-    for name, values in presets.items():
-        if name in chosen:
-            update(config, values)
+    setters: dict[str, str] = {}
+    for name in filter(chosen.__contains__, presets):
+        overruled = [
+            f"{field}={value!r} in place of {presets[earlier][field]!r} from {earlier!r}"
+            for field, value in presets[name].items()
+            if (earlier := setters.get(field)) and presets[earlier][field] != value
+        ]
+        if overruled and name != "smoke":
+            message = f"The preset {name!r} overrules another: {'; '.join(overruled)}."
+            warnings.warn(message, CdsWarning, stacklevel=2)
+        update(config, presets[name])
+        setters |= dict.fromkeys(presets[name], name)
     return config
 
 
@@ -196,6 +222,7 @@ _BOUNDS: list[tuple[str, Callable[[Any], bool], str]] = [
         "above 0",
         lambda x: x > 0,
         """steps backup_steps network.hidden network.critics network.fourier_octaves reward.scale
+        network.value_scale
         sharing.temperature_max cql.actor_rate cql.critic_rate cql.proposals cql.backup_actions
         cql.initial_entropy_weight iql.actor_rate iql.critic_rate iql.max_weight eval.max_steps
         checkpoint.keep log.every devices.count devices.processes devices.timeout brac.actor_rate

@@ -1,5 +1,6 @@
 """A run's `config.json`: its settings, and what a policy needs to know of its data."""
 
+import copy
 import dataclasses
 import importlib.metadata
 import json
@@ -7,21 +8,25 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from ml_collections import ConfigDict
 
 from cds_jax import __version__
-from cds_jax.config import default_config, flatten, update
-from cds_jax.data.dataset import Layout, Sizes
+from cds_jax.config import default_config, flatten, left_open, update
+from cds_jax.data.dataset import Dataset, Layout, Sizes
 from cds_jax.data.scaling import Scaling
 from cds_jax.errors import CdsError, refuse_newer_format
 from cds_jax.files import PathLike, writing
 
-FORMAT_VERSION = 1
+# Version 2 allows a scaling for each task, and limits on actions.
+FORMAT_VERSION = 2
 
 # These may change when a run resumes. Where its data comes from is checked by the fingerprint.
 FREE_FIELDS = re.compile(
     r"steps|domain|.*\.path|stream\.(threads|prefetch)|(eval|checkpoint|log|devices)\..*"
 )
+# What runs did before these fields existed.
+FORMER_BEHAVIOUR = {"network.value_scale": 1.0}
 PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "mujoco", "gymnasium")
 
 
@@ -74,6 +79,11 @@ class RunRecord:
     fingerprint: str
     image_shape: tuple[int, ...] = ()  # If there are images, scaling is of the state beside them.
     commit: str = ""  # Of the code that last trained it.
+    observation_shape: tuple[int, ...] | None = None  # As logged, if it was no vector.
+    observation_names: tuple[str, ...] = ()  # Both as in `Dataset`.
+    action_names: tuple[str, ...] = ()
+    # The fields of `config` that the run chose for itself, each with the reason.
+    chosen: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
@@ -81,7 +91,19 @@ class RunRecord:
 
     @property
     def sizes(self) -> Sizes:
-        return len(self.scaling.observation_mean), len(self.scaling.action_low), self.image_shape
+        scaling = self.scaling.of_task(0)
+        return len(scaling.observation_mean), len(scaling.action_low), self.image_shape
+
+    @property
+    def columns(self) -> Dataset:
+        """A dataset with the run's columns and no rows, to align others with."""
+        observations, actions = (np.empty((0, size), np.float32) for size in self.sizes[:2])
+        flags = np.empty(0, bool)
+        return Dataset(
+            *(observations, actions, None, observations, flags, flags, self.observation_layout),
+            observation_names=self.observation_names,
+            action_names=self.action_names,
+        )
 
     def write(self, workdir: Path) -> None:
         versions = {name: importlib.metadata.version(name) for name in PACKAGES}
@@ -89,12 +111,16 @@ class RunRecord:
             "format_version": FORMAT_VERSION,
             "versions": {"cds-jax": __version__, **versions},
             "config": self.config.to_dict(),
+            "chosen": self.chosen,
             "tasks": [dataclasses.asdict(task) for task in self.tasks],
             "scaling": self.scaling.to_lists(),
             "observation_layout": self.observation_layout,
             "fingerprint": self.fingerprint,
             "image_shape": self.image_shape,
             "commit": self.commit,
+            "observation_shape": self.observation_shape,
+            "observation_names": self.observation_names,
+            "action_names": self.action_names,
         }
         write_json(workdir / "config.json", content)
 
@@ -108,14 +134,19 @@ class RunRecord:
         try:
             content = json.loads(path.read_text(encoding="utf-8-sig"))
             refuse_newer_format(path, content["format_version"], FORMAT_VERSION)
+            logged_shape = content.get("observation_shape")
             return cls(
-                update(default_config(), flatten(content["config"]), add=True),
+                update(default_config(), FORMER_BEHAVIOUR | flatten(content["config"]), add=True),
                 tuple(TaskRecord(**task) for task in content["tasks"]),
                 Scaling.from_lists(**content["scaling"]),
                 tuple((key, tuple(shape)) for key, shape in content["observation_layout"]),
                 content["fingerprint"],
                 tuple(content.get("image_shape", ())),
                 str(content.get("commit", "")),
+                None if logged_shape is None else tuple(logged_shape),
+                tuple(content.get("observation_names", ())),
+                tuple(content.get("action_names", ())),
+                dict(content.get("chosen", {})),
             )
         except CdsError:
             raise
@@ -125,9 +156,14 @@ class RunRecord:
                 "Restore it, or use another workdir."
             ) from error
 
+    def complete(self, config: ConfigDict) -> ConfigDict:
+        """A copy of `config`, with this run's values in the fields that it leaves open."""
+        saved = flatten(self.config)
+        return update(copy.deepcopy(config), {field: saved[field] for field in left_open(config)})
+
     def refuse_conflicts(self, config: ConfigDict, names: list[str], workdir: Path) -> None:
         """Raises unless a run with these settings and tasks continues this one."""
-        saved, given = flatten(self.config), flatten(config)
+        saved, given = flatten(self.config), flatten(self.complete(config))
         conflicts = [
             f"  {field}: saved {saved[field]!r}, given {given[field]!r}"
             for field in saved

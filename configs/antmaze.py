@@ -21,6 +21,7 @@ DEFAULT = {
     "sharing.own_weight_chance": 0.5,
     "sharing.temperature_min": 1.0,
     "network.hidden": (128, 128),
+    "network.value_scale": 1.0,
     "network.critics": 1,  # With trusted outcomes, only the sharing rule reads it.
     "network.fourier_inputs": (0, 1),
     "network.fourier_octaves": 3,
@@ -40,9 +41,6 @@ DEFAULT = {
 }
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "large": {"antmaze.maze": "large", "antmaze.transitions": 1_000_000},
-    "directed": {"antmaze.split": "directed"},
-    "cql": {"learner": "cql", "network.critics": 2},
     "paper": {
         **PAPER,
         "data.source": "d4rl",
@@ -54,6 +52,9 @@ PRESETS: dict[str, dict[str, Any]] = {
         "cql.backup_actions": 10,
         "cql.cloning_steps": 40_000,
     },
+    "large": {"antmaze.maze": "large", "antmaze.transitions": 1_000_000},
+    "directed": {"antmaze.split": "directed"},
+    "cql": {"learner": "cql", "network.critics": 2},
     "smoke": {**SMOKE, "antmaze.transitions": 4_000, "antmaze.episode_steps": 50},
 }
 

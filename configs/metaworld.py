@@ -35,6 +35,7 @@ DEFAULT = {
     "sharing.temperature_min": 1.0,
     "sharing.temperature_max": 2.0,  # Softer weights let useless rows swamp the two small tasks.
     "network.hidden": (128, 128),
+    "network.value_scale": 1.0,
     "network.separate": True,
     "observation.ignore": (4, 5, 6),  # The hand's last move, which a policy learns to repeat.
     "reward.normalize": False,
@@ -44,8 +45,6 @@ DEFAULT = {
 }
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "brac": {"learner": "brac", "brac.actor_rate": 1e-3, "brac.critic_rate": 1e-3},
-    "acl": {"acl.enabled": True, "sharing.rule": "none"},
     "paper": {
         **PAPER,
         **PAPER_SAC,
@@ -53,6 +52,8 @@ PRESETS: dict[str, dict[str, Any]] = {
         "observation.ignore": (),
         "metaworld.collector": "sac",
     },
+    "brac": {"learner": "brac", "brac.actor_rate": 1e-3, "brac.critic_rate": 1e-3},
+    "acl": {"acl.enabled": True, "sharing.rule": "none"},
     "smoke": {
         **SMOKE,
         **SMOKE_SAC,

@@ -37,7 +37,6 @@ DEFAULT = {
 }
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "scarce": {"pickplace.episodes": 50},
     "paper": {
         "pickplace.image_size": 472,
         "pickplace.camera": "shoulder",
@@ -68,6 +67,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "eval.every": 50_000,
         "checkpoint.every": 2_000,
     },
+    "scarce": {"pickplace.episodes": 50},
     "smoke": {
         "pickplace.image_size": 24,
         "pickplace.episodes": 8,

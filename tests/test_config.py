@@ -58,7 +58,7 @@ def test_flags_take_optional_values_lists_and_bare_booleans():
     [
         ("antmaz", "seed=0", "Did you mean 'antmaze'"),
         ("absent.py", "seed=0", "no Python file at .*absent.py"),
-        ("antmaze:smok", "seed=0", "Choose from: large, directed"),
+        ("antmaze:smok", "seed=0", "Choose from: paper, large, directed"),
         ("antmaze", "sharing.rul=all", "Did you mean 'sharing.rule'"),
         ("antmaze", "sharing.rule=cdss", "Choose from: cds, cds_basic, hipi, skill, all, none"),
         ("antmaze", "steps=many", "steps takes a whole number"),
@@ -81,3 +81,15 @@ def test_mistakes_are_named(name, flag, message):
 def test_a_misspelt_field_fails_in_python_too():
     with pytest.raises(AttributeError, match="percentile"):
         cds.default_config().sharing.percentil = 90
+
+
+@pytest.mark.parametrize("presets", ["paper,brac", "brac,paper"])
+def test_a_preset_that_names_a_learner_overrules_the_papers_and_says_so(presets):
+    with pytest.warns(cds.CdsWarning, match="learner='brac' in place of 'cql' from 'paper'"):
+        config = cds.load_config(f"metaworld:{presets}")
+    assert (config.learner, config.network.hidden) == ("brac", (256,) * 3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_presets_that_agree_raise_no_alarm():
+    assert cds.load_config("antmaze:paper,large,directed,cql,smoke").steps == 200

@@ -48,7 +48,7 @@ class RunData:
         record = run.record
         key = record.fingerprint, record.scaling.to_lists()
         if self._latest is None or self._latest[0] != key:
-            problem = prepare(self.tasks(run), self._domain(run)[1], record.config, record.scaling)
+            problem = prepare(self.tasks(run), self._domain(run)[1], record.config, record)
             if problem.record.fingerprint != record.fingerprint:
                 raise CdsError("The data or the rewards are no longer those that the run had.")
             assert isinstance(problem.table, Table)

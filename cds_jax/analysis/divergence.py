@@ -7,7 +7,7 @@ Gaussians over actions scaled to [-1, 1].
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax import Array
 
 from cds_jax.analysis.weights import ROWS_AT_ONCE, Weigher
 from cds_jax.data.sampler import Table
+from cds_jax.data.scaling import Scaling
 from cds_jax.evaluation.policy import Policy
 from cds_jax.learners.base import Learner, State, weighted_mean
 from cds_jax.learners.distributions import LOG_STD_RANGE, gaussian_log_density
@@ -77,10 +78,20 @@ def weighted_divergence(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _moments(learner: Learner, state: State, observations: Array) -> Gaussians:
+def _draw_actions(learner: Learner, state: State, observations: Array) -> Array:
     keys = jax.random.split(jax.random.PRNGKey(0), POLICY_SAMPLES)
-    draws = jax.vmap(lambda key: learner.act(state, observations, key))(keys)
-    return Gaussians(draws.mean(axis=0), jnp.log(draws.std(axis=0, ddof=1)).clip(*LOG_STD_RANGE))
+    return jax.vmap(lambda key: learner.act(state, observations, key))(keys)
+
+
+def _actions_of(policy: Policy, observations: Any, scaling: Scaling) -> Gaussians:
+    """What `policy` does in states [tasks, rows, size]. Both are in another run's `scaling`."""
+    tasks = np.arange(len(observations))[:, None]
+    ours, theirs = scaling.of_task(tasks), policy.record.scaling.of_task(tasks)
+    states = theirs.scale_observations(ours.unscale_observations(observations))
+    draws = np.asarray(_draw_actions(policy.learner, policy.state, states))
+    draws = ours.scale_actions(theirs.action_centre + draws * theirs.action_radius)
+    log_std = jnp.log(draws.std(axis=0, ddof=1)).clip(*LOG_STD_RANGE)
+    return Gaussians(jnp.mean(draws, axis=0), log_std)
 
 
 def divergence(weigher: Weigher, single_task: Policy, table: Table) -> np.ndarray:
@@ -100,5 +111,5 @@ def divergence(weigher: Weigher, single_task: Policy, table: Table) -> np.ndarra
     # Only a rule with a threshold weighs own rows, and then by chance.
     chance = weigher.sharing.own_weight_chance if weigher.memory.temperature.mass else 0.0
     weights = np.where(order < own, 1 - chance * (1 - weights), weights)
-    policy = _moments(single_task.learner, single_task.state, observations[:, :MEASURED_ROWS])
+    policy = _actions_of(single_task, observations[:, :MEASURED_ROWS], record.scaling)
     return np.asarray(weighted_divergence(policy, observations, actions, jnp.asarray(weights)))

@@ -4,7 +4,7 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from cds_jax.config import flatten
+from cds_jax.config import OPEN_VALUES, flatten
 from cds_jax.errors import CdsError
 from cds_jax.sharing import RULES
 from cds_jax.training.metrics import read_metrics
@@ -55,9 +55,9 @@ class Runs:
 
 
 def settings_of(run: FinishedRun) -> dict[str, Any]:
-    """The fields that shape the result, apart from the seed."""
+    """The fields that shape the result, apart from the seed. Those that the run chose are open."""
     return {
-        field: value
+        field: OPEN_VALUES.get(field) if field in run.record.chosen else value
         for field, value in flatten(run.record.config).items()
         if field != "seed" and (field == "steps" or not FREE_FIELDS.fullmatch(field))
     }

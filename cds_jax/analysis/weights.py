@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 
 from cds_jax.checkpoints import choose_step, read_checkpoint
+from cds_jax.data.alignment import align
+from cds_jax.data.dataset import Dataset
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.dataset import ImageDataset
 from cds_jax.data.task import AnyDataset, Source, resolve
@@ -59,9 +61,11 @@ class Weigher:
         return np.asarray(_weigh(learner, self.sharing, state, self.memory, *rows))
 
 
-def _reader(data: AnyDataset, record: RunRecord) -> Callable[[np.ndarray], tuple[Any, Any]]:
+def _reader(
+    data: AnyDataset, record: RunRecord, task: int
+) -> Callable[[np.ndarray], tuple[Any, Any]]:
     """From numbers of rows to their scaled observations and actions."""
-    scaling = record.scaling
+    scaling = record.scaling.of_task(task)
     if not isinstance(data, ImageDataset):
         return lambda rows: (
             scaling.scale_observations(data.observations[rows]),
@@ -103,18 +107,15 @@ def sharing_weights(
             f"{data.source} has observations and actions {data.sizes[0]} and {data.sizes[1]} wide, "
             f"but the run's are {record.sizes[0]} and {record.sizes[1]}."
         )
-    if data.observation_layout and record.observation_layout not in ((), data.observation_layout):
-        raise CdsError(
-            f"The observations of {data.source} hold {data.observation_layout}, but the run's "
-            f"hold {record.observation_layout}."
-        )
+    if isinstance(data, Dataset):
+        data = align(["the run", data.source], [record.columns, data])[1]
     if weigher.sharing.rule == "skill" and skill is None:
         raise CdsError("This run shares by skill. Say which skill the data has, with `skill=`.")
     count = min(ROWS_AT_ONCE, PIXELS_AT_ONCE // math.prod(record.image_shape[:2]) + 1)
     same_skill = np.repeat([[own.skill == skill] for own in record.tasks], count, axis=1)
 
     # A rule may compare a row with its batch, so batches mix the rows as training's do.
-    order, read = np.random.default_rng(0).permutation(len(data)), _reader(data, record)
+    order, read = np.random.default_rng(0).permutation(len(data)), _reader(data, record, index)
     weights = np.empty(len(data), np.float32)
     for start in range(0, len(data), count):
         rows = order.take(np.arange(start, start + count), mode="wrap")

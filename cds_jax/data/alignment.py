@@ -42,11 +42,16 @@ def _match(field: str, owner: str, dataset: Dataset, model_owner: str, model: Da
     ours, theirs = next(filter(all, pairs), ((), ()))
     order = _order(ours, theirs)
     if order is None:
-        raise CdsError(
-            f"The {field} of {owner} are {_listing(ours)}, but those of {model_owner} are "
-            f"{_listing(theirs)}. Data that is used together needs the same {field}: rename "
-            "the columns, or choose them with `keys`."
-        )
+        contrast = f"{_listing(ours)}, but those of {model_owner} are {_listing(theirs)}"
+        are_keys = field == "observations" and ours != dataset.observation_names
+        have_moved = any(a != b and a in theirs for a, b in zip(ours, theirs, strict=False))
+        if are_keys or have_moved or len(ours) != len(theirs):
+            raise CdsError(
+                f"The {field} of {owner} are {contrast}. Data that is used together needs the "
+                f"same {field}: rename the columns, or choose them with `keys`."
+            )
+        note = f"Its {field} are {contrast}. They were matched by position."
+        return dataclasses.replace(dataset, notes=(*dataset.notes, note))
     if order == sorted(order):
         return dataset
     changes = {name: getattr(dataset, name)[:, order] for name in VECTORS[field]}

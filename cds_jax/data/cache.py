@@ -32,8 +32,11 @@ def recipe_folder(name: str, recipe: Mapping[str, object]) -> Path:
 
 
 def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    # `savez` takes `allow_pickle` only from NumPy 2.2 on. Before, it stores it as an array.
+    if pickled := [name for name, array in arrays.items() if np.asarray(array).dtype.hasobject]:
+        raise ValueError(f"Only arrays of numbers can be cached, and not {pickled}.")
     with writing(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, allow_pickle=False, format_version=np.array(FORMAT_VERSION), **arrays)
+        np.savez(file, **{"format_version": np.array(FORMAT_VERSION), **arrays})  # type: ignore[arg-type]
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
@@ -41,6 +44,7 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
         with path.open("rb") as file:
             arrays = dict(np.load(file, allow_pickle=False))
         version = int(arrays.pop("format_version"))
+        arrays.pop("allow_pickle", None)  # Files written under NumPy 2.0 may hold this stray flag.
     except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile) as error:
         raise CdsError(
             f"The cached file {path} is damaged ({error}). Delete it, and it will be made again."

@@ -8,6 +8,7 @@ import numpy as np
 
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.episodes import blocks, episode_lengths
+from cds_jax.data.glitches import find_outliers
 
 # A step this many times the 99th percentile of all steps looks like a reset that nothing marks.
 JUMP_FACTOR = 10.0
@@ -53,6 +54,9 @@ def _oddities(dataset: Dataset, summary: Mapping[str, Any]) -> Iterator[str]:
         constant = np.equal(summary[name]["min"], summary[name]["max"])
         if constant.any():
             yield f"Dimensions of the {name} that never change: {_indices(constant)}."
+    for outliers in find_outliers(dataset):
+        verdict = "a glitch, which training leaves out" if outliers.is_glitch else "a rare event"
+        yield f"Far from all other values, like {verdict}: {outliers.describe(dataset)}."
     actions = dataset.actions
     if all((actions[block] % 1 == 0).all() for block in blocks(len(dataset))):
         yield "Every action is a whole number. If they stand for choices, learning will fail."

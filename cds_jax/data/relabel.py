@@ -6,31 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cds_jax.data.dataset import Dataset
+from cds_jax.data.dataset import ROW_FIELDS, Dataset
+from cds_jax.data.episodes import blocks
 from cds_jax.data.sampler import Table
 from cds_jax.data.task import Task
 from cds_jax.errors import CdsError, CdsWarning
-
-
-def check_datasets(names: Sequence[str], datasets: Sequence[Dataset]) -> None:
-    """Refuses data that cannot stand in one table. `names` say whose each dataset is."""
-    first = datasets[0]
-    for name, dataset in zip(names, datasets, strict=True):
-        if not len(dataset):
-            raise CdsError(f"The data of {name} has no rows. Give it some, or leave it out.")
-        for field in ("observations", "actions"):
-            widths = getattr(dataset, field).shape[1], getattr(first, field).shape[1]
-            if widths[0] != widths[1]:
-                raise CdsError(
-                    f"The {field} of {name} are {widths[0]} wide, but those of {names[0]} are "
-                    f"{widths[1]} wide. Tasks that share data need the same {field}."
-                )
-        layouts = dataset.observation_layout, first.observation_layout
-        if all(layouts) and layouts[0] != layouts[1]:
-            raise CdsError(
-                f"The observations of {name} hold {layouts[0]}, but those of {names[0]} hold "
-                f"{layouts[1]}. Tasks that share data need the same keys in the same order."
-            )
 
 
 def _rewards(task: Task, own: Dataset, dataset: Dataset, is_own: bool) -> np.ndarray | float:
@@ -98,15 +78,54 @@ def relabel(tasks: Sequence[Task], datasets: Sequence[Dataset]) -> Table:
     return Table(**columns)
 
 
-def select_rows(table: Table, mask: np.ndarray) -> Table:
-    """The rows of a NumPy table where `mask` holds. An episode ends wherever they skip."""
-    ends = np.asarray(table.episode_ends) | ~np.append(mask[1:], False)
-    columns: dict = {"bounds": np.append(0, np.cumsum(mask))[table.bounds].astype(np.int32)}
-    for name, column in {**table._asdict(), "episode_ends": ends}.items():
-        if name != "bounds":
-            chosen = _empty((int(mask.sum()), *column.shape[1:]), column.dtype)
-            columns[name] = np.take(column, np.flatnonzero(mask), axis=0, out=chosen, mode="clip")
-    return Table(**columns)
+def _borrowed(table: Table, task: int) -> np.ndarray:
+    borrowed = np.ones(len(table.observations), bool)
+    borrowed[table.bounds[task] : table.bounds[task + 1]] = False
+    return borrowed
+
+
+def mend_stand_in_rewards(tasks: Sequence[Task], table: Table, sound: np.ndarray) -> None:
+    """Rewrites the lowest reward, which borrowed rows get, as the lowest in the `sound` rows."""
+    rewards = np.asarray(table.rewards)
+    for i, task in enumerate(tasks):
+        if task.reward is None and not sound.all():
+            borrowed = _borrowed(table, i)
+            rewards[borrowed, i] = rewards[sound & ~borrowed, i].min()
+
+
+def doubt_borrowed_endings(tasks: Sequence[Task], table: Table) -> Table:
+    """Marks the terminals in borrowed rows that no `terminal` function has confirmed.
+
+    Such a row may be a crash, which ends every task, or the goal of the task that logged it. Where
+    each step has a cost, ending there for free would make that goal look like a prize.
+    """
+    doubtful = _empty(table.terminals.shape, bool)
+    for i, task in enumerate(tasks):
+        doubtful[:, i] = table.terminals[:, i] & _borrowed(table, i)
+        if task.terminal is not None and len(rows := np.flatnonzero(doubtful[:, i])):
+            parts = table.observations, table.actions, table.next_observations
+            doubtful[rows, i] = ~task.label("terminal", *(np.asarray(x[rows]) for x in parts))
+    return table._replace(doubtful=doubtful) if doubtful.any() else table  # type: ignore[arg-type]
+
+
+def take_rows(table: Table, rows: np.ndarray, successors: np.ndarray) -> Table:
+    """These rows of a NumPy table. An episode ends wherever the next one is not the successor.
+
+    Args:
+        table: Its arrays are reused if `rows` are all of them in order.
+        rows: Those of each task together, and the tasks in order.
+        successors: For each row of the table, the row that continues it, or -1.
+    """
+    columns: dict = {
+        "episode_ends": successors[rows] != np.append(rows[1:], -2),
+        "bounds": np.searchsorted(np.sort(rows), table.bounds).astype(np.int32),
+    }
+    if not np.array_equal(rows, np.arange(len(successors))):
+        for name, column in table._asdict().items():
+            if name not in columns and column is not None:
+                chosen = _empty((len(rows), *column.shape[1:]), column.dtype)
+                columns[name] = np.take(column, rows, axis=0, out=chosen, mode="clip")
+    return table._replace(**columns)
 
 
 def warn_of_flat_rewards(names: Sequence[str], table: Table) -> None:
@@ -126,8 +145,14 @@ def warn_of_flat_rewards(names: Sequence[str], table: Table) -> None:
         )
 
 
-def fingerprint(table: Table) -> str:
+def fingerprint(table: Table, mask: np.ndarray) -> str:
+    """A digest of these rows of a table from `relabel`. Stored runs are checked against it."""
+    ends = np.asarray(table.episode_ends)
+    if not mask.all():
+        ends = ends | ~np.append(mask[1:], False)
     digest = hashlib.sha256()
-    for column in table:
-        digest.update(np.ascontiguousarray(column).data)
+    for column in (*(getattr(table, name) for name in ROW_FIELDS), ends):
+        for block in blocks(len(mask)):
+            digest.update(column[block][mask[block]].data)
+    digest.update(np.append(0, np.cumsum(mask))[table.bounds].astype(np.int32).data)
     return digest.hexdigest()

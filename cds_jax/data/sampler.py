@@ -10,6 +10,13 @@ from jax import Array
 from cds_jax.data.dataset import Sizes
 
 
+class Onward(NamedTuple):
+    """What follows an ending that may be another task's, if this task goes on. 0 elsewhere."""
+
+    rewards: Any
+    discounts: Any
+
+
 class Batch(NamedTuple):
     """Arrays of [tasks, rows, ...], labelled for the task in whose line they stand."""
 
@@ -19,10 +26,14 @@ class Batch(NamedTuple):
     next_observations: Any
     discounts: Any  # What the value of the next observation counts for: 0 after a terminal.
     sources: Any  # The task that logged each row; one past the last task for the pool.
+    onward: Onward | None = None
 
     def target(self, next_values: Array) -> Array:
-        """The Bellman target."""
-        return self.rewards + self.discounts * next_values
+        """The Bellman target. An ending in doubt is worth the lower of ending and going on."""
+        target = self.rewards + self.discounts * next_values
+        if self.onward is None:
+            return target
+        return target + jnp.minimum(self.onward.rewards + self.onward.discounts * next_values, 0)
 
 
 class Table(NamedTuple):
@@ -35,6 +46,8 @@ class Table(NamedTuple):
     terminals: Array  # [rows, tasks]
     episode_ends: Array  # [rows]
     bounds: Array  # [tasks + 1]. Task i owns the rows from bounds[i] up to bounds[i + 1].
+    # [rows, tasks], if there are any: the terminals that may end only the task that logged them.
+    doubtful: Array | None = None
 
     @property
     def sizes(self) -> Sizes:
@@ -57,14 +70,25 @@ class Table(NamedTuple):
         taken = jnp.argmax(stops | (jnp.arange(steps) == steps - 1), axis=-1) + 1
         powers = jnp.where(jnp.arange(steps) < taken[..., None], discount ** np.arange(steps), 0)
         last = rows + taken - 1
+        outcomes, onward = self.next_observations[last], None
+        if self.doubtful is not None:
+            # No row starts beyond such an ending, so a value there would be an extrapolation,
+            # which feeds on itself. Going on is valued as a stall at the last observation. It
+            # lasts a whole backup, or its value would fall more slowly than its neighbours'.
+            doubtful = self.doubtful[last, tasks]
+            outcomes = jnp.where(doubtful[..., None], self.observations[last], outcomes)
+            reach = doubtful * discount**taken
+            stall = self.rewards[last, tasks] * np.sum(discount ** np.arange(steps))
+            onward = Onward(reach * stall, reach * discount**steps)
         return Batch(
             self.observations[rows],
             self.actions[rows],
             jnp.sum(powers * self.rewards[ahead, tasks[..., None]], axis=-1),
-            self.next_observations[last],
+            outcomes,
             # Only a terminal cuts off the future. A time limit does not.
             jnp.where(self.terminals[last, tasks], 0.0, discount**taken),
             jnp.sum(rows[..., None] >= self.bounds[1:], axis=-1),
+            onward,
         )
 
     def sample_rows(self, key: Array, own: int, shared: int) -> Array:

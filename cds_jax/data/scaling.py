@@ -1,6 +1,7 @@
 """The change from the user's units to the networks', and back."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +10,8 @@ from cds_jax.data.sampler import Table
 from cds_jax.errors import CdsError
 
 Bounds = tuple[np.ndarray, np.ndarray]
+
+NEAR_BOUND = 0.25  # How far beyond the logged actions, as a share of their range.
 
 
 def moments(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -22,7 +25,16 @@ def moments(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclasses.dataclass(frozen=True)
 class Scaling:
-    """float32 vectors: over observation columns, over action columns, and over tasks."""
+    """float32 vectors: over observation columns, over action columns, and over tasks.
+
+    Tasks that share no data each have units of their own. The vectors over columns then lead with
+    an axis of tasks, and `of_task` picks one.
+
+    Attributes:
+        action_low: With `action_high`, the actions that the networks call -1 and 1.
+        action_floor: With `action_ceiling`, the part of that range that each task's environment
+            allows, [tasks, size]. None if they allow all of it.
+    """
 
     observation_mean: np.ndarray
     observation_gain: np.ndarray
@@ -30,13 +42,51 @@ class Scaling:
     action_high: np.ndarray
     reward_gain: np.ndarray
     reward_shift: np.ndarray
+    action_floor: np.ndarray | None = None
+    action_ceiling: np.ndarray | None = None
 
     @classmethod
     def from_lists(cls, **vectors: Sequence[float] | np.ndarray) -> "Scaling":
         return cls(**{name: np.asarray(vector, np.float32) for name, vector in vectors.items()})
 
-    def to_lists(self) -> dict[str, list[float]]:
-        return {name: vector.tolist() for name, vector in vars(self).items()}
+    @classmethod
+    def side_by_side(cls, scalings: Sequence["Scaling"]) -> "Scaling":
+        """Joins the scalings of single tasks."""
+        vectors = {name: [vars(s)[name] for s in scalings] for name in scalings[0].to_lists()}
+        return cls.from_lists(
+            **{
+                k: np.ravel(v) if k.startswith("reward") else np.stack(v)
+                for k, v in vectors.items()
+            }
+        )
+
+    def to_lists(self) -> dict[str, list]:
+        return {name: x.tolist() for name, x in vars(self).items() if x is not None}
+
+    @property
+    def is_per_task(self) -> bool:
+        return self.observation_mean.ndim > 1
+
+    def of_task(self, task: int | np.ndarray) -> "Scaling":
+        """That of one task's observations and actions, or of one task for each row."""
+        chosen = {name: x[task] for name, x in vars(self).items() if np.ndim(x) > 1}
+        return dataclasses.replace(self, **chosen)
+
+    def within(self, bounds: Sequence[Bounds | None]) -> "Scaling":
+        """Keeps each task's actions inside its environment's `bounds`, if it has any."""
+        limits = np.array([self.of_task(task).action_limits for task in range(len(bounds))])
+        pairs = zip(limits, bounds, strict=True)
+        narrowed = np.array([x if own is None else np.clip(x, *own) for x, own in pairs], "f4")
+        if np.array_equal(narrowed, limits):
+            return self
+        return dataclasses.replace(self, action_floor=narrowed[:, 0], action_ceiling=narrowed[:, 1])
+
+    @property
+    def action_limits(self) -> Bounds:
+        """The lowest and highest actions that a policy gives."""
+        if self.action_floor is None or self.action_ceiling is None:
+            return self.action_low, self.action_high
+        return self.action_floor, self.action_ceiling
 
     @property
     def action_centre(self) -> np.ndarray:
@@ -49,33 +99,72 @@ class Scaling:
     def scale_observations(self, observations: np.ndarray) -> np.ndarray:
         return (observations - self.observation_mean) * self.observation_gain
 
+    def unscale_observations(self, observations: np.ndarray) -> np.ndarray:
+        """A column that the networks do not see comes back as its mean."""
+        gain = self.observation_gain
+        return self.observation_mean + observations / np.where(gain > 0, gain, np.inf)
+
     def scale_actions(self, actions: np.ndarray) -> np.ndarray:
         radius = self.action_radius
         return (actions - self.action_centre) / np.where(radius > 0, radius, 1)
 
     def unscale_actions(self, actions: np.ndarray) -> np.ndarray:
-        raw = self.action_centre + actions * self.action_radius
-        return np.clip(raw, self.action_low, self.action_high)
+        return np.clip(self.action_centre + actions * self.action_radius, *self.action_limits)
 
     def scale_in_place(self, table: Table) -> None:
         """Rewrites a table of NumPy arrays, a block at a time to spare memory."""
-        changes = [
-            (table.observations, self.scale_observations),
-            (table.next_observations, self.scale_observations),
-            (table.actions, self.scale_actions),
-            (table.rewards, lambda rewards: rewards * self.reward_gain + self.reward_shift),
-        ]
-        for column, scale in changes:
-            for block in np.array_split(np.asarray(column), 1 + len(column) // 65_536):
-                block[:] = scale(block)
+        parts = [(self, slice(None))]
+        if self.is_per_task:
+            parts = [(self.of_task(i), rows) for i, rows in enumerate(_own_rows(table))]
+        for scaling, rows in parts:
+            changes = [
+                (table.observations, scaling.scale_observations),
+                (table.next_observations, scaling.scale_observations),
+                (table.actions, scaling.scale_actions),
+                (table.rewards, lambda rewards: rewards * self.reward_gain + self.reward_shift),
+            ]
+            for column, scale in changes:
+                for block in np.array_split(np.asarray(column)[rows], 1 + len(column) // 65_536):
+                    block[:] = scale(block)
+
+
+def _own_rows(table: Table) -> list[slice]:
+    return [slice(*span) for span in itertools.pairwise(np.asarray(table.bounds))]
+
+
+def single_task_tables(table: Table) -> list[Table]:
+    """Each task's own rows with its own labels, as views of a NumPy table."""
+    return [
+        Table(
+            table.observations[rows],
+            table.actions[rows],
+            table.rewards[rows, task : task + 1],
+            table.next_observations[rows],
+            table.terminals[rows, task : task + 1],
+            table.episode_ends[rows],
+            table.bounds[task : task + 2] - rows.start,
+        )
+        for task, rows in enumerate(_own_rows(table))
+    ]
+
+
+def widest(bounds: Sequence[Bounds | None]) -> Bounds | None:
+    known = [own for own in bounds if own is not None]
+    return (np.min(known, axis=(0, 1)), np.max(known, axis=(0, 1))) if known else None
 
 
 def action_range(actions: np.ndarray, bounds: Bounds | None) -> Bounds:
-    """That of the logged actions, widened to an environment's `bounds` where they are finite."""
+    """That of the logged actions, widened to an environment's `bounds` where those are near.
+
+    Far bounds would squeeze all logged actions into a sliver of what the networks can give.
+    """
     low, high = actions.min(axis=0), actions.max(axis=0)
     if bounds is not None:
-        low = np.where(np.isfinite(bounds[0]), np.minimum(low, bounds[0]), low)
-        high = np.where(np.isfinite(bounds[1]), np.maximum(high, bounds[1]), high)
+        reach = NEAR_BOUND * (high - low)
+        low, high = (
+            np.where(bounds[0] >= low - reach, np.minimum(low, bounds[0]), low),
+            np.where(bounds[1] <= high + reach, np.maximum(high, bounds[1]), high),
+        )
     return low, high
 
 
@@ -104,12 +193,13 @@ def fit_scaling(
     low, high = action_range(actions, action_bounds)
     centre, reward_gain = np.zeros(tasks), np.ones(tasks)
     if normalize_rewards:
-        centre, reward_gain = moments(np.asarray(table.rewards))
-        # Where episodes can end, a shift changes which policy is best, and a constant reward
-        # is a cost of time or a prize for survival.
-        unit = 1 / np.where(centre != 0, np.abs(centre), 1)
-        reward_gain = np.where(reward_gain > 0, reward_gain, unit)
-        centre = np.where(np.asarray(table.terminals).any(axis=0), 0, centre)
+        centre, gain_by_std = moments(np.asarray(table.rewards))
+        variance = np.divide(1, gain_by_std**2, out=np.zeros(tasks), where=gain_by_std > 0)
+        # Where episodes can end, a shift changes which policy is best, and a steady reward is a
+        # cost of time or a prize for survival. It stays, so it counts towards the rewards' size.
+        can_end = np.asarray(table.terminals).any(axis=0)
+        size = np.sqrt(variance + np.where(can_end | (variance == 0), centre**2, 0))
+        centre, reward_gain = np.where(can_end, 0, centre), 1 / np.where(size > 0, size, 1)
     reward_gain = reward_gain * reward_scale
     return Scaling.from_lists(
         observation_mean=mean,

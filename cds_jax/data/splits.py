@@ -4,7 +4,9 @@ import dataclasses
 
 import numpy as np
 
+from cds_jax.data.chains import row_hashes
 from cds_jax.data.dataset import Dataset
+from cds_jax.data.sampler import Table
 
 
 def with_episodes(dataset: Dataset, count: int) -> Dataset:
@@ -51,3 +53,26 @@ def held_out_rows(dataset: Dataset, share: float, seed: int) -> np.ndarray:
     if chosen.any():
         return chosen[dataset.episode_ids]
     return np.arange(len(dataset)) >= len(dataset) - int(share * len(dataset))
+
+
+def transition_hashes(table: Table) -> np.ndarray:
+    return row_hashes(
+        *map(np.asarray, (table.observations, table.actions, table.next_observations))
+    )
+
+
+def copies_of_held_out(identities: np.ndarray, sources: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """A mask of the rows that bring one source's held-out rows back through another source.
+
+    Args:
+        identities: A number for each row or episode, which its copies have too.
+        sources: The task that logged each one, or one past the last task for the pool.
+        held: Which are held out.
+    """
+    copies = np.zeros_like(held)
+    for source in np.unique(sources[held]):
+        own = sources == source
+        # A step that the task's own log repeats is no secret, wherever else it occurs.
+        unseen = np.setdiff1d(identities[own & held], identities[own & ~held])
+        copies |= ~own & ~held & np.isin(identities, unseen)
+    return copies

@@ -111,7 +111,7 @@ def photograph(
 class Filmed(gymnasium.Env[np.ndarray, np.ndarray]):
     """A MuJoCo environment that makes its camera when it first renders."""
 
-    metadata = {"render_modes": ["rgb_array"]}  # noqa: RUF012
+    metadata = {"render_modes": ["rgb_array"], "thread_safe": True}  # noqa: RUF012
     model: mujoco.MjModel
     data: mujoco.MjData
     marker: tuple[np.ndarray, float] | None = None

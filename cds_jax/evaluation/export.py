@@ -37,6 +37,10 @@ class _Graph:
         self.nodes.append(self.onnx.helper.make_node(operation, names, [output], **attributes))
         return output
 
+    def of_task(self, vectors: np.ndarray) -> str | np.ndarray:
+        """One vector for all tasks as it is, or from [tasks, size] that of each row's task."""
+        return self("Gather", vectors, "task") if vectors.ndim > 1 else vectors
+
     def features(self, x: str, shape: Architecture) -> str:
         if not shape.fourier_inputs:
             return x
@@ -80,11 +84,10 @@ def _translate(policy: Policy) -> Any:
         )
     graph, scaling = _Graph(), policy.record.scaling
     learner, state = policy.learner, jax.device_get(policy.state)
-    x = graph(
-        "Mul", graph("Sub", "observations", scaling.observation_mean), scaling.observation_gain
-    )
+    x = graph("Sub", "observations", graph.of_task(scaling.observation_mean))
+    x = graph("Mul", x, graph.of_task(scaling.observation_gain))
     if isinstance(learner, Standardised):
-        mean, gain = (graph("Gather", state.encoder[name], "task") for name in ("mean", "gain"))
+        mean, gain = (graph.of_task(state.encoder[name]) for name in ("mean", "gain"))
         x = graph("Mul", graph("Sub", x, mean), gain)
         learner, state = learner.inner, state.inner
     x = graph.features(x, learner.architecture)
@@ -106,22 +109,27 @@ def _translate(policy: Policy) -> Any:
     else:
         x = graph.perceptron(graph("Concat", x, one_hot, axis=1), actor)
     x = graph("Tanh", graph("Gather", x, np.arange(shape.action_size, dtype=np.int64), axis=1))
-    x = graph("Add", graph("Mul", x, scaling.action_radius), scaling.action_centre)
-    x = graph("Min", graph("Max", x, scaling.action_low), scaling.action_high)
-    metadata = {"tasks": policy.tasks, "observation_layout": policy.record.observation_layout}
-    sizes = len(scaling.observation_mean), shape.action_size
+    radius, centre, floor, ceiling = map(
+        graph.of_task, (scaling.action_radius, scaling.action_centre, *scaling.action_limits)
+    )
+    x = graph("Min", graph("Max", graph("Add", graph("Mul", x, radius), centre), floor), ceiling)
+    metadata = {
+        "tasks": policy.tasks,
+        "observation_layout": policy.record.observation_layout,
+        "action_names": policy.record.action_names,
+    }
+    sizes = policy.record.sizes[:2]
     return graph.model(x, sizes, {name: json.dumps(value) for name, value in metadata.items()})
 
 
 def _largest_error(policy: Policy, model: bytes) -> float:
     """Between onnxruntime and the policy, as a share of each action's range."""
     runtime = import_extra("onnxruntime", "onnx", "Checking an exported policy")
-    session, scaling = runtime.InferenceSession(model), policy.record.scaling
-    gain = scaling.observation_gain
-    noise = np.random.default_rng(0).standard_normal((64, len(gain)), np.float32)
-    observations = scaling.observation_mean + noise / np.where(gain > 0, gain, 1)
-    errors = []
+    session, errors = runtime.InferenceSession(model), []
+    noise = np.random.default_rng(0).standard_normal((64, policy.record.sizes[0]), np.float32)
     for index, task in enumerate(policy.tasks):
+        scaling = policy.record.scaling.of_task(index)
+        observations = scaling.unscale_observations(noise)
         inputs = {"observations": observations, "task": np.full(len(noise), index, np.int64)}
         with jax.default_matmul_precision("highest"):
             ours = scaling.scale_actions(policy(observations, task))

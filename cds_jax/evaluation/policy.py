@@ -33,12 +33,14 @@ class Policy:
         step: How many updates it has had.
         learner: Its networks.
         state: Their parameters.
+        is_best: Whether it was chosen for its score among the run's checkpoints.
     """
 
     def __init__(self, record: RunRecord, step: int, state: State) -> None:
         self.record, self.step = record, step
         self.learner = learner_of(record)
         self.state = jax.device_put(state)
+        self.is_best = False
 
     @classmethod
     def restore(cls, record: RunRecord, step: int, saved: Mapping[str, np.ndarray]) -> "Policy":
@@ -58,11 +60,13 @@ class Policy:
 
     def flatten(self, observation: Any) -> np.ndarray:
         """One observation or many as float32 [..., size], in the order of the training data."""
-        if isinstance(observation, Mapping):
-            if not self.record.observation_layout:
-                raise CdsError("This policy was trained on plain arrays, not dict observations.")
-            observation = flatten_observation(observation, self.record.observation_layout)
-        return np.atleast_1d(np.asarray(observation, np.float32))
+        flat = flatten_observation(observation, self.record.observation_layout)
+        size, shape = self.record.sizes[0], self.record.observation_shape
+        if shape and flat.shape[-len(shape) :] == shape:
+            return flat.reshape(*flat.shape[: -len(shape)], size)
+        if shape == () and flat.shape[-1:] != (1,):
+            return flat[..., None]
+        return np.atleast_1d(flat)
 
     def _view(self, observation: Any) -> View:
         """One observation with an image, or many, checked."""
@@ -91,7 +95,8 @@ class Policy:
 
     def __call__(self, observation: Any, task: str | None = None) -> np.ndarray:
         """The action for one observation, or for each of a batch. `task` may go if there is one."""
-        (size, _, image_shape), scaling = self.record.sizes, self.record.scaling
+        (size, _, image_shape), index = self.record.sizes, self.task_index(task)
+        scaling = self.record.scaling.of_task(index)
         images, vectors = (
             self._view(observation) if image_shape else (None, self.flatten(observation))
         )
@@ -99,11 +104,15 @@ class Policy:
             raise CdsError(
                 f"The policy takes observations {size} wide, but got shape {vectors.shape}."
             )
+        if not np.isfinite(vectors[..., scaling.observation_gain > 0]).all():
+            raise CdsError("The observation holds NaN or infinity, so no action follows from it.")
+        vectors = np.where(scaling.observation_gain > 0, vectors, 0)
         rows: Any = scaling.scale_observations(vectors.reshape(math.prod(vectors.shape[:-1]), size))
         if images is not None:
             rows = View(images.reshape(-1, *image_shape), rows)
-        actions = _act(self.learner, self.state, rows, np.int32(self.task_index(task)))
-        return scaling.unscale_actions(np.asarray(actions)).reshape(*vectors.shape[:-1], -1)
+        actions = _act(self.learner, self.state, rows, np.int32(index))
+        actions = scaling.unscale_actions(np.asarray(actions))
+        return actions.reshape(*vectors.shape[:-1], actions.shape[-1])
 
 
 def learner_of(record: RunRecord) -> Learner:
@@ -117,4 +126,6 @@ def load_policy(workdir: PathLike, step: int | str | None = None) -> Policy:
     """Restores the last checkpoint of a run, that of `step`, or with "best" the best scored."""
     folder = as_workdir(workdir)
     record, number = RunRecord.read(folder), choose_step(folder, step)
-    return Policy.restore(record, number, read_checkpoint(folder, number))
+    policy = Policy.restore(record, number, read_checkpoint(folder, number))
+    policy.is_best = step == "best"
+    return policy

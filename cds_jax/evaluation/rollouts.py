@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import gc
 import zlib
 from collections.abc import Callable, Mapping, Sequence
+from typing import cast
 
 import gymnasium
 import numpy as np
@@ -47,10 +49,11 @@ def check_env(
                 f"shape {image_shape}, and any state as 'state'."
             )
         observation = parts.get("state", ())
-    elif isinstance(observation, Mapping):
-        if not layout:
-            raise CdsError(f"{where} gives dict observations, but the data has plain arrays.")
-        observation = flatten_observation(observation, layout)
+    else:
+        try:
+            observation = flatten_observation(observation, layout)
+        except CdsError as error:
+            raise CdsError(f"{where} gives observations unlike the data's. {error}") from error
     sizes = {
         "observations": (np.size(observation), observation_size),
         "actions": (env.action_space.low.size, action_size),
@@ -61,11 +64,13 @@ def check_env(
     return env.action_space
 
 
-def episode_seeds(seed: int, task: str, episodes: int) -> list[int]:
-    """They depend on the task's name alone, not on its place among the others."""
-    return (
-        np.random.SeedSequence([seed, zlib.crc32(task.encode())]).generate_state(episodes).tolist()
-    )
+def episode_seeds(seed: int, task: str, episodes: int, fresh: bool = False) -> list[int]:
+    """They depend on the task's name alone, not on its place among the others.
+
+    `fresh` ones are not those that training plays, and so have had no part in any choice.
+    """
+    entropy = [seed, zlib.crc32(task.encode()), *[1] * fresh]
+    return np.random.SeedSequence(entropy).generate_state(episodes).tolist()
 
 
 def _play(
@@ -79,11 +84,13 @@ def _play(
     """One episode for each seed, side by side."""
     latest = [env.reset(seed=seed)[0] for env, seed in zip(envs, seeds, strict=False)]
     episodes, running = [Episode() for _ in seeds], list(range(len(seeds)))
-    shape = envs[0].action_space.shape
+    space = cast(gymnasium.spaces.Box, envs[0].action_space)
     while running:
         observations = policy.batch(latest)
         actions = policy(observations, task.name)
-        moves = [(envs[i], actions[i].reshape(shape)) for i in running]
+        # The policy knows the bounds only of the environment that it was trained beside.
+        np.clip(actions, space.low.ravel(), space.high.ravel(), out=actions)
+        moves = [(envs[i], actions[i].reshape(space.shape)) for i in running]
         results = workers.each(lambda move: move[0].step(move[1]), moves)
         outcomes, rewards, terminals, timeouts, infos = zip(*results, strict=True)
         gains, ended = np.ravel(rewards), np.ravel(timeouts) | np.ravel(terminals)
@@ -112,11 +119,21 @@ def roll_out(
     watch: Watcher | None = None,
     render: bool = False,
 ) -> list[Episode]:
-    """Plays an episode from each seed. A task's reward function, if any, overrules the env's."""
-    with contextlib.ExitStack() as stack, Workers() as workers:
-        count = min(len(seeds), ENVIRONMENTS_AT_ONCE)
-        envs = [stack.enter_context(task.make_env(render)) for _ in range(count)]
+    """Plays an episode from each seed. A task's reward function, if any, overrules the env's.
+
+    Environments are stepped on this thread unless their metadata has a true "thread_safe".
+    """
+    # An earlier environment's OpenGL buffers, if freed later, would take the new one's with them.
+    gc.collect()
+    with contextlib.ExitStack() as stack:
+        envs = [stack.enter_context(task.make_env(render))]
         check_env(task.name, envs[0], policy.record.sizes, policy.record.observation_layout)
+        is_safe = envs[0].metadata.get("thread_safe", False)
+        # A thread has one OpenGL context at a time, and Gymnasium's cameras do not switch it.
+        has_camera = bool(policy.record.image_shape or envs[0].render_mode)
+        count = 1 if has_camera and not is_safe else min(len(seeds), ENVIRONMENTS_AT_ONCE)
+        envs += [stack.enter_context(task.make_env(render)) for _ in range(count - 1)]
+        workers = stack.enter_context(Workers(None if is_safe else 1))
         return [
             episode
             for start in range(0, len(seeds), count)

@@ -40,11 +40,14 @@ def summarize(
     held_out: Table | Catalog | None = None,
     watch: Watcher | None = None,
 ) -> Summary:
-    """Rolls out the tasks that have an environment, and measures those with held-out rows."""
+    """Rolls out the tasks that have an environment, and measures those with held-out rows.
+
+    A checkpoint that was chosen as the best plays other episodes than those that chose it.
+    """
     measures = {} if held_out is None else held_out_measures(policy, held_out)
     scores, errors = {}, {}
     for task in tasks:
-        seeds = episode_seeds(policy.record.config.seed, task.name, episodes)
+        seeds = episode_seeds(policy.record.config.seed, task.name, episodes, policy.is_best)
         played = roll_out(policy, task, seeds, watch) if task.env is not None and seeds else []
         scores[task.name] = episode_scores(played) | measures.get(task.name, {})
         if len(returns := [episode.total_reward for episode in played]) > 1:

@@ -32,6 +32,7 @@ def make_learner(
 ) -> Learner:
     """The learner that `config.learner` names, with the settings of its section."""
     network = _fields(config.network)
+    network["value_scale"] = network["value_scale"] or 1.0
     if any(column >= observation_size for column in network["fourier_inputs"]):
         raise CdsError(
             f"network.fourier_inputs is {network['fourier_inputs']}, "

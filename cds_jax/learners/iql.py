@@ -43,7 +43,8 @@ class Iql(TwoStageLearner):
 
     @property
     def value(self) -> TaskNetwork:
-        return TaskNetwork(self.architecture, 1, layer_norm=self.architecture.layer_norm)
+        shape = self.architecture
+        return TaskNetwork(shape, 1, layer_norm=shape.layer_norm, output_scale=shape.value_scale)
 
     def init(self, key: Array) -> IqlState:
         actor_key, critic_key, value_key = jax.random.split(key, 3)

@@ -31,6 +31,7 @@ class Architecture:
     fourier_octaves: int = 4
     dtype: str = "float32"
     image_shape: tuple[int, ...] = ()
+    value_scale: float = 1.0
 
     @property
     def frequencies(self) -> list[float]:
@@ -87,6 +88,7 @@ class TaskNetwork:
     outputs: int
     takes_actions: bool = False
     layer_norm: bool = False
+    output_scale: float = 1.0
 
     @property
     def _module(self) -> Perceptron:
@@ -120,7 +122,8 @@ class TaskNetwork:
         """
 
         def apply(params: Params, states: Array, actions: Array | None) -> Array:
-            return jnp.asarray(self._module.apply({"params": params}, states, actions))
+            outputs = jnp.asarray(self._module.apply({"params": params}, states, actions))
+            return outputs * self.output_scale
 
         states = self.architecture.features(observations)
         if self.architecture.separate:
@@ -150,7 +153,8 @@ class Critics:
 
     @property
     def _network(self) -> TaskNetwork:
-        return TaskNetwork(self.architecture, 1, True, self.architecture.layer_norm)
+        shape = self.architecture
+        return TaskNetwork(shape, 1, True, shape.layer_norm, shape.value_scale)
 
     def init(self, key: Array) -> Params:
         return jax.vmap(self._network.init)(jax.random.split(key, self.count))

@@ -9,10 +9,12 @@ from ml_collections import ConfigDict
 
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.dataset import ImageDataset
-from cds_jax.data.scaling import Bounds, Scaling, action_range
-from cds_jax.data.splits import held_out_episodes
+from cds_jax.data.images.shards import Shard
+from cds_jax.data.scaling import Bounds, Scaling, action_range, widest
+from cds_jax.data.splits import copies_of_held_out, held_out_episodes
 from cds_jax.data.task import Task
 from cds_jax.errors import CdsError, CdsWarning
+from cds_jax.training.prepared import Prepared, owners_of, shares_nothing
 
 
 def _check(tasks: Sequence[Task], datasets: Sequence[ImageDataset], config: ConfigDict) -> None:
@@ -34,7 +36,7 @@ def _check(tasks: Sequence[Task], datasets: Sequence[ImageDataset], config: Conf
             warnings.warn(message, CdsWarning, stacklevel=2)
 
 
-def unjudged_notes(tasks: Sequence[Task], datasets: Sequence[ImageDataset]) -> list[str]:
+def _unjudged_notes(tasks: Sequence[Task], datasets: Sequence[ImageDataset]) -> list[str]:
     unjudged = ((d, [task.name for task in tasks if task.name not in d.tasks]) for d in datasets)
     return [
         f"{dataset.source}: no episode was judged for {', '.join(names)}, so all count as failures."
@@ -43,9 +45,11 @@ def unjudged_notes(tasks: Sequence[Task], datasets: Sequence[ImageDataset]) -> l
     ]
 
 
-def _fit_scaling(catalog: Catalog, config: ConfigDict, bounds: Bounds | None) -> Scaling:
-    """From the sums in the shards' indexes, without reading a frame."""
-    count, total, squares = np.sum([shard.state_sums for shard in catalog.shards], axis=0)
+def _fit_scaling(
+    shards: Sequence[Shard], config: ConfigDict, bounds: Sequence[Bounds | None]
+) -> Scaling:
+    """From the sums in the shards' indexes, without reading a frame. `bounds` are by task."""
+    count, total, squares = np.sum([shard.state_sums for shard in shards], axis=0)
     mean, gain = np.zeros(len(count)), np.ones(len(count))
     if config.observation.normalize:
         mean = total / count
@@ -54,14 +58,18 @@ def _fit_scaling(catalog: Catalog, config: ConfigDict, bounds: Bounds | None) ->
     if any(column >= len(gain) for column in config.observation.ignore):
         raise CdsError(f"observation.ignore names a column beyond the states' {len(gain)}.")
     gain[list(config.observation.ignore)] = 0
-    low, high = action_range(np.concatenate([s.action_range for s in catalog.shards]), bounds)
+    extremes, allowed = np.concatenate([s.action_range for s in shards]), widest(bounds)
+    low, high = action_range(extremes, allowed)
+    if allowed is not None:  # A switch has two positions, even if the log shows only one.
+        is_stuck = np.isin(np.arange(len(low)), config.qtopt.binary_actions) & (low == high)
+        low, high = np.where(is_stuck & np.isfinite(allowed).all(axis=0), allowed, (low, high))
     return Scaling.from_lists(
         observation_mean=mean,
         observation_gain=gain,
         action_low=low,
         action_high=high,
-        reward_gain=np.ones(len(catalog.names)),
-        reward_shift=np.zeros(len(catalog.names)),
+        reward_gain=np.ones(len(bounds)),
+        reward_shift=np.zeros(len(bounds)),
     )
 
 
@@ -70,17 +78,34 @@ def index_images(
     datasets: Sequence[ImageDataset],
     config: ConfigDict,
     scaling: Scaling | None,
-    action_bounds: Bounds | None,
-) -> tuple[Catalog, Catalog | None, Scaling]:
-    """The episodes to train on, those held out from tasks without an environment, and scaling."""
+    action_bounds: Sequence[Bounds | None],
+) -> Prepared:
+    """The episodes to train on, and those held out from tasks without an environment."""
     _check(tasks, datasets, config)
     catalog = Catalog.create([task.name for task in tasks], datasets)
-    scaling = scaling or _fit_scaling(catalog, config, action_bounds)
-    catalog = dataclasses.replace(catalog, scaling=scaling)
-    held = np.zeros(len(catalog.episodes.source), bool)
+    if scaling is None and shares_nothing(config, datasets):
+        pairs = zip(datasets, action_bounds, strict=False)
+        scaling = Scaling.side_by_side([_fit_scaling(d.shards, config, [b]) for d, b in pairs])
+    scaling = scaling or _fit_scaling(catalog.shards, config, action_bounds)
+    catalog, sources = dataclasses.replace(catalog, scaling=scaling), catalog.episodes.source
+    held = np.zeros(len(sources), bool)
     for index, task in enumerate(tasks):
         if task.env is None:
-            held[catalog.episodes.source == index] = held_out_episodes(
+            held[sources == index] = held_out_episodes(
                 datasets[index].num_episodes, config.data.held_out, config.data.seed
             )
-    return catalog.select(~held), catalog.select(held) if held.any() else None, scaling
+    copies, notes = copies_of_held_out(catalog.identities, sources, held), []
+    if len(empty := np.setdiff1d(np.arange(len(tasks)), sources[~held & ~copies])):
+        raise CdsError(
+            f"All episodes of {owners_of(tasks, datasets)[empty[0]]} are another task's held-out "
+            "episodes. Set data.held_out=0."
+        )
+    if copies.any():
+        notes.append(f"Left out {copies.sum():,} copies of held-out episodes.")
+    return Prepared(
+        catalog.select(~held & ~copies),
+        catalog.select(held) if held.any() else None,
+        scaling,
+        catalog.select(~held).fingerprint,
+        notes + _unjudged_notes(tasks, datasets),
+    )

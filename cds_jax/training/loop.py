@@ -97,7 +97,13 @@ class Loop:
         for run, state in states:
             run.refuse_non_finite(state, self._step)
         for run, state in states:
-            run.saver.save(self._step, state, run.evaluate(state, self._stop) if evaluate else None)
+            run.saver.save(self._step, state)
+        if evaluate:
+            # A simulator may raise, hang or take the process down, so all is on disk first.
+            for run in self._runs:
+                run.saver.wait()
+            for run, state in states:
+                run.evaluate(state, self._stop)
 
     def _stop_if_asked(self) -> None:
         number = int(self._devices.gather(self._stop.number).max())

@@ -3,28 +3,23 @@
 import dataclasses
 from collections.abc import Sequence
 
-import gymnasium
 import numpy as np
 from ml_collections import ConfigDict
 
-from cds_jax.data.dataset import Dataset
+from cds_jax.data.alignment import align
+from cds_jax.data.dataset import Dataset, Layout, Sizes
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.dataset import ImageDataset
-from cds_jax.data.relabel import (
-    check_datasets,
-    fingerprint,
-    relabel,
-    select_rows,
-    warn_of_flat_rewards,
-)
 from cds_jax.data.sampler import Table
-from cds_jax.data.scaling import Bounds, Scaling, fit_scaling
-from cds_jax.data.splits import held_out_rows
-from cds_jax.data.task import AnyDataset, Source, Task, resolve
+from cds_jax.data.scaling import Bounds, Scaling
+from cds_jax.data.task import Source, Task, resolve
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.rollouts import check_env
-from cds_jax.training.image_problem import index_images, unjudged_notes
+from cds_jax.training.automatic import choose_settings
+from cds_jax.training.image_problem import index_images
 from cds_jax.training.metrics import POOL
+from cds_jax.training.prepared import owners_of
+from cds_jax.training.state_problem import tabulate
 from cds_jax.workdir import RunRecord, TaskRecord
 
 
@@ -49,62 +44,39 @@ def check_tasks(tasks: Sequence[Task], config: ConfigDict) -> None:
             raise CdsError(f"sharing.rule=skill needs each task's `skill`; {task.name!r} has none.")
 
 
-def _action_bounds(tasks: Sequence[Task], dataset: AnyDataset) -> Bounds | None:
-    """Checks each environment against the data, and returns the widest of their action ranges."""
-    spaces: list[gymnasium.spaces.Box] = []
-    for task in tasks:
-        if task.env is not None:
-            with task.make_env() as env:
-                spaces.append(check_env(task.name, env, dataset.sizes, dataset.observation_layout))
-    if not spaces:
+def _action_bounds(task: Task, sizes: Sizes, layout: Layout) -> Bounds | None:
+    """Checks the task's environment against the data, and returns the range of its actions."""
+    if task.env is None:
         return None
-    return (
-        np.min([space.low.ravel() for space in spaces], axis=0),
-        np.max([space.high.ravel() for space in spaces], axis=0),
-    )
+    with task.make_env() as env:
+        space = check_env(task.name, env, sizes, layout)
+    return space.low.ravel(), space.high.ravel()
 
 
-def _hold_out(
-    tasks: Sequence[Task], datasets: Sequence[Dataset], table: Table, config: ConfigDict
-) -> tuple[Table, Table | None]:
-    """Takes some rows from each task that has no environment to be judged in."""
-    held = np.zeros(len(table.observations), bool)
-    for i, task in enumerate(tasks):
-        if task.env is None:
-            rows = held_out_rows(datasets[i], config.data.held_out, config.data.seed)
-            held[table.bounds[i] : table.bounds[i + 1]] = rows
-    return (select_rows(table, ~held), select_rows(table, held)) if held.any() else (table, None)
-
-
-def _tabulate(
-    tasks: Sequence[Task], datasets: Sequence[Dataset], config: ConfigDict, scaling: Scaling | None
-) -> tuple[Table, Table | None, Scaling, str]:
-    owners = [f"task {task.name!r}" for task in tasks] + ["the pool"]
-    check_datasets(owners[: len(datasets)], datasets)
-    action_bounds = _action_bounds(tasks, datasets[0])
-
-    table, held_out = _hold_out(tasks, datasets, relabel(tasks, datasets), config)
-    warn_of_flat_rewards([task.name for task in tasks], table)
-    digest = fingerprint(table)
-    scaling = scaling or fit_scaling(
-        table,
-        normalize_observations=config.observation.normalize,
-        ignored_observations=config.observation.ignore,
-        normalize_rewards=config.reward.normalize,
-        reward_scale=config.reward.scale,
-        reward_shift=config.reward.shift,
-        action_bounds=action_bounds,
-    )
-    scaling.scale_in_place(table)
-    if held_out is not None:
-        scaling.scale_in_place(held_out)
-    return table, held_out, scaling, digest
+def _clipping_notes(tasks: Sequence[Task], scaling: Scaling) -> list[str]:
+    notes = []
+    for index, task in enumerate(tasks):
+        own = scaling.of_task(index)
+        floor, ceiling = own.action_limits
+        lost = np.maximum(floor - own.action_low, own.action_high - ceiling)
+        if (lost > 0.01 * own.action_radius).any():
+            i = int(lost.argmax())
+            notes.append(
+                f"Action {i} is logged from {own.action_low[i]:g} to {own.action_high[i]:g}, "
+                f"beyond what the environment of task {task.name!r} allows. Its policy stays "
+                f"from {floor[i]:g} to {ceiling[i]:g}. Check that both use the same units."
+            )
+    return notes
 
 
 def prepare(
-    tasks: Sequence[Task], pool: Source | None, config: ConfigDict, scaling: Scaling | None = None
+    tasks: Sequence[Task], pool: Source | None, config: ConfigDict, earlier: RunRecord | None = None
 ) -> Problem:
-    """Loads, checks, relabels and scales the data. A resumed run passes its saved `scaling`."""
+    """Loads, checks, relabels and scales the data, and chooses the settings left open.
+
+    A resumed run keeps the scaling and the choices of its `earlier` record.
+    """
+    config, scaling = (earlier.complete(config), earlier.scaling) if earlier else (config, None)
     datasets = [resolve(task.data) for task in tasks] + ([] if pool is None else [resolve(pool)])
     states = [dataset for dataset in datasets if isinstance(dataset, Dataset)]
     images = [dataset for dataset in datasets if isinstance(dataset, ImageDataset)]
@@ -113,15 +85,23 @@ def prepare(
             f"{images[0].source} has images and {states[0].source} has none. Tasks that share "
             "data need the same observations."
         )
-    table: Table | Catalog
-    held_out: Table | Catalog | None
-    if images:
-        bounds = _action_bounds(tasks, images[0])
-        table, held_out, scaling = index_images(tasks, images, config, scaling, bounds)
-        digest, notes = table.fingerprint, unjudged_notes(tasks, images)
-    else:
-        table, held_out, scaling, digest = _tabulate(tasks, states, config, scaling)
-        notes = [f"{dataset.source}: {note}" for dataset in states for note in dataset.notes]
+    owners = owners_of(tasks, datasets)
+    for owner, dataset in zip(owners, datasets, strict=True):
+        if not len(dataset):
+            raise CdsError(f"The data of {owner} has no rows. Give it some, or leave it out.")
+    states = align(owners, states) if states else []
+    layout, observation_names, action_names = (
+        next(filter(None, (getattr(dataset, field) for dataset in states)), ())
+        for field in ("observation_layout", "observation_names", "action_names")
+    )
+    bounds = [_action_bounds(task, datasets[0].sizes, layout) for task in tasks]
+    prepared = (
+        index_images(tasks, images, config, scaling, bounds)
+        if images
+        else tabulate(tasks, states, config, scaling, bounds)
+    )
+    scaling = prepared.scaling.within(bounds)
+    config, chosen = choose_settings(config, prepared.training)
 
     records = tuple(
         TaskRecord(
@@ -134,6 +114,17 @@ def prepare(
         )
         for task, dataset in zip(tasks, datasets, strict=False)
     )
-    layout = max((dataset.observation_layout for dataset in datasets), key=len)
-    record = RunRecord(config, records, scaling, layout, digest, table.sizes[2])
-    return Problem(table, held_out, record, tuple(dict.fromkeys(notes)))
+    record = RunRecord(
+        config,
+        records,
+        scaling,
+        layout,
+        prepared.fingerprint,
+        image_shape=prepared.training.sizes[2],
+        observation_shape=states[0].observation_shape if states else None,
+        observation_names=observation_names,
+        action_names=action_names,
+        chosen=earlier.chosen if earlier else chosen,
+    )
+    notes = dict.fromkeys([*prepared.notes, *_clipping_notes(tasks, scaling)])
+    return Problem(prepared.training, prepared.held_out, record, tuple(notes))

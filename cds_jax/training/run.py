@@ -1,6 +1,5 @@
 """One seed's workdir while it trains: what is logged, evaluated and saved there."""
 
-import contextlib
 import dataclasses
 import math
 import sys
@@ -105,25 +104,37 @@ class Run:
                 f"{kept} Try a lower learning rate or reward.scale."
             )
 
-    def evaluate(self, state: TrainState, stop: StopRequest) -> float | None:
+    def _summarize(self, state: TrainState, stop: StopRequest) -> float | None:
         """Prints and logs the scores. Returns the one that ranks checkpoints, if there is one."""
-        score, self.summary = None, None
-        if self._log:
-            policy, config = (
-                Policy(self._record, int(state.step), state.learner),
-                self._record.config,
-            )
-            with contextlib.suppress(InterruptedError):
-                self.summary = summarize(
-                    policy, self._tasks, config.eval.episodes, self._held_out, stop.check
-                )
-            if self.summary:
-                say(f"\n{self.workdir}\n{format_summary(self.summary)}\n")
-                if not any(row["step"] == policy.step for row in self._evaluations()):
-                    self.log(policy.step, evaluation_metrics(self.summary))
-                score = ranking_score(self.summary["mean"])
-        agreed = float(self._devices.gather(np.nan if score is None else score)[0, 0])
-        return None if math.isnan(agreed) else agreed
+        policy = Policy(self._record, int(state.step), state.learner)
+        episodes = self._record.config.eval.episodes
+        self.summary = summarize(policy, self._tasks, episodes, self._held_out, stop.check)
+        say(f"\n{self.workdir}\n{format_summary(self.summary)}\n")
+        if not any(row["step"] == policy.step for row in self._evaluations()):
+            self.log(policy.step, evaluation_metrics(self.summary))
+        return ranking_score(self.summary["mean"])
+
+    def evaluate(self, state: TrainState, stop: StopRequest) -> None:
+        """Scores the checkpoint that was just saved. If that fails, every process raises."""
+        score, failure, self.summary = None, None, None
+        advice = (
+            f"Step {int(state.step):,} is saved in {self.workdir}. Run again to go on from there, "
+            "with eval.episodes=0 to do without the environment."
+        )
+        try:
+            score = self._summarize(state, stop) if self._log else None
+        except Exception as error:
+            failure = None if stop.number else error
+        agreed, failed = self._devices.gather(
+            np.nan if score is None else score, failure is not None
+        )[0]
+        if failure is not None:
+            say(f"The evaluation failed. {advice}")
+            raise failure
+        if failed:
+            raise CdsError(f"The evaluation failed in the first process. {advice}")
+        if not math.isnan(agreed):
+            self.saver.record_score(int(state.step), float(agreed), self._devices.leads)
 
     def _evaluations(self) -> list[dict[str, float]]:
         rows = self._log.rows if self._log else []

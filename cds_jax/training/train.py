@@ -10,7 +10,7 @@ import jax
 from ml_collections import ConfigDict
 
 from cds_jax.checkpoints import read_checkpoint, saved_steps
-from cds_jax.config import default_config, update, validate
+from cds_jax.config import default_config, flatten, update, validate
 from cds_jax.data.sampler import Table
 from cds_jax.data.task import Source, Task
 from cds_jax.errors import CdsError
@@ -67,6 +67,8 @@ def _announce(problem: Problem, config: ConfigDict, devices: Devices, step: int 
         say(f"{task.name}: {task.rows:,} transitions from {task.source}")
     for note in problem.notes:
         say(f"note: {note}")
+    for field, reason in problem.record.chosen.items():
+        say(f"{field}={flatten(config)[field]}, since {reason}.")
     start = "" if step is None else f", resuming from step {step:,}"
     say(f"Training {config.learner} with the {config.sharing.rule} rule on {devices}{start}.")
 
@@ -113,7 +115,9 @@ def train(
         earlier = next(filter(None, saved.values()), None)
         if earlier:
             tasks = sorted(tasks, key=lambda task: earlier.names.index(task.name))
-        problem = prepare(tasks, pool, config, earlier.scaling if earlier else None)
+        problem = prepare(tasks, pool, config, earlier)
+        config = problem.record.config
+        configs = _configs_by_folder(config, as_workdir(workdir))
         for folder, record in saved.items():
             if record and record.fingerprint != problem.record.fingerprint:
                 raise CdsError(

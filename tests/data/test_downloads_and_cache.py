@@ -1,12 +1,14 @@
 import hashlib
 import http.server
 import threading
+import zipfile
 
 import numpy as np
 import pytest
 
 import cds_jax as cds
 from cds_jax.data import cache, d4rl
+from cds_jax.data.cache import read_arrays, write_arrays
 from tests.problems import random_walks
 
 CONTENT = b"some bytes " * 1_000
@@ -85,3 +87,11 @@ def test_an_interrupted_write_leaves_nothing(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         cache.write_arrays(tmp_path / "shard.npz", {"first": np.ones(9), "second": Interrupts()})
     assert not list(tmp_path.iterdir())
+
+
+def test_the_cache_neither_writes_nor_minds_the_flag_that_old_numpy_stored(tmp_path):
+    write_arrays(tmp_path / "new.npz", {"x": np.ones(2)})
+    assert sorted(np.load(tmp_path / "new.npz")) == ["format_version", "x"]
+    with zipfile.ZipFile(tmp_path / "new.npz", "a") as zip, zip.open("allow_pickle.npy", "w") as to:
+        np.save(to, False)
+    assert list(read_arrays(tmp_path / "new.npz")) == ["x"]

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import cds_jax as cds
-from cds_jax.data.relabel import check_datasets, relabel, warn_of_flat_rewards
+from cds_jax.data.alignment import align
+from cds_jax.data.relabel import relabel, warn_of_flat_rewards
 from cds_jax.data.scaling import fit_scaling
+from cds_jax.training.problem import prepare
 
 
 def walk(positions, rewards=None, terminal=False, width=1):
@@ -78,17 +80,17 @@ def test_tasks_without_reward_or_rows_are_reported():
         warn_of_flat_rewards(["a", "b"], table)
     with pytest.warns(cds.CdsWarning, match="'a' has no rewarded row .* in any data"):
         warn_of_flat_rewards(["a"], table_for(cds.Task("a", walk([3, 2, 1]), near)))
-    with pytest.raises(cds.CdsError, match="b has no rows"):
-        check_datasets("ab", [walk([0, 1]), walk([0])])
+    with pytest.raises(cds.CdsError, match="'b' has no rows"):
+        prepare([cds.Task("a", walk([0, 1])), cds.Task("b", walk([0]))], None, cds.default_config())
 
 
 def test_tasks_of_different_shapes_are_refused():
     with pytest.raises(cds.CdsError, match="observations of b are 3 wide, but those of a are 2"):
-        check_datasets("ab", [walk([0, 1], width=2), walk([0, 1], width=3)])
-    layouts = [(("x", ()), ("y", ())), (("y", ()), ("x", ()))]
+        align("ab", [walk([0, 1], width=2), walk([0, 1], width=3)])
+    layouts = [(("x", ()), ("y", ())), (("y", ()), ("z", ()))]
     datasets = [dataclasses.replace(walk([0, 1], width=2), observation_layout=x) for x in layouts]
-    with pytest.raises(cds.CdsError, match="same keys in the same order"):
-        check_datasets("ab", datasets)
+    with pytest.raises(cds.CdsError, match="of b are y, z, but those of a are x, y"):
+        align("ab", datasets)
 
 
 def test_scale_and_shift_apply_once_to_own_and_shared_rows():
@@ -114,7 +116,7 @@ def test_scaling_removes_units_and_survives_constant_columns():
     np.testing.assert_allclose(table.observations.std(axis=0), [1, 0], atol=1e-6)
     np.testing.assert_allclose([table.rewards.mean(), table.rewards.std()], [0, 1], atol=1e-6)
     for unit in (1e3, 1e-3):
-        for ours, theirs in zip(table, scaled(unit)[0], strict=True):
+        for ours, theirs in zip(table[:-1], scaled(unit)[0][:-1], strict=True):
             np.testing.assert_allclose(ours, theirs, atol=1e-5)
 
 

@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import threading
 
 import gymnasium
 import jax
@@ -9,6 +10,7 @@ import pytest
 
 import cds_jax as cds
 from cds_jax.checkpoints import Saver
+from cds_jax.data.readers import flatten_observation
 from cds_jax.evaluation.rollouts import episode_seeds, roll_out
 from cds_jax.evaluation.summary import episode_scores
 from cds_jax.training.problem import prepare
@@ -23,17 +25,18 @@ DATA = {
     "rewards": RANDOM.random(60),
     "terminals": np.ones(60, bool),
 }
+FLAT = np.hstack([OBSERVATIONS["arm"], OBSERVATIONS["grip"]], dtype="f4")
 TASKS = [cds.Task(name, DATA) for name in "abc"]
 
 
-def save_random_run(workdir, **changes):
+def save_random_run(workdir, tasks=TASKS, **changes):
     config = tiny(**changes)
-    problem = prepare(TASKS, None, config)
-    shapes = jax.eval_shape(Trainer.create(config, problem.table, [None] * 3).init, 0)
+    problem = prepare(tasks, None, config)
+    shapes = jax.eval_shape(Trainer.create(config, problem.table, [None] * len(tasks)).init, 0)
     state = jax.tree.map(lambda x: RANDOM.normal(0, 0.4, x.shape).astype(x.dtype), shapes)
     problem.record.write(workdir)
     saver = Saver(workdir, keep=1)
-    saver.save(1, state, None)
+    saver.save(1, state)
     saver.close()
     return cds.load_policy(workdir)
 
@@ -57,10 +60,7 @@ def test_onnx_gives_the_policys_actions_from_raw_observations(tmp_path, changes)
     assert cds.export(tmp_path, tmp_path / "policy.onnx") == ["a", "b", "c"]
     session = onnxruntime.InferenceSession(tmp_path / "policy.onnx")
     assert json.loads(session.get_modelmeta().custom_metadata_map["tasks"]) == ["a", "b", "c"]
-    flat, tasks = (
-        np.hstack([OBSERVATIONS["arm"], OBSERVATIONS["grip"]], dtype="f4"),
-        np.arange(60) % 3,
-    )
+    flat, tasks = FLAT, np.arange(60) % 3
     expected = [policy(row, "abc"[task]) for row, task in zip(flat, tasks, strict=True)]
     assert np.std(expected, axis=0).min() > 0.05
     np.testing.assert_allclose(
@@ -117,3 +117,69 @@ def test_episode_seeds_are_repeatable_and_differ():
     np.random.seed(1)
     assert episode_seeds(0, "a", 10) == first[:10]
     assert len({*first, *episode_seeds(0, "b", 50), *episode_seeds(1, "a", 50)}) == 150
+
+
+def test_onnx_keeps_each_tasks_units_and_bounds(tmp_path):
+    class Narrow(Scripted):
+        action_space = gymnasium.spaces.Box(np.float32([-0.1, 0]), np.float32([0.1, 99]))
+
+    wide = {**DATA, "actions": 100 * DATA["actions"], "observations": 100 * FLAT}
+    tasks = [cds.Task("a", DATA, env=Narrow), cds.Task("b", wide)]
+    policy = save_random_run(tmp_path, tasks, sharing__rule="none")
+    cds.export(tmp_path, tmp_path / "policy.onnx")
+    inputs = {"observations": np.vstack([FLAT, 100 * FLAT]), "task": np.repeat([0, 1], 60)}
+    (actions,) = onnxruntime.InferenceSession(tmp_path / "policy.onnx").run(None, inputs)
+    np.testing.assert_allclose(actions, [*policy(FLAT, "a"), *policy(100 * FLAT, "b")], atol=0.02)
+    assert abs(actions[:60, 0]).max() == np.float32(0.1) and actions[60:, 1].min() >= 1_000
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda x: x[..., None],
+        lambda x: x[..., None, :],
+        lambda x: x[..., 0],
+        lambda x: (x[..., :2], x[..., 2]),
+        lambda x: (x[..., 0], x[..., 1], x[..., 2]),
+        lambda x: {"arm": (x[..., :1], {"grip": x[..., 1:]})},
+    ],
+)
+def test_a_policy_takes_observations_in_the_form_in_which_they_were_logged(tmp_path, form):
+    def as_stored(value):
+        value = dict(enumerate(value)) if isinstance(value, tuple) else value
+        return {k: as_stored(v) for k, v in value.items()} if isinstance(value, dict) else value
+
+    data = cds.load_dataset({**DATA, "observations": as_stored(form(FLAT))})
+    policy = save_random_run(tmp_path, [cds.Task("a", data)])
+    expected = policy(data.observations)
+    for rows in (0, slice(3), slice(None)):
+        actions = policy(form(FLAT[rows]))
+        assert actions.shape == expected[rows].shape
+        np.testing.assert_allclose(actions, expected[rows], 1e-4)
+
+
+def test_a_policy_takes_a_tables_row_and_a_list_of_rows(policy):
+    rows = [{"obs_grip": x[2:], "obs_arm": x[:2], "reward": 0} for x in FLAT[:2]]
+    np.testing.assert_allclose(policy(rows, "a"), policy(FLAT[:2], "a"))
+    numbered = {"obs_10": 3, "obs_2": 2, "obs_1": 1, "action": 0}
+    assert flatten_observation(numbered, ()).tolist() == [1, 2, 3]
+    with pytest.raises(cds.CdsError, match="NaN"):
+        policy([0, np.nan, 0], "a")
+
+
+def test_a_users_environments_stay_on_the_calling_thread_and_cameras_take_turns(policy):
+    threads, open_at_once = set(), [0]
+
+    class Watched(Scripted):
+        def __init__(self, render_mode=None):
+            self.render_mode = render_mode
+            open_at_once.append(open_at_once[-1] + 1)
+
+        def step(self, action):
+            threads.add(threading.current_thread())
+            return super().step(action)
+
+    task = dataclasses.replace(TASKS[0], env=Watched)
+    assert len(roll_out(policy, task, range(40), render=True)) == 40 and max(open_at_once) == 1
+    roll_out(policy, task, range(40))
+    assert threads == {threading.current_thread()} and max(open_at_once) > 20

@@ -43,7 +43,7 @@ def contents(folder):
 
 def test_the_workdir_holds_the_record_logs_and_summary(finished):
     record = json.loads((finished / "config.json").read_text())
-    assert record["format_version"] == 1 and record["config"]["learner"] == "cql"
+    assert record["format_version"] == 2 and record["config"]["learner"] == "cql"
     assert "jax" in record["versions"] and len(record["fingerprint"]) == 64
 
     rows = read_metrics(finished)
@@ -134,7 +134,7 @@ def test_a_damaged_checkpoint_is_named_and_the_one_before_stays_whole(copy, harm
 
 def test_missing_damaged_and_newer_records_are_named(copy):
     path = copy / "config.json"
-    path.write_text(path.read_text().replace('"format_version": 1', '"format_version": 99'))
+    path.write_text(path.read_text().replace('"format_version": 2', '"format_version": 99'))
     with pytest.raises(cds.CdsError, match="format version 99, from a newer"):
         cds.load_policy(copy)
     path.write_text("{")
@@ -181,6 +181,32 @@ def test_the_latest_checkpoints_and_the_best_are_kept(tmp_path):
     assert saved_steps(tmp_path) == [10, 35, 40]
     assert cds.load_policy(tmp_path, "best").step == summary["best"]["step"] == 10
     assert (summary["mean"]["success"], summary["best"]["mean"]["success"]) == (0, 1)
+
+
+def test_the_best_checkpoint_is_scored_on_other_episodes_than_those_that_chose_it(finished):
+    def seeds_played(step):
+        seeds = []
+
+        class Noting(Line):
+            def reset(self, *, seed=None, options=None):
+                seeds.append(seed)
+                return super().reset(seed=seed)
+
+        cds.evaluate(finished, line_tasks(Noting), step=step)
+        return set(seeds)
+
+    assert len(seeds_played("best") - seeds_played(None)) == 4
+
+
+def test_the_checkpoint_is_on_disk_before_a_simulator_runs(finished, tmp_path):
+    class Crashing(Line):
+        def step(self, action):
+            raise ConnectionError(saved_steps(tmp_path))
+
+    with pytest.raises(ConnectionError, match=r"\[5, 10\]"):
+        cds.train(line_tasks(Crashing), config(), tmp_path)
+    cds.train(line_tasks(), config(), tmp_path)
+    assert_same_state(finished, tmp_path, 20)
 
 
 def test_without_a_simulator_it_reports_held_out_measures(tmp_path):

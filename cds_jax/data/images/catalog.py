@@ -71,6 +71,12 @@ class Catalog:
             digest.update(np.ascontiguousarray(column).data)
         return digest.hexdigest()
 
+    @property
+    def identities(self) -> np.ndarray:
+        """A number for each episode, the same wherever its shard is given again."""
+        _, shards = np.unique([shard.digest for shard in self.shards], return_inverse=True)
+        return shards[self.episodes.shard] << 32 | self.episodes.first_record
+
     def select(self, mask: np.ndarray) -> "Catalog":
         return dataclasses.replace(self, episodes=Episodes(*(x[mask] for x in self.episodes)))
 
@@ -105,8 +111,10 @@ class Catalog:
             images[places], vectors[places] = self.shards[shard].read(records[places].tolist())
         states, actions = np.split(vectors.reshape(*steps.shape, -1), [state_size], axis=-1)
         if self.scaling:
-            states = self.scaling.scale_observations(states)
-            actions = self.scaling.scale_actions(actions)
+            scaling = self.scaling
+            if scaling.is_per_task:
+                scaling = scaling.of_task(self.episodes.source[episodes])
+            states, actions = scaling.scale_observations(states), scaling.scale_actions(actions)
         return View(images.reshape(*steps.shape, *image_shape), states), actions
 
     def gather(self, episodes: np.ndarray, steps: np.ndarray, discount: float, span: int) -> Batch:

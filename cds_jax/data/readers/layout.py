@@ -1,5 +1,6 @@
 """Dict observations, flattened in a recorded order."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -8,6 +9,8 @@ import numpy as np
 
 from cds_jax.data.dataset import Layout
 from cds_jax.errors import CdsError
+
+_LOGGED_NAME = re.compile(r"(?i)(?:observations?|obs|states?)(?:[\W_]*(\d+)\W*|[\W_]+(.+))?")
 
 
 def natural_order(name: str) -> list[str | int]:
@@ -24,48 +27,106 @@ def leaves(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any
             yield f"{prefix}{key}", value
 
 
+def _entries(observation: Any) -> dict[str, Any] | None:
+    """The parts by name of a dict, a tuple, a table's row or a table. None for anything else."""
+    if isinstance(observation, tuple):
+        named = observation._asdict() if hasattr(observation, "_asdict") else {}
+        return named | {str(index): value for index, value in enumerate(observation)}
+    if names := getattr(getattr(observation, "dtype", None), "names", None):
+        return {name: observation[name] for name in names}
+    if hasattr(observation, "keys"):
+        return {str(key): observation[key] for key in observation.keys()}  # noqa: SIM118
+    return None
+
+
 def _entry(observation: Any, path: str) -> Any:
     """The value at `path`, through dicts and tuples, or None."""
-    if isinstance(observation, Mapping):
-        observation = {str(key): value for key, value in observation.items()}
-    elif isinstance(observation, tuple):
-        observation = {str(index): value for index, value in enumerate(observation)}
-    else:
+    entries = _entries(tuple(observation) if isinstance(observation, list) else observation)
+    if entries is None:
         return None
-    if path in observation:
-        return observation[path]
-    head, _, rest = path.partition("/")
-    return _entry(observation.get(head), rest)
+    if path in entries:
+        return entries[path]
+    head, slash, rest = path.partition("/")
+    return _entry(entries.get(head), rest) if slash else None
+
+
+def _without_prefix(entries: Mapping[str, Any]) -> dict[str, Any]:
+    """Columns such as obs, obs_x and state[0] by the rest of their names: "", "x" and "0"."""
+    matches = ((_LOGGED_NAME.fullmatch(name), value) for name, value in entries.items())
+    return {(match[1] or match[2] or ""): value for match, value in matches if match}
+
+
+def _as_numbers(value: Any, what: str) -> np.ndarray:
+    try:
+        return np.asarray(value, np.float32)
+    except (TypeError, ValueError) as error:
+        raise CdsError(f"{what} is no array of numbers ({error}).") from error
+
+
+def _flatten_plain(observation: Any) -> np.ndarray:
+    """For data without a layout: an array, or the column or numbered columns that held it."""
+    entries = None if isinstance(observation, tuple) else _entries(observation)
+    logged = _without_prefix(entries or {})
+    if logged.keys() == {""}:
+        return _as_numbers(logged[""], "The observation")
+    if logged and all(map(str.isdecimal, logged)):
+        columns = [logged[number] for number in sorted(logged, key=int)]
+        return np.moveaxis(_as_numbers(columns, "The observation"), 0, -1)
+    if isinstance(observation, Mapping):
+        raise CdsError("The observation is a dict, but the data held plain arrays. Pass an array.")
+    return _as_numbers(observation, "The observation")
+
+
+def _has_parts(observation: Any, layout: Layout) -> bool:
+    """Tells a tuple or list of the logged parts from one of numbers, or of flat observations."""
+    if not isinstance(observation, tuple | list) or hasattr(observation, "_fields"):
+        return _entries(observation) is not None
+    heads = {path.partition("/")[0] for path, _ in layout}
+    if not all(map(str.isdecimal, heads)):
+        return False
+    size = sum(math.prod(shape) for _, shape in layout)
+    try:
+        is_flat = np.asarray(observation, np.float32).shape[-1] == size
+    except (TypeError, ValueError):
+        return True
+    holds_arrays = isinstance(observation, tuple) and np.ndim(observation) > 1
+    return len(observation) > max(map(int, heads)) and (holds_arrays or not is_flat)
 
 
 def flatten_observation(observation: Any, layout: Layout) -> np.ndarray:
     """Flattens an observation as the dataset's were. One that is flat already passes through.
 
     Args:
-        observation: A dict or tuple of arrays, possibly nested, with any leading batch axes.
+        observation: A dict or tuple of arrays, possibly nested, with any leading batch axes; a
+            table or one of its rows, under the logged column names; or a list of such dicts.
             Entries that the layout does not name are ignored.
         layout: The dataset's `observation_layout`.
 
     Returns:
         float32, [*batch, observation size].
     """
-    if isinstance(observation, Mapping) and not layout:
-        raise CdsError("The observation is a dict, but the data held plain arrays. Pass an array.")
-    is_tuple = isinstance(observation, tuple) and layout and layout[0][0][:1].isdigit()
-    if not (isinstance(observation, Mapping) or is_tuple):
-        return np.asarray(observation, np.float32)
+    if isinstance(observation, list) and observation:
+        kind = tuple if layout and layout[0][0][:1].isdecimal() else Mapping
+        if all(isinstance(row, kind) for row in observation):
+            return np.stack([flatten_observation(row, layout) for row in observation])
+    if not layout:
+        return _flatten_plain(observation)
+    if not _has_parts(observation, layout):
+        return _as_numbers(observation, "The observation")
 
+    logged = _without_prefix(_entries(observation) or {})
     pieces: list[np.ndarray] = []
     for path, shape in layout:
-        entry = _entry(observation, path)
+        found = (_entry(parts, path) for parts in (observation, logged, logged.get("")))
+        entry = next((value for value in found if value is not None), None)
         if entry is None:
             names = ", ".join(name for name, _ in layout)
             raise CdsError(f"The observation has no {path!r}. It needs: {names}.")
-        value = np.asarray(entry, np.float32)
+        value = _as_numbers(entry, f"The observation's {path!r}")
         batch = pieces[0].shape[:-1] if pieces else value.shape[: max(value.ndim - len(shape), 0)]
         if value.shape != (*batch, *shape):
             raise CdsError(
                 f"The observation's {path!r} has shape {value.shape}, not {(*batch, *shape)}."
             )
-        pieces.append(value.reshape(*batch, int(np.prod(shape))))
+        pieces.append(value.reshape(*batch, math.prod(shape)))
     return np.concatenate(pieces, axis=-1)

@@ -33,6 +33,7 @@ DEFAULT = {
     "final_rate_share": 0.0,
     "actor_decay": 0.3,
     "network.hidden": (128, 128),
+    "network.value_scale": 1.0,
     "network.separate": True,
     "reward.normalize": False,
     "brac.actor_rate": 1e-3,
@@ -53,12 +54,6 @@ DEFAULT = {
 PLAIN = {"observation.per_task": False, "sharing.percentile": 50.0}
 
 PRESETS: dict[str, dict[str, Any]] = {
-    # The three scenarios of the paper's first table.
-    "replay": _mix("medium-replay", "medium-replay", "medium-replay"),
-    "medium": {**_mix("medium", "medium", "medium"), "locomotion.jump.rows": 100_000},
-    "mixed": _mix("medium-replay", "medium", "expert"),
-    "brac": {"learner": "brac", "steps": 25_000, "eval.every": 6_250, **PLAIN},
-    "iql": {"learner": "iql", "steps": 50_000, "eval.every": 12_500, **PLAIN},
     "paper": {
         **PAPER,
         **PAPER_SAC,
@@ -68,6 +63,12 @@ PRESETS: dict[str, dict[str, Any]] = {
         "sac.medium_stages": 5,
         "sac.expert_stages": 25,
     },
+    # The three scenarios of the paper's first table.
+    "replay": _mix("medium-replay", "medium-replay", "medium-replay"),
+    "medium": {**_mix("medium", "medium", "medium"), "locomotion.jump.rows": 100_000},
+    "mixed": _mix("medium-replay", "medium", "expert"),
+    "brac": {"learner": "brac", "steps": 25_000, "eval.every": 6_250, **PLAIN},
+    "iql": {"learner": "iql", "steps": 50_000, "eval.every": 12_500, **PLAIN},
     "smoke": {**SMOKE, **SMOKE_SAC, **_rows(300, 300, 100), "locomotion.episode_steps": 50},
 }
 

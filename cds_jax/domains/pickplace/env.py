@@ -30,7 +30,7 @@ class PickPlaceEnv(gymnasium.Env[Any, np.ndarray]):
     The last step's info has `successes`, for all ten tasks.
     """
 
-    metadata = {"render_modes": ["rgb_array"], "render_fps": 3}  # noqa: RUF012
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 3, "thread_safe": True}  # noqa: RUF012
 
     def __init__(
         self,
