@@ -7,7 +7,7 @@ timeouts in the wrong rows. The observations show the true resets.
 import numpy as np
 
 from cds_jax.data.episodes import blocks
-from cds_jax.data.readers.steps import Steps
+from cds_jax.data.readers.rows import Steps
 
 OBSERVATION_SIZE, ACTION_SIZE = 29, 8
 POSITION, ORIENTATION, JOINTS = slice(0, 2), slice(3, 7), slice(7, 15)

@@ -1,5 +1,6 @@
 """Dicts of arrays, such as the one from D4RL's `get_dataset()`."""
 
+import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -42,6 +43,8 @@ def _to_columns(name: str, value: Any) -> dict[str, Column]:
         rows = [dict(leaves(row, f"{name}/")) for row in value]
         paths = dict.fromkeys(path for row in rows for path in row)
         return columns_of({path: [row.get(path) for row in rows] for path in paths})
+    if is_list and value and all(isinstance(row, datetime.date | datetime.time) for row in value):
+        value = [row.isoformat() for row in value]  # NumPy's own dates have no time zones.
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         value = np.where(value.mask, np.nan, value.data)
     if (array := _as_array(value)) is not None:

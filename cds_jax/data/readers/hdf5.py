@@ -1,4 +1,4 @@
-"""HDF5 files: flat ones as D4RL and d3rlpy 1.x write, d3rlpy 2.x, robomimic and Minari."""
+"""HDF5 files: flat ones as D4RL, Tianshou and d3rlpy 1.x write, d3rlpy 2.x, robomimic, Minari."""
 
 import collections
 import contextlib
@@ -57,6 +57,17 @@ def _list_columns(file: h5py.File) -> dict[str, Column]:
     return columns
 
 
+def _counts(file: h5py.File) -> dict[str, Column]:
+    """The whole numbers among the file's attributes, where a replay buffer says how full it is."""
+    counts = {}
+    for name in file.attrs:
+        with contextlib.suppress(OSError, TypeError):  # h5py cannot read every type of attribute.
+            stored = file.attrs.get_id(name)
+            if stored.shape == () and stored.dtype.kind in "biu":
+                counts[name] = Column.of(np.asarray(file.attrs[name]))
+    return counts
+
+
 def _scalar(columns: Columns, name: str) -> bool:
     return name in columns and not columns[name].shape and bool(columns[name].read())
 
@@ -113,7 +124,8 @@ def _robomimic(demos: dict[str, dict[str, Column]], columns: Columns, options: O
     return Log(demos, tuple(notes), mask=options.mask)
 
 
-def _interpret(columns: Columns, options: Options) -> Log:
+def _interpret(file: h5py.File, options: Options) -> Log:
+    columns = _list_columns(file)
     episodes = _by_episode(columns)
     if any(name.startswith("data/demo") for name in episodes):
         return _robomimic(episodes, columns, options)
@@ -123,12 +135,15 @@ def _interpret(columns: Columns, options: Options) -> Log:
         return _d3rlpy_2(columns)
     if "discrete_action" in columns:
         return _d3rlpy_1(columns)
-    return Log({"": columns})
+    if "_meta/act" in columns and not any("_meta/" in str(key) for key in options.keys.values()):
+        # Tianshou saves a buffer's attributes, with the steps under this one.
+        columns = {name.removeprefix("_meta/"): column for name, column in columns.items()}
+    return Log({"": _counts(file) | columns})
 
 
 @contextlib.contextmanager
 def open_hdf5(path: pathlib.Path, options: Options) -> Iterator[Log]:
     with contextlib.ExitStack() as stack:
         with reading("it as HDF5"):
-            log = _interpret(_list_columns(stack.enter_context(h5py.File(path, "r"))), options)
+            log = _interpret(stack.enter_context(h5py.File(path, "r")), options)
         yield log

@@ -1,229 +1,173 @@
-"""Reads the columns that a dataset needs into one checked array each."""
+"""Reads the columns that a dataset needs into one checked array each, with one row a step."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
-from cds_jax.data.dataset import Layout
-from cds_jax.data.episodes import blocks
-from cds_jax.data.readers.log import (
-    Column,
-    Columns,
-    Log,
-    Options,
-    images,
-    listing,
-    locate,
-    naming,
-    reading,
+from cds_jax.data.readers import axes, buffers, unwritten
+from cds_jax.data.readers.gathering import (
+    Locate,
+    Parts,
+    gather,
+    gather_info,
+    read_column,
+    refuse_row,
 )
-from cds_jax.data.readers.names import VECTORS, Members, assign_roles
-from cds_jax.errors import CdsError, unknown
+from cds_jax.data.readers.log import Column, Columns, Keys, Log, Options, locate, naming
+from cds_jax.data.readers.names import CLOCKS, OPTIONAL, Members, action_names, assign_roles
+from cds_jax.data.readers.rows import Steps
+from cds_jax.data.readers.selection import (
+    NUMERIC_KINDS,
+    Selection,
+    check_kinds,
+    check_shapes,
+    length,
+    per_step,
+    select,
+)
+from cds_jax.data.readers.times import as_seconds
+from cds_jax.data.readers.unused import note_unused
+from cds_jax.data.readers.words import plain
+from cds_jax.errors import CdsError
 
-FLAGS = ("terminals", "timeouts", "dones", "ends", "starts", "masks", "valids")
-NUMERIC_KINDS = "biuf"
+__all__ = ["Steps", "read_steps"]
 
-# For each of our names, the columns of one part that are joined to make it.
-Selection = dict[str, dict[str, Column]]
-
-
-@dataclasses.dataclass
-class Steps:
-    """Every logged step, in arrays that belong to the reader and that it may overwrite.
-
-    Attributes:
-        arrays: By our names. Vectors are float32 [steps, size]; the others are [steps].
-        infos: The further columns that the user asked for.
-        part_ends: True on the last step of each episode, if the format stores episodes apart.
-        names: The file's name for each of `arrays`.
-        offered: The names of all the file's columns.
-        locate: Says where a row stands in the file.
-        layout: How dict observations were flattened.
-        notes: What has been repaired or assumed so far.
-    """
-
-    arrays: dict[str, np.ndarray]
-    infos: dict[str, np.ndarray]
-    part_ends: np.ndarray | None
-    names: dict[str, str]
-    offered: list[str]
-    locate: Callable[[int], str]
-    layout: Layout
-    notes: list[str]
-
-    def __len__(self) -> int:
-        return len(self.arrays["actions"])
-
-    def flag(self, role: str) -> np.ndarray:
-        """A column of flags, all false if the log has none."""
-        return self.arrays.get(role, np.zeros(len(self), bool))
+Roles = dict[str, Members]
 
 
-def _length(columns: Columns) -> int:
-    return next(iter(columns.values())).shape[0]
-
-
-def _or_ignore(role: str) -> str:
-    is_needed = role in ("observations", "actions")
-    return "" if is_needed else f", or ignore the column with keys={{{role!r}: None}}"
-
-
-def _column(columns: Columns, name: str) -> Column:
-    if name not in columns:
-        raise CdsError(f"it has no {name!r}, which the first episode has.")
-    if columns[name].problem and columns[name].dtype == object:
-        raise CdsError(columns[name].problem)
-    return columns[name]
-
-
-def _per_step(columns: Columns, log: Log) -> dict[str, Column]:
-    """Leaves out single values, except an episode's flags, which belong to its last step."""
-    return {
-        name: column
-        for name, column in columns.items()
-        if column.shape or (log.is_episodic and column.dtype == bool)
-    }
-
-
-def _on_last_step(flag: Column, rows: int) -> Column:
-    return Column((rows,), flag.dtype, lambda: (np.arange(rows) == rows - 1) & flag.read())
-
-
-def _select(columns: Columns, roles: Mapping[str, Members]) -> Selection:
-    """The columns of one part, all of one length."""
-    chosen = {role: {name: _column(columns, name) for name in roles[role]} for role in roles}
-    rows = _length(chosen["actions"])
-    observations = chosen["observations"]
-    if "next_observations" not in roles and all(
-        column.shape[:1] == (rows + 1,) for column in observations.values()
-    ):
-        for role, span in (("observations", slice(-1)), ("next_observations", slice(1, None))):
-            chosen[role] = {name: column.rows(span) for name, column in observations.items()}
-    for role, members in chosen.items():
-        for name, column in members.items():
-            if not column.shape:
-                members[name] = _on_last_step(column, rows)
-            elif column.shape[0] != rows:
-                raise CdsError(
-                    f"{name!r} has {column.shape[0]:,} rows but {next(iter(roles['actions']))!r} "
-                    f"has {rows:,}, so row {min(rows, column.shape[0])} is incomplete. "
-                    f"Give it one row for each step{_or_ignore(role)}."
-                )
-    return chosen
-
-
-def _check_kinds(chosen: Selection, options: Options) -> None:
-    """Refuses what cannot be learned from, by shape and type alone."""
-    for role, members in chosen.items():
-        for name, column in members.items():
-            if column.dtype.kind not in NUMERIC_KINDS and role != "episode":
-                default = f"{name!r} holds {column.dtype} values. Save it as numbers"
-                raise CdsError(column.problem or f"{default}{_or_ignore(role)}.")
-            if column.width == 0 or (role not in VECTORS and column.width != 1):
-                raise CdsError(
-                    f"{name!r} has shape {column.shape}, which does not fit the {role}. Give it "
-                    f"one value for each step{_or_ignore(role)}."
-                )
-            if column.dtype == np.uint8 and len(column.shape) > 2:
-                raise CdsError(images(name).problem)
-    actions = chosen["actions"]
-    for name, column in actions.items():
-        if column.width > max(column.shape[1:], default=1):
-            raise CdsError(
-                f"{name!r} has shape {column.shape}, as if episodes or environments were stacked. "
-                "Put one episode after another, with one row for each step."
-            )
-    if not options.continuous_actions and all(c.dtype.kind != "f" for c in actions.values()):
-        raise CdsError(
-            f"the actions ({listing(list(actions))}) are integers from row 0 on, and discrete "
-            "actions are not supported. If they are amounts, pass continuous_actions=True."
-        )
-
-
-def _check_shapes(chosen: Selection, first: Selection) -> None:
-    if chosen.keys() != first.keys():
-        raise CdsError("it and the first episode differ in whether they end on an observation.")
-    for role, members in chosen.items():
-        for name, column in members.items():
-            if column.width != first[role][name].width:
-                raise CdsError(
-                    f"{name!r} is {column.width} wide from row 0 on, but "
-                    f"{first[role][name].width} wide in the first episode."
-                )
-    if "next_observations" in chosen:
-        now, after = (
-            sum(column.width for column in chosen[role].values())
-            for role in ("observations", "next_observations")
-        )
-        if now != after:
-            raise CdsError(f"the observations are {now} wide but the next observations {after}.")
-
-
-def _read(name: str, column: Column) -> np.ndarray:
-    with reading(repr(name)):
-        return column.read()
-
-
-def _fill(target: np.ndarray, name: str, column: Column, log: Log) -> None:
-    """Copies a column into `target`, [rows, width], if its values are flags or finite numbers."""
-    values = _read(name, column).reshape(target.shape)
-    is_flag = target.dtype == bool
-    for block in blocks(len(target)):
-        with np.errstate(over="ignore", invalid="ignore"):
-            target[block] = values[block]
-        valid = target[block] == values[block] if is_flag else np.isfinite(target[block])
-        if not valid.all():
-            row, entry = np.argwhere(~valid)[0] + (block.start, 0)
-            place = locate(log.lines, row) + (f", entry {entry}" if column.width > 1 else "")
-            wanted = "0 or 1" if is_flag else "a finite float32 number"
-            raise CdsError(
-                f"{name!r} is {values[row, entry]} in {place}, where {wanted} is needed. "
-                "Mend that value or remove its episode."
-            )
-
-
-def _gather(role: str, parts: Mapping[str, Selection], log: Log) -> np.ndarray:
-    """One of our columns, joined over entries and episodes."""
-    first = next(iter(parts.values()))[role]
-    if role == "episode" and next(iter(first.values())).dtype.kind != "f":
-        pieces = [_read(*item) for part in parts.values() for item in part[role].items()]
-        labels = np.concatenate(pieces).reshape(-1)
-        if labels.dtype.kind in "UT" and (blank := labels == "").any():
-            place = locate(log.lines, int(np.argmax(blank)))
-            raise CdsError(f"{next(iter(first))!r} is empty in {place}. Give each row its episode.")
-        return labels
-
-    dtype = bool if role in FLAGS else np.float64 if role in ("episode", "step") else np.float32
-    rows = sum(_length(part[role]) for part in parts.values())
-    array = np.empty((rows, sum(column.width for column in first.values())), dtype)
-    top = 0
-    for label, part in parts.items():
-        bottom, left = top + _length(part[role]), 0
-        for name, column in part[role].items():
+def _unstacked(log: Log, roles: Roles) -> tuple[Log, axes.Grid | None]:
+    """The log with one leading axis, and the two that it had if they need sorting out."""
+    parts, stacked = dict(log.parts), None
+    needed = {role: members for role, members in roles.items() if role not in OPTIONAL}
+    for label, columns in log.parts.items():
+        if grid := axes.find_grid(columns, needed):
             with naming(label):
-                _fill(array[top:bottom, left : left + column.width], name, column, log)
-            left += column.width
-        top = bottom
-    return array if role in VECTORS else array[:, 0]
+                parts[label] = axes.flatten_columns(columns, needed, grid)
+                if grid.shape[1] > 1 or grid.spare_axis == 1:
+                    stacked = grid
+                if stacked and len(log.parts) > 1:
+                    raise CdsError(
+                        f"its steps are stacked as {list(grid.shape)}, as if it held several "
+                        "environments or episodes. Load it on its own, or save one episode a file."
+                    )
+    return dataclasses.replace(log, parts={"": parts.popitem()[1]} if stacked else parts), stacked
 
 
-def _gather_info(name: str, parts: Mapping[str, Selection], log: Log) -> np.ndarray:
-    pieces: list[np.ndarray] = []
-    for label, part in parts.items():
+def _is_per_step(column: Column | None, rows: int) -> bool:
+    return column is not None and column.shape[:1] == (rows,) and column.width == 1
+
+
+def _drop_unfit(roles: Roles, log: Log, keys: Keys, is_stacked: bool) -> None:
+    """Drops the optional columns that were found by name alone and are of no use."""
+    columns = next(iter(log.parts.values()))
+    rows = columns[next(iter(roles["actions"]))].shape[:1]
+    for role in OPTIONAL:
+        if role not in roles or role in keys:
+            continue
+        name = next(iter(roles[role]))
+        kind = columns[name].dtype.kind
+        if role == "written":
+            is_of_use = kind in NUMERIC_KINDS and (is_stacked or "collector" in name)
+        else:
+            is_of_use = kind != "O" and not is_stacked and "next_observations" not in roles
+        if log.is_episodic or not (is_of_use and rows and _is_per_step(columns[name], rows[0])):
+            del roles[role]
+
+
+def _clock_of_disorder(
+    columns: Columns, chosen: Selection, options: Options, at: Locate
+) -> Columns:
+    """A column of times that often runs backwards, if rows have to be paired and none counts."""
+    if chosen.keys() & {"step", "next_observations"} or "step" in options.keys:
+        return {}
+    for name, column in columns.items():
+        if plain(name) in CLOCKS and _is_per_step(column, length(chosen["actions"])):
+            clock = as_seconds(name, column, at)
+            with contextlib.suppress(CdsError):  # The rows' values may still show the disorder.
+                options.check_size(clock.nbytes)
+                times = read_column(name, clock).reshape(-1)
+                # Short episodes that each start from zero also run backwards now and then.
+                if times.dtype.kind in "iuf" and np.mean(times[1:] < times[:-1]) > 0.4:
+                    is_restart = times[1:][times[1:] < times[:-1]] == times.min()
+                    return {} if is_restart.all() else {name: Column.of(times)}
+    return {}
+
+
+def _select_parts(log: Log, roles: Roles, options: Options, at: Locate) -> dict[str, Selection]:
+    parts: dict[str, Selection] = {}
+    for label, columns in log.parts.items():
         with naming(label):
-            columns = {key: column for key, column in log.parts[label].items() if column.shape}
-            if name not in columns:
-                raise unknown("column in infos", name, columns)
-            values, rows = _read(name, _column(columns, name)), _length(part["actions"])
-            # An episode may log one more, for its last observation.
-            if not rows <= len(values) <= rows + log.is_episodic:
-                raise CdsError(f"{name!r} has {len(values):,} rows for {rows:,} steps.")
-            if pieces and values.shape[1:] != pieces[0].shape[1:]:
-                raise CdsError(f"{name!r} has another shape than in the first episode.")
-            pieces.append(values[:rows])
-    return np.concatenate(pieces)
+            chosen = select(per_step(columns, log), roles)
+            if not length(chosen["actions"]):
+                continue
+            if "step" in chosen:
+                chosen["step"] = {n: as_seconds(n, c, at) for n, c in chosen["step"].items()}
+            parts[label] = chosen
+            check_kinds(chosen, options)
+            check_shapes(chosen, next(iter(parts.values())))
+    if not parts:
+        raise CdsError("it holds no rows.")
+    return parts
+
+
+def _observation_shape(members: Members, columns: Mapping[str, Column]) -> tuple[int, ...] | None:
+    (name, column), *others = columns.items()
+    is_numbered = len(column.shape) == 1 and plain(name)[-1:].isdigit()
+    is_plain = not (others or members[name] or is_numbered)
+    return column.shape[1:] if is_plain and len(column.shape) != 2 else None
+
+
+def _gather_steps(
+    log: Log, roles: Roles, parts: Parts, options: Options, at: Locate, notes: list[str]
+) -> tuple[Steps, np.ndarray]:
+    """The steps in the file's order, and which of them hold an unusable value."""
+    first = next(iter(parts.values()))
+    part_ends = np.zeros(sum(length(part["actions"]) for part in parts.values()), bool)
+    part_ends[np.cumsum([length(part["actions"]) for part in parts.values()]) - 1] = True
+    faulty = np.zeros_like(part_ends)
+    gathered = {role: gather(role, parts, faulty) for role in first}
+    entries = roles["observations"]
+    layout = tuple((entries[name], c.shape[1:]) for name, c in first["observations"].items())
+    steps = Steps(
+        arrays={role: array for role, (array, _) in gathered.items()},
+        infos={name: gather_info(name, parts, log) for name in options.infos},
+        part_ends=part_ends if log.is_episodic else None,
+        names={role: next(iter(members)) for role, members in first.items()},
+        offered=list(per_step(next(iter(log.parts.values())), log)),
+        locate=at,
+        layout=layout if all(entries.values()) else (),
+        notes=notes,
+        action_names=action_names(roles["actions"], [c.width for c in first["actions"].values()]),
+        observation_shape=_observation_shape(entries, first["observations"]),
+        excerpts={role: excerpt for role, (_, excerpt) in gathered.items() if excerpt},
+    )
+    return steps, faulty
+
+
+def _keep_written(
+    steps: Steps, faulty: np.ndarray, grid: axes.Grid | None, counts: buffers.Counts, keys: Keys
+) -> None:
+    """Puts a buffer's rows in the order of time, and leaves out those that hold no step."""
+    blank, rows_each = unwritten.blank_rows(steps), len(steps)
+
+    def current(marks: np.ndarray) -> np.ndarray:
+        return marks if steps.source_rows is None else marks[steps.source_rows]
+
+    if grid:
+        usable = ~(blank | faulty) & steps.arrays.get("written", True)
+        rows_each = axes.unstack(steps, grid, usable, counts.is_ring)
+    beyond = buffers.past_the_count(steps, counts, rows_each, current(blank | faulty))
+    if not beyond.any():
+        buffers.unwrap(steps, counts, rows_each)
+    left_out = beyond | unwritten.masked_rows(steps, current(blank), "written" in keys)
+    if not left_out.any():
+        left_out = unwritten.find_unwritten(steps, current(blank), current(faulty))
+    if left_out.all():
+        raise CdsError("all its rows are padding, or were never written.")
+    steps.keep(~left_out)
 
 
 def read_steps(log: Log, options: Options) -> Steps:
@@ -232,44 +176,35 @@ def read_steps(log: Log, options: Options) -> Steps:
         raise CdsError("it holds no episodes.")
     if log.mask != options.mask:
         raise CdsError("only robomimic files have masks. Leave out mask.")
-    notes = list(log.notes)
-    offered = list(_per_step(next(iter(log.parts.values())), log))
+    notes, stored = list(log.notes), list(log.parts.values())
     try:
-        roles = assign_roles(offered, options.keys, log.is_table, notes)
+        roles = assign_roles(list(per_step(stored[0], log)), options.keys, log.is_table, notes)
     except CdsError as error:
         # An assumption of the reader, such as an encoding, may be why a name was not found.
         raise CdsError(" ".join([str(error), *log.notes])) from None
 
-    parts: dict[str, Selection] = {}
-    for label, columns in log.parts.items():
-        with naming(label):
-            chosen = _select(_per_step(columns, log), roles)
-            if _length(chosen["actions"]):
-                parts[label] = chosen
-                _check_kinds(chosen, options)
-                _check_shapes(chosen, next(iter(parts.values())))
-    if not parts:
-        raise CdsError("it holds no rows.")
+    log, grid = _unstacked(log, roles)
+    at = grid.locate if grid else functools.partial(locate, log.lines)
+    _drop_unfit(roles, log, options.keys, grid is not None)
+    parts = _select_parts(log, roles, options, at)
+    if grid and grid.spare_axis is not None and "next_observations" not in roles:
+        parts[""]["next_observations"] = {
+            name: grid.flatten(stored[0][name], shift=1) for name in roles["observations"]
+        }
     used = {*options.infos, *(name for members in roles.values() for name in members)}
-    if log.is_table and (unused := [name for name in offered if name not in used]):
-        notes.append(f"Columns that were not used: {listing(unused)}.")
-    options.check_size(
-        sum(part[name].nbytes for part in log.parts.values() for name in used if name in part)
-    )
+    options.check_size(sum(part[name].nbytes for part in stored for name in used if name in part))
 
-    first = next(iter(parts.values()))
-    arrays = {role: _gather(role, parts, log) for role in first}
-    part_ends = np.zeros(len(arrays["actions"]), bool)
-    part_ends[np.cumsum([_length(part["actions"]) for part in parts.values()]) - 1] = True
-    entries = roles["observations"]
-    layout = tuple((entries[name], c.shape[1:]) for name, c in first["observations"].items())
-    return Steps(
-        arrays=arrays,
-        infos={name: _gather_info(name, parts, log) for name in options.infos},
-        part_ends=part_ends if log.is_episodic else None,
-        names={role: next(iter(members)) for role, members in first.items()},
-        offered=offered,
-        locate=functools.partial(locate, log.lines),
-        layout=layout if all(entries.values()) else (),
-        notes=notes,
-    )
+    columns = per_step(next(iter(log.parts.values())), log)
+    is_flat = not (log.is_episodic or grid)
+    if is_flat and (clock := _clock_of_disorder(columns, parts[""], options, at)):
+        parts[""]["step"] = dict(clock)
+        used |= clock.keys()
+    notes += note_unused(columns, roles, options.keys, used, log.is_table)
+
+    steps, faulty = _gather_steps(log, roles, parts, options, at, notes)
+    spare = {} if log.is_episodic else {n: c for n, c in stored[0].items() if n not in used}
+    counts = buffers.read_counts(spare, grid.shape if grid else ())
+    _keep_written(steps, faulty, grid, counts, options.keys)
+    if faulty.any() and len(rows := steps.origins()[faulty[steps.origins()]]):
+        refuse_row(parts, int(rows.min()), at)
+    return steps
