@@ -81,12 +81,15 @@ def _period(jumps: np.ndarray, ends: np.ndarray) -> int | None:
 def _check_seam(steps: Steps, ruler: Ruler, jumps: np.ndarray, rows: np.ndarray) -> None:
     """Notes a single jump in each environment's rows, and cuts there if the rows form a ring."""
     lasts = np.flatnonzero(steps.boundaries())
-    # A glitch jumps twice, there and back.
-    if not 0 < len(jumps) <= len(lasts) or (np.diff(np.searchsorted(lasts, jumps)) == 0).any():
-        return
     others = np.setdiff1d(rows, jumps)
-    longest = np.quantile(ruler.between(others, others + 1), 0.999)
-    if np.median(ruler.between(jumps, jumps + 1)) < 2 * longest:
+    if not 0 < len(jumps) < len(others):
+        return
+    sizes = ruler.between(jumps, jumps + 1)
+    # A glitch jumps twice, there and back, and real events come more than once too.
+    runner_up = np.sort(sizes)[: -len(lasts)].max(initial=0)
+    longest = max(np.quantile(ruler.between(others, others + 1), 0.999), runner_up)
+    jumps, sizes = jumps[sizes > 2 * longest], sizes[sizes > 2 * longest]
+    if not len(jumps) or (np.diff(np.searchsorted(lasts, jumps)) == 0).any():
         return
     places = listing([steps.place(row) for row in jumps[:4]], 3)
     found = f"The observation jumps after {places}, where nothing marks a reset"
@@ -97,7 +100,7 @@ def _check_seam(steps: Steps, ruler: Ruler, jumps: np.ndarray, rows: np.ndarray)
             f"{found}, and the last row leads into the first. That is the seam of a ring buffer, "
             "so an episode ends there."
         )
-    else:
+    elif np.median(sizes) > 0.5 * ruler.far:
         steps.notes.append(
             f"{found}. If that is a reset or the seam of a ring buffer, set a timeout there."
         )

@@ -19,8 +19,8 @@ def sample(rows: np.ndarray, most: int = SAMPLE_ROWS) -> np.ndarray:
     return rows[np.unique(np.random.default_rng(0).integers(len(rows), size=most))]
 
 
-def _spaced(items: np.ndarray) -> np.ndarray:
-    return items[:: -(-len(items) // _MOST_DIMENSIONS) or 1]
+def _spaced(items: np.ndarray, most: int = _MOST_DIMENSIONS) -> np.ndarray:
+    return items[:: -(-len(items) // most) or 1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,15 +91,19 @@ def _standardised(values: np.ndarray) -> np.ndarray:
 
 def fit_dynamics(steps: Steps, ruler: Ruler, rows: np.ndarray, others: np.ndarray) -> Fit:
     """Predicts the observations of `others` from the observations and actions of `rows`."""
+    if len(rows) < FEWEST_PAIRS:
+        return Fit(np.ones(1), 0.0)
+    # With nearly as many inputs as rows, anything would predict anything.
+    most = min(len(rows) // 6, _MOST_DIMENSIONS)
+    dimensions = _spaced(np.arange(len(ruler.dimensions)), most)
     actions = steps.arrays["actions"][rows].astype(np.float64)
-    actions = actions[:, _spaced(np.arange(actions.shape[1]))]
-    if len(rows) < 2 * (len(ruler.dimensions) + actions.shape[1]) + FEWEST_PAIRS // 2:
-        return Fit(np.ones(len(ruler.dimensions)), 0.0)
+    actions = actions[:, _spaced(np.arange(actions.shape[1]), most)]
     # Unmarked resets and glitches would otherwise decide a least-squares fit.
     distances = ruler.between(rows, others)
     usual = distances <= np.quantile(distances, 0.9)
     before, after = (
-        _standardised(ruler.scaled(ruler.observations[side[usual]])) for side in (rows, others)
+        _standardised(ruler.scaled(ruler.observations[side[usual]])[:, dimensions])
+        for side in (rows, others)
     )
     without = _residual_variance(before, after)
     error = _residual_variance(np.c_[before, _standardised(actions[usual])], after)
