@@ -43,7 +43,8 @@ def default_config() -> ConfigDict:
             "separate": False,  # Networks for each task, in place of a one-hot input.
             "fourier_inputs": (),  # Observation columns whose sines and cosines are appended.
             "fourier_octaves": 4,
-            "dtype": "float32",  # Of the products between hidden layers; or bfloat16.
+            # Of the products between hidden layers: float32, bfloat16, or auto for the faster.
+            "dtype": "auto",
             # Multiplies the outputs of critics, so that small weights reach large values. By
             # default it follows from the logged rewards.
             "value_scale": placeholder(float),
@@ -166,7 +167,7 @@ def flatten(section: ConfigDict | Mapping[str, Any], prefix: str = "") -> dict[s
 
 
 # The value that leaves each of these fields for a run to choose.
-OPEN_VALUES = {"network.value_scale": None}
+OPEN_VALUES = {"network.value_scale": None, "network.dtype": "auto"}
 
 
 def left_open(config: ConfigDict) -> list[str]:
@@ -282,7 +283,7 @@ def validate(config: ConfigDict) -> None:
     choices = {
         "learner": list(LEARNERS),
         "sharing.rule": list(RULES),
-        "network.dtype": ["float32", "bfloat16"],
+        "network.dtype": ["auto", "float32", "bfloat16"],
         "data.source": ["generated", "d4rl"],
     }
     for field, names in choices.items():

@@ -4,7 +4,9 @@ Any field of the reference config can be set with --config.FIELD=VALUE.
 """
 
 import contextlib
+import functools
 import json
+import sys
 from collections.abc import Sequence
 
 from absl import flags
@@ -17,29 +19,43 @@ SUITE = flags.DEFINE_string(
     "suite", "updates", "updates, sharing, tasks, data, learning, stream or paper_step."
 )
 D3RLPY = flags.DEFINE_string("d3rlpy", None, "A Python that has d3rlpy 2.x, to time beside us.")
+JAXCQL = flags.DEFINE_string("jaxcql", None, "A checkout of JaxCQL, to time beside us.")
+JAXCQL_PYTHON = flags.DEFINE_string(
+    "jaxcql_python", sys.executable, "The Python that runs JaxCQL. It needs distrax and mlxu."
+)
+CASES = flags.DEFINE_list("cases", [], "Those of the updates suite to time. By default all.")
 ROUNDS = flags.DEFINE_integer("rounds", 5, "Turns for each contender.", lower_bound=1)
 SECONDS = flags.DEFINE_float("seconds", 0.5, "The length of a turn.", lower_bound=0)
 JSON = flags.DEFINE_bool("json", False, "Prints one JSON object in place of the table.")
 
 
 def main(argv: Sequence[str]) -> None:
-    from cds_jax.benchmark.peer import D3rlpy
+    from cds_jax.benchmark.peer import D3rlpy, JaxCql, Peer
     from cds_jax.benchmark.suites import SUITES, Plan, hardware
     from cds_jax.text import format_table
 
     suite = choose(SUITES, SUITE.value, "suite")
     with contextlib.ExitStack() as stack:
-        peer = (
-            stack.enter_context(contextlib.closing(D3rlpy(D3RLPY.value))) if D3RLPY.value else None
-        )
-        plan = Plan(ROUNDS.value, SECONDS.value, lambda c: apply_settings(c, argv[1:]), peer)
+        peers: list[Peer] = []
+        if JAXCQL.value:
+            peers.append(JaxCql(JAXCQL_PYTHON.value, JAXCQL.value))
+            stack.callback(peers[-1].close)
+        if D3RLPY.value:
+            peers.append(D3rlpy(D3RLPY.value))
+            stack.callback(peers[-1].close)
+        adjust = functools.partial(apply_settings, settings=argv[1:])
+        plan = Plan(ROUNDS.value, SECONDS.value, adjust, peers, CASES.value)
         report = suite(plan) | hardware()
     if JSON.value:
         print(json.dumps(report))
         return
     cases = report.pop("cases")
-    rows = [[name, *(f"{x:.3g}" for x in case.values())] for name, case in cases.items()]
-    print(format_table([["case", *next(iter(cases.values()))], *rows]))
+    figures = list(dict.fromkeys(figure for case in cases.values() for figure in case))
+    rows = [
+        [name, *(f"{case[figure]:.3g}" if figure in case else "-" for figure in figures)]
+        for name, case in cases.items()
+    ]
+    print(format_table([["case", *figures], *rows]))
     print(
         ", ".join(
             f"{k}: {v:.0f}" if isinstance(v, float) else f"{k}: {v}" for k, v in report.items()

@@ -61,8 +61,10 @@ def test_mistakes_get_a_short_message(tmp_path):
 
 def test_the_benchmark_prints_one_json_object():
     small = ["--config.network.hidden=8", "--config.batch_size=4", "--seconds=0", "--rounds=1"]
-    cases = json.loads(launch("benchmark", "--json", *small)[0])["cases"]
-    assert list(cases) == ["cql_exact", "cql_sampled", "iql"]
+    names = ["cql_exact", "cql_sampled_bfloat16", "antmaze"]
+    report = launch("benchmark", "--json", f"--cases={','.join(names)}", *small)[0]
+    cases = json.loads(report)["cases"]
+    assert list(cases) == names
     assert all(case["updates_per_second"] > 0 < case["share_of_limit"] for case in cases.values())
 
 

@@ -1,4 +1,4 @@
-"""d3rlpy as a contender, in a process and environment of its own."""
+"""Other libraries as contenders, each in a process and environment of its own."""
 
 import json
 import subprocess
@@ -11,10 +11,14 @@ from cds_jax.errors import CdsError
 from cds_jax.simulation import usable_cores
 
 
-class D3rlpy:
-    """Start it before JAX has a backend. It idles between its turns."""
+class Peer:
+    """Start one before JAX has a backend. It idles between its turns, and computes in float32."""
 
-    def __init__(self, python: str) -> None:
+    name: str  # That of its worker, and in the report.
+    learners: tuple[str, ...]
+    needs: str
+
+    def __init__(self, python: str, **details: str) -> None:
         config = reference_config({})
         work = {
             "transitions": TRANSITIONS,
@@ -24,8 +28,9 @@ class D3rlpy:
             "batch_size": TASKS * config.batch_size,
             "proposals": config.cql.proposals,
             "threads": usable_cores(),
+            **details,
         }
-        worker = Path(__file__).with_name("d3rlpy_worker.py")
+        worker = Path(__file__).with_name(f"{self.name}_worker.py")
         self._python, self._log = python, tempfile.TemporaryFile("w+")  # noqa: SIM115
         self._process = subprocess.Popen(
             [python, "-I", str(worker), json.dumps(work)],
@@ -43,7 +48,9 @@ class D3rlpy:
             self._log.seek(0)
             reason = (self._log.read().strip().splitlines() or ["no message"])[-1]
             self.close()
-            raise CdsError(f"d3rlpy failed in {self._python}: {reason}. It needs d3rlpy 2.x there.")
+            raise CdsError(
+                f"{self.name} failed in {self._python}: {reason}. It needs {self.needs}."
+            )
         return answer
 
     def contender(self, learner: str) -> Contender:
@@ -56,3 +63,19 @@ class D3rlpy:
     def close(self) -> None:
         self._process.communicate()
         self._log.close()
+
+
+class D3rlpy(Peer):
+    name, learners, needs = "d3rlpy", ("cql", "iql"), "d3rlpy 2.x there"
+
+
+class JaxCql(Peer):
+    name, learners, needs = "jaxcql", ("cql",), "JAX, Flax and: pip install distrax mlxu"
+
+    def __init__(self, python: str, checkout: str) -> None:
+        folder = Path(checkout).expanduser().absolute()
+        if not (folder / "JaxCQL" / "conservative_sac.py").is_file():
+            raise CdsError(
+                f"{folder} is no checkout of JaxCQL: it has no JaxCQL/conservative_sac.py."
+            )
+        super().__init__(python, checkout=str(folder))

@@ -1,7 +1,8 @@
 """What `benchmark` measures. Each suite returns its cases, and figures about the whole."""
 
+import copy
 import platform
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from ml_collections import ConfigDict
 
 from cds_jax.benchmark.images import paper_step, stream
 from cds_jax.benchmark.learning import SETTINGS, shares_of_best
-from cds_jax.benchmark.peer import D3rlpy
+from cds_jax.benchmark.peer import Peer
 from cds_jax.benchmark.timing import PRODUCT_SIZES, matrix_product, race, ratio, training_step
 from cds_jax.benchmark.workload import (
     CASES,
@@ -20,9 +21,11 @@ from cds_jax.benchmark.workload import (
     random_table,
     reference_config,
 )
-from cds_jax.config import update, validate
+from cds_jax.config import default_config, update, validate
+from cds_jax.config_file import load_config
+from cds_jax.errors import choose
 from cds_jax.simulation import usable_cores
-from cds_jax.training.devices import Devices
+from cds_jax.training.devices import Devices, multiplies_bfloat16
 
 Report = dict[str, Any]
 
@@ -33,7 +36,8 @@ class Plan(NamedTuple):
     rounds: int
     seconds: float
     adjust: Callable[[ConfigDict], ConfigDict]
-    peer: D3rlpy | None = None
+    peers: Sequence[Peer] = ()
+    cases: Sequence[str] = ()  # Those of the `updates` suite to time; all by default.
 
     def config(self, *changes: Mapping[str, Any]) -> ConfigDict:
         config = self.adjust(reference_config({}))
@@ -49,18 +53,33 @@ def hardware() -> Report:
         "devices": jax.device_count(),
         "cores": usable_cores(),
         "machine": platform.machine(),
+        "bfloat16_instructions": multiplies_bfloat16(),
         "jax": jax.__version__,
     }
 
 
+def _update_cases(plan: Plan) -> dict[str, ConfigDict]:
+    """The reference work and the sizes that people run, in float32 and then in bfloat16."""
+    bases = {name: plan.config(changes) for name, changes in CASES.items()}
+    bases |= {
+        "default": plan.adjust(default_config()),
+        "antmaze": plan.adjust(load_config("antmaze")),
+    }
+    configs = {
+        name + suffix: update(copy.deepcopy(config), {"network.dtype": dtype})
+        for suffix, dtype in [("", "float32"), ("_bfloat16", "bfloat16")]
+        for name, config in bases.items()
+    }
+    return {name: choose(configs, name, "case") for name in plan.cases or configs}
+
+
 def updates(plan: Plan) -> Report:
-    """Each learner beside the matrix-product rate, and beside the peer."""
-    devices, table = Devices.start(plan.config()), random_table()
-    configs = {name: plan.config(changes) for name, changes in CASES.items()}
+    """Each case beside the float32 matrix-product rate, and the reference work beside the peers."""
+    devices, table, configs = Devices.start(plan.config()), random_table(), _update_cases(plan)
     contenders = {f"product {size}": matrix_product(size) for size in PRODUCT_SIZES}
     contenders |= {name: training_step(config, table, devices) for name, config in configs.items()}
-    if plan.peer:
-        contenders |= {f"d3rlpy {name}": plan.peer.contender(name) for name in ("cql", "iql")}
+    for peer in plan.peers:
+        contenders |= {f"{peer.name} {name}": peer.contender(name) for name in peer.learners}
     rates = race(contenders, plan.rounds, plan.seconds)
 
     one_device = max(
@@ -74,12 +93,13 @@ def updates(plan: Plan) -> Report:
             "gflop_per_update": flops / 1e9,
             "share_of_limit": ratio(flops * rates[name], limit),
         }
-        if plan.peer:
-            theirs = rates[f"d3rlpy {config.learner}"]
-            cases[name]["d3rlpy_updates_per_second"] = float(np.median(theirs))
-            cases[name]["times_d3rlpy"] = ratio(rates[name], theirs)
+        for peer in plan.peers:
+            if name.removesuffix("_bfloat16") in CASES and config.learner in peer.learners:
+                theirs = rates[f"{peer.name} {config.learner}"]
+                cases[name][f"{peer.name}_updates_per_second"] = float(np.median(theirs))
+                cases[name][f"times_{peer.name}"] = ratio(rates[name], theirs)
     report = {"cases": cases, "limit_gflops": float(np.median(limit)) / 1e9}
-    return report | ({"d3rlpy": plan.peer.version} if plan.peer else {})
+    return report | {peer.name: peer.version for peer in plan.peers}
 
 
 def _pairs(

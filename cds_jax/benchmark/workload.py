@@ -25,7 +25,7 @@ CASES: dict[str, dict[str, Any]] = {
 def reference_config(changes: Mapping[str, Any]) -> ConfigDict:
     """128 rows a task, three layers of 256, two critics, 10 actions a proposal, float32."""
     plain = {"network.hidden": (256, 256, 256), "network.layer_norm": False, "backup_steps": 1}
-    return update(default_config(), {**plain, **changes})
+    return update(default_config(), {**plain, "network.dtype": "float32", **changes})
 
 
 def random_table(tasks: int = TASKS, transitions: int = TRANSITIONS) -> Table:
@@ -44,7 +44,9 @@ def random_table(tasks: int = TASKS, transitions: int = TRANSITIONS) -> Table:
 def flops_per_update(config: ConfigDict, tasks: int = TASKS) -> int:
     """The multiplications and additions in the matrix products that one update makes."""
     hidden, critics = config.network.hidden, config.network.critics
-    state, action = 2 * (OBSERVATIONS + tasks) * hidden[0], 2 * ACTIONS * hidden[0]
+    waves = 2 * len(config.network.fourier_inputs) * config.network.fourier_octaves
+    inputs = OBSERVATIONS + waves + (0 if config.network.separate else tasks)
+    state, action = 2 * inputs * hidden[0], 2 * ACTIONS * hidden[0]
 
     def trunk(outputs: int) -> int:
         return sum(2 * m * n for m, n in itertools.pairwise([*hidden, outputs]))

@@ -19,6 +19,7 @@ PAPER = {
     "final_rate_share": 1.0,
     "actor_decay": 0.0,
     "network.hidden": (256, 256, 256),
+    "network.dtype": "float32",
     "network.separate": False,
     "network.critics": 2,
     "network.layer_norm": False,

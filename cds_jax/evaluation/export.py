@@ -14,7 +14,8 @@ from cds_jax.files import PathLike, writing
 from cds_jax.learners.actor_critic import ActorCritic
 from cds_jax.learners.encoded import Encoded, Standardised
 from cds_jax.learners.iql import Iql
-from cds_jax.learners.networks import LAYER_NORM_EPSILON, Architecture, Params
+from cds_jax.learners.layers import LAYER_NORM_EPSILON
+from cds_jax.learners.networks import Architecture, Params
 
 OPSET, IR_VERSION = 17, 8
 
@@ -147,8 +148,6 @@ def export(workdir: PathLike, output: PathLike, *, step: int | str | None = None
         The names of the tasks, in the order that `task` counts them.
     """
     policy = load_policy(workdir, step)
-    policy.record.config.network.dtype = "float32"
-    policy = Policy(policy.record, policy.step, policy.state)
     model = _translate(policy).SerializeToString()
     error = _largest_error(policy, model)
     if not error < 1e-3:

@@ -1,5 +1,6 @@
 """A trained policy that takes and gives the user's own units."""
 
+import copy
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from cds_jax.checkpoints import choose_step, read_checkpoint
+from cds_jax.config import update
 from cds_jax.data.images.catalog import View
 from cds_jax.data.readers import flatten_observation
 from cds_jax.errors import CdsError, unknown
@@ -116,9 +118,12 @@ class Policy:
 
 
 def learner_of(record: RunRecord) -> Learner:
-    observation_size, action_size, image_shape = record.sizes
+    """A policy for states computes in float32, however it was trained, as its export does."""
+    (observation_size, action_size, image_shape), config = record.sizes, record.config
+    if not image_shape:
+        config = update(copy.deepcopy(config), {"network.dtype": "float32"})
     return make_learner(
-        record.config, len(record.tasks), observation_size, action_size, image_shape=image_shape
+        config, len(record.tasks), observation_size, action_size, image_shape=image_shape
     )
 
 

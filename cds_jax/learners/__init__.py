@@ -32,7 +32,9 @@ def make_learner(
 ) -> Learner:
     """The learner that `config.learner` names, with the settings of its section."""
     network = _fields(config.network)
+    # `train` chooses these two. Other callers get the plain ones.
     network["value_scale"] = network["value_scale"] or 1.0
+    network["dtype"] = "float32" if network["dtype"] == "auto" else network["dtype"]
     if any(column >= observation_size for column in network["fourier_inputs"]):
         raise CdsError(
             f"network.fourier_inputs is {network['fourier_inputs']}, "

@@ -11,7 +11,8 @@ from jax import Array
 
 from cds_jax.data.sampler import Table
 from cds_jax.learners.base import Metrics
-from cds_jax.learners.networks import LAYER_NORM_EPSILON, Architecture, Params, Perceptron
+from cds_jax.learners.layers import LAYER_NORM_EPSILON
+from cds_jax.learners.networks import Architecture, Params, Perceptron
 from cds_jax.learners.trainable import Adam, Trainable
 
 REPLACED, SWAPPED, KEPT = 0.3, 0.15, 0.15  # The shares of inputs that have to be predicted.

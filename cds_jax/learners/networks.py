@@ -4,6 +4,7 @@ Arrays lead with [tasks, rows]: `observations[i]` is seen as task i.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import flax.linen as nn
@@ -11,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-Params = Any
+from cds_jax.learners.layers import bfloat16_dot_general, layer_norm_relu
 
-LAYER_NORM_EPSILON = 1e-5
+Params = Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,28 +56,28 @@ class Perceptron(nn.Module):
 
     @nn.compact
     def __call__(self, states: Array, actions: Array | None = None) -> Array:
-        hidden, dtype = self.architecture.hidden, jnp.dtype(self.architecture.dtype)
+        hidden = self.architecture.hidden
+        dot = bfloat16_dot_general if self.architecture.dtype == "bfloat16" else None
         init = nn.initializers.lecun_normal()
         if self.architecture.orthogonal:
             init = nn.initializers.orthogonal(2**0.5)
 
-        # The first and last layers stay in float32: 8 bits resolve neither states nor values.
-        x = nn.Dense(hidden[0], kernel_init=init, name="input")(states)
+        # 8 bits resolve neither states nor values, so the first and last layers ask for all of
+        # float32's. Otherwise an accelerator would round their factors.
+        first = functools.partial(nn.Dense, hidden[0], kernel_init=init, precision="highest")
+        x = first(name="input")(states)
         if actions is not None:
             # Each state goes through the first layer once, however many actions it is paired with.
-            dense = nn.Dense(hidden[0], use_bias=False, kernel_init=init, name="action")
-            moves = dense(actions.reshape(-1, actions.shape[-1]))
+            moves = first(use_bias=False, name="action")(actions.reshape(-1, actions.shape[-1]))
             x = (x[:, None] + moves.reshape(len(x), -1, hidden[0])).reshape(moves.shape)
         for index, width in enumerate(hidden):
             if index:
-                x = nn.Dense(width, kernel_init=init, dtype=dtype, name=f"hidden_{index}")(x)
-            if self.layer_norm:
-                x = nn.LayerNorm(LAYER_NORM_EPSILON, use_scale=False, use_bias=False)(x)
-            x = nn.relu(x)
+                x = nn.Dense(width, kernel_init=init, dot_general=dot, name=f"hidden_{index}")(x)
+            x = layer_norm_relu(x) if self.layer_norm else nn.relu(x)
 
         small = nn.initializers.variance_scaling(1e-2, "fan_in", "uniform")
         head = nn.Dense(self.outputs, kernel_init=small, precision="highest", name="output")
-        y = head(x.astype(jnp.float32))
+        y = head(x)
         return y if actions is None else y.reshape(*actions.shape[:-1], self.outputs)
 
 
@@ -168,6 +169,10 @@ class Critics:
 
         `actions` is [tasks, rows, proposals, size], or leads with a further axis of critics.
         """
+        if self.count == 1:  # On a CPU, an axis of one makes the layer norm's sums far slower.
+            actions = actions.reshape(actions.shape[-4:])
+            alone = jax.tree.map(lambda x: x[0], params)
+            return self._network(alone, observations, actions)[None, ..., 0]
         # Given one copy of the inputs, XLA would merge the first layers and transpose the result.
         observations = jnp.broadcast_to(observations, (self.count, *observations.shape))
         actions = jnp.broadcast_to(actions, (self.count, *actions.shape[-4:]))

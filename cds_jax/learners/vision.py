@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cds_jax.learners.networks import LAYER_NORM_EPSILON, Architecture
+from cds_jax.learners.layers import LAYER_NORM_EPSILON
+from cds_jax.learners.networks import Architecture
 
 
 def random_crops(images: Array, margin: int, key: Array) -> Array:
@@ -27,6 +28,10 @@ def random_crops(images: Array, margin: int, key: Array) -> Array:
         return jax.lax.dynamic_slice(image, (corner[0], corner[1], 0), images.shape[1:])
 
     return jax.vmap(crop)(padded, corners)
+
+
+# For states and actions, which an accelerator would otherwise round to 8 bits.
+InputLayer = functools.partial(nn.Dense, precision="highest")
 
 
 class Heads(nn.Module):
@@ -87,13 +92,13 @@ class KeypointQ(VisionQ):
         looks = jnp.einsum("rkp,rpc->rkc", attention, x).reshape(rows, -1)
         spots = [2 * mean_u, 2 * mean_v, *(jnp.tanh(4 * part) for part in shape)]
         x = jnp.concatenate([*spots, looks / 4, 2 * states, tasks], axis=-1)
-        x = nn.relu(nn.Dense(2 * self.architecture.hidden[0], name="scene")(x))
+        x = nn.relu(InputLayer(2 * self.architecture.hidden[0], name="scene")(x))
         return nn.Dense(self.architecture.hidden[0], name="context")(x)
 
     @nn.compact
     def score(self, seen: Array, actions: Array, tasks: Array) -> Array:
         (rows, tries, _), hidden = actions.shape, self.architecture.hidden
-        moves = nn.Dense(hidden[0], use_bias=False, name="action")(
+        moves = InputLayer(hidden[0], use_bias=False, name="action")(
             actions.reshape(rows * tries, -1)
         )
         x = nn.relu(seen[:, None] + moves.reshape(rows, tries, -1)).reshape(moves.shape)
@@ -121,12 +126,12 @@ class MtOptQ(VisionQ):
     def look(self, images: Array, states: Array, tasks: Array) -> tuple[Array, Array]:
         x = self._pool(self._convolve(images / 127.5 - 1, "first", 1, 6, stride=2), 3)
         x = self._pool(self._convolve(x, "image", 6, 5), 3)
-        return x, nn.Dense(256, name="state")(jnp.concatenate([states, tasks], axis=-1))
+        return x, InputLayer(256, name="state")(jnp.concatenate([states, tasks], axis=-1))
 
     @nn.compact
     def score(self, seen: tuple[Array, Array], actions: Array, tasks: Array) -> Array:
         features, states = seen
-        moves = nn.relu(states[:, None] + nn.Dense(256, use_bias=False, name="action")(actions))
+        moves = nn.relu(states[:, None] + InputLayer(256, use_bias=False, name="action")(actions))
         moves = nn.Dense(self.channels, name="move")(moves).astype(features.dtype)
         x = (features[:, None] + moves[:, :, None, None]).reshape(-1, *features.shape[1:])
         x = self._convolve(self._pool(self._convolve(x, "joint", 6, 3), 2), "last", 3, 3)

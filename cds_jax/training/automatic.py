@@ -3,15 +3,18 @@
 import copy
 from collections.abc import Callable
 
+import jax
 import numpy as np
 from ml_collections import ConfigDict
 
 from cds_jax.config import left_open, update
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.sampler import Table
+from cds_jax.training.devices import multiplies_bfloat16
 
 LARGEST_OUTPUT = 10.0  # What a fresh network reaches within its first thousand updates.
 LONGEST_HORIZON = 1_000
+NARROWEST_BFLOAT16_LAYER = 128  # In narrower ones, rounding is as much work as multiplying.
 
 
 def value_scale(config: ConfigDict, data: Table | Catalog) -> tuple[float, str]:
@@ -24,8 +27,21 @@ def value_scale(config: ConfigDict, data: Table | Catalog) -> tuple[float, str]:
     return scale, f"the mean scaled reward adds up to {steady:,.0f} over the discount's horizon"
 
 
+def dtype(config: ConfigDict, data: Table | Catalog) -> tuple[str, str]:
+    """The faster precision for the products between hidden layers."""
+    if not multiplies_bfloat16():
+        return "float32", "this hardware has no bfloat16 instructions that XLA uses"
+    if jax.default_backend() == "cpu":
+        if not isinstance(data, Table):
+            return "float32", "the image networks do not use a CPU's bfloat16 instructions"
+        if len(config.network.hidden) < 2 or min(config.network.hidden) < NARROWEST_BFLOAT16_LAYER:
+            return "float32", "the networks are too small to gain from bfloat16"
+    return "bfloat16", "this hardware multiplies it faster than float32"
+
+
 CHOOSERS: dict[str, Callable[[ConfigDict, Table | Catalog], tuple[object, str]]] = {
     "network.value_scale": value_scale,
+    "network.dtype": dtype,
 }
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import zlib
+from pathlib import Path
 from typing import TypeVar
 
 import jax
@@ -48,6 +49,17 @@ def use_compilation_cache() -> None:
     """Keeps compiled programs between runs, unless JAX has been told a place already."""
     if not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(cache_folder() / "compiled"))
+
+
+def multiplies_bfloat16(cpuinfo: Path = Path("/proc/cpuinfo")) -> bool:
+    """Whether the hardware has instructions for bfloat16 products. Without them they are slower."""
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        features = cpuinfo.read_text().split() if cpuinfo.exists() else []
+        return "avx512_bf16" in features or "amx_bf16" in features
+    # NVIDIA's have them from generation 8 on. Other makers name their generations otherwise.
+    generation = str(getattr(device, "compute_capability", "")).partition(".")[0]
+    return device.platform == "tpu" or (generation.isdecimal() and int(generation) >= 8)
 
 
 @dataclasses.dataclass(frozen=True)

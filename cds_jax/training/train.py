@@ -127,6 +127,7 @@ def train(
 
         step = _common_step(list(configs))
         devices.require_same(data=problem.record.fingerprint, checkpoint=step)
+        devices.require_same(precision=config.network.dtype)
         trainer = Trainer.create(config, problem.table, [t.skill for t in tasks], devices.mesh)
         states = []
         if step is not None:

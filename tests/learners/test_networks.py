@@ -1,7 +1,9 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from cds_jax.learners.layers import bfloat16_matmul, layer_norm_relu
 from cds_jax.learners.networks import Architecture, Critics, TaskNetwork
 from tests.compiling import quick_jit
 from tests.learners.reference import ACTION, BATCH, KEY, STATE, TASKS
@@ -35,3 +37,20 @@ def test_bfloat16_keeps_values_in_float32():
     inputs = params, BATCH.observations, BATCH.actions
     assert "bf16" in str(jax.make_jaxpr(half)(*inputs))
     np.testing.assert_allclose(quick_jit(half)(*inputs), quick_jit(full)(*inputs), atol=0.01)
+
+
+def test_the_hand_written_backward_passes_agree_with_autodiff():
+    x, kernel, cotangent = np.random.default_rng(0).normal(1, 2, (3, 16, 16)).astype("f4")
+
+    def plain_norm(x):
+        return jax.nn.relu((x - x.mean(-1, keepdims=True)) / jnp.sqrt(x.var(-1)[:, None] + 1e-5))
+
+    def both_ways(function, *inputs):
+        outputs, pull_back = jax.vjp(function, *inputs)
+        return np.array([outputs, *pull_back(cotangent)])
+
+    np.testing.assert_allclose(both_ways(layer_norm_relu, x), both_ways(plain_norm, x), atol=1e-5)
+    # Factors that bfloat16 holds exactly give float32's results, which it could not hold.
+    x, kernel, cotangent = (np.float32(a.astype(jnp.bfloat16)) for a in (x, kernel, cotangent))
+    ours, theirs = both_ways(bfloat16_matmul, x, kernel), both_ways(jnp.matmul, x, kernel)
+    np.testing.assert_allclose(ours, theirs, atol=1e-4)
