@@ -11,7 +11,7 @@ from cds_jax.data.readers.words import plain
 
 _SPELLINGS = {
     "position": "pos ptr position pointer cursor index idx insertindex insertionidx writeindex top",
-    "size": "size currentsize cursize numstored filled count length len",
+    "size": "size currentsize cursize numstored",
     "full": "full isfull",
 }
 _LENGTHS = ("lengths", "length", "lens", "seqlens", "episodelengths", "eplengths", "eplens")
@@ -64,7 +64,7 @@ def read_counts(columns: Columns, grid_shape: tuple[int, ...]) -> Counts:
 
 
 def _is_unlike_the_rest(steps: Steps, beyond: np.ndarray, blank: np.ndarray) -> bool:
-    """Whether the rows past a count are blank, or move unlike those before, as junk does."""
+    """Whether the rows past a count are blank, or jump about as junk does."""
     if 2 * np.count_nonzero(blank & beyond) > np.count_nonzero(beyond):
         return True
     usable = ~(blank | np.roll(blank, -1) | steps.boundaries())
@@ -72,8 +72,8 @@ def _is_unlike_the_rest(steps: Steps, beyond: np.ndarray, blank: np.ndarray) -> 
     if min(len(before), len(after)) < 8:
         return False
     ruler = Ruler.of(steps.arrays["observations"], before)
-    slow, fast = sorted(np.median(ruler.between(rows, rows + 1)) for rows in (before, after))
-    return bool(fast > 5 * slow)
+    usual, later = (np.median(ruler.between(rows, rows + 1)) for rows in (before, after))
+    return bool(later > 5 * usual > 0)
 
 
 def past_the_count(steps: Steps, counts: Counts, length: int, blank: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ from cds_jax.data.readers.selection import (
     select,
 )
 from cds_jax.data.readers.times import as_seconds
-from cds_jax.data.readers.unused import note_unused
+from cds_jax.data.readers.unused import note_doubtful_shapes, note_unused
 from cds_jax.data.readers.words import plain
 from cds_jax.errors import CdsError
 
@@ -200,6 +200,7 @@ def read_steps(log: Log, options: Options) -> Steps:
         parts[""]["step"] = dict(clock)
         used |= clock.keys()
     notes += note_unused(columns, roles, options.keys, used, log.is_table)
+    notes += note_doubtful_shapes(columns, roles, options.keys)
 
     steps, faulty = _gather_steps(log, roles, parts, options, at, notes)
     spare = {} if log.is_episodic else {n: c for n, c in stored[0].items() if n not in used}

@@ -1,10 +1,10 @@
-"""Names the columns that were left unread, above all those that may matter."""
+"""Names the columns that were left unread, and those that may have been meant otherwise."""
 
 from collections.abc import Collection, Iterator, Mapping
 
 from cds_jax.data.readers import words
 from cds_jax.data.readers.log import Columns, Keys, listing
-from cds_jax.data.readers.names import SPELLINGS, Members, spelt_as
+from cds_jax.data.readers.names import SPELLINGS, VECTORS, Members, spelt_as
 
 
 def _is_outcome(name: str, observed: Collection[tuple[str, ...]]) -> bool:
@@ -14,6 +14,29 @@ def _is_outcome(name: str, observed: Collection[tuple[str, ...]]) -> bool:
     is_second = found[-1:] == ("2",) and found[:-1] in observed  # obs2 beside obs
     is_strong = not (words.NEXT | {"prime", "future"}).isdisjoint(found)
     return is_second or is_strong or (words.is_future(name) and words.present(name) in observed)
+
+
+def note_doubtful_shapes(
+    columns: Columns, roles: Mapping[str, Members], keys: Keys
+) -> Iterator[str]:
+    """Notes on observations whose names and shapes leave a second reading open."""
+    names = list(roles["observations"])
+    shapes = [columns[name].shape for name in names]
+    is_pair = len(names) == 2 and shapes[0] == shapes[1] and columns[names[0]].width > 1
+    is_guess = not ("observations" in keys or any(roles["observations"].values()))
+    if is_pair and is_guess and "next_observations" not in roles:
+        yield (
+            f"{names[0]!r} and {names[1]!r} were joined into one observation. If the second is the "
+            f"next one, pass keys={{'observations': {names[0]!r}, 'next_observations': "
+            f"{names[1]!r}}}."
+        )
+    actions = columns[next(iter(roles["actions"]))].shape
+    is_bare = roles.keys() <= set(VECTORS)
+    if is_bare and len(shapes[0]) > 2 and shapes[0][1:2] == actions[1:] != (1,):
+        yield (
+            f"{names[0]!r} has shape {shapes[0]} and was read as one matrix a step. If episodes or "
+            "environments are stacked in it, give the actions a last axis of length 1."
+        )
 
 
 def note_unused(
@@ -45,5 +68,6 @@ def note_unused(
         yield (
             f"Columns that look like the end of an episode and were not used: {listing(endings)}. "
             "Name one in keys as 'terminals' if no reward can follow it, as 'timeouts' if it cuts "
-            "an episode off, or as 'masks' if it is 0 on terminal steps."
+            "an episode off, as 'masks' if it is 0 on terminal steps, or as 'written' if it is 0 "
+            "on padding."
         )

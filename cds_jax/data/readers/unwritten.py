@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from cds_jax.data.episodes import blocks, episode_lengths, find_breaks
+from cds_jax.data.readers.counters import id_ends
 from cds_jax.data.readers.motion import sample
 from cds_jax.data.readers.rows import Steps
 
@@ -69,15 +70,44 @@ def _is_a_step_from_zero(steps: Steps, rows: np.ndarray, moving: np.ndarray) -> 
     return (np.abs(observations[rows]) <= 1.5 * longest).all(axis=1)
 
 
+def _vouched_for(
+    steps: Steps, firsts: np.ndarray, lasts: np.ndarray, visits_zero: bool
+) -> np.ndarray:
+    """The runs of zeros that flags or counters show to be steps.
+
+    `visits_zero` says whether other rows start from an observation of zeros.
+    """
+    flagged, boundaries = steps.flagged(), steps.boundaries()
+    follows_flag = _previous(flagged, boundaries)
+    if steps.is_stacked:
+        is_padding = boundaries[lasts] & follows_flag[firsts]
+        return flagged[lasts] & ~follows_flag[lasts] & ~is_padding
+    vouched = flagged[lasts] & (visits_zero | ~follows_flag[lasts])  # Padding may repeat the flag.
+    if steps.part_ends is not None:  # An episode that was stored apart was written.
+        vouched |= boundaries[firsts - 1]
+    if visits_zero:
+        vouched |= firsts == lasts
+    if visits_zero and "step" in steps.arrays:
+        vouched |= steps.arrays["step"][lasts] > 0
+    if "episode" in steps.arrays:
+        ids = steps.arrays["episode"]
+        has_id = ids[firsts] > 0 if ids.dtype.kind in "biuf" else ids[firsts].astype(bool)
+        is_new = ids[firsts] != ids[firsts - 1]
+        vouched = (vouched | (has_id & is_new)) & (is_new | ~follows_flag[firsts] | flagged[lasts])
+    return vouched
+
+
 def _unwritten_zeros(steps: Steps, zeros: np.ndarray, blank: np.ndarray) -> np.ndarray:
     """The rows of zeros that are no robot at rest, which arrives at zero or sets off from it."""
     boundaries, flagged = steps.boundaries(), steps.flagged()
-    ending = flagged & ~_previous(flagged, boundaries)  # Padding may repeat the flag.
-    firsts, lasts = _runs(zeros, boundaries | ending)
+    ending, stops = flagged & ~_previous(flagged, boundaries), id_ends(steps)
+    firsts, lasts = _runs(zeros, stops | ending)
     before, after = firsts - 1, np.minimum(lasts + 1, len(steps) - 1)
-    opens, is_tail = (boundaries | flagged)[before], boundaries[lasts]
-    lengths = lasts - firsts + 1
-    moving = ~(blank | np.roll(blank, -1) | boundaries | flagged)
+    opens, is_tail, lengths = (stops | flagged)[before], stops[lasts], lasts - firsts + 1
+    moving = ~(blank | np.roll(blank, -1) | stops | flagged)
+    visits_zero = bool((_rows_where(steps, ["observations"], _is_zero) & ~blank).any())
+    # Where nothing marks resets, any row may open an episode.
+    may_open = opens | (visits_zero and not flagged.any())
 
     if "next_observations" in steps.arrays:
         observations, outcomes = steps.arrays["observations"], steps.arrays["next_observations"]
@@ -85,25 +115,18 @@ def _unwritten_zeros(steps: Steps, zeros: np.ndarray, blank: np.ndarray) -> np.n
         # A final observation has padding for its action and its outcome.
         coasts = _is_a_step_from_zero(steps, before, moving) & ~flagged[before - 1]
         arrives &= coasts | steps.arrays["actions"][before].any(axis=1)
-        breaks = find_breaks(observations, outcomes)[~blank]
-        if breaks.mean() > 0.5 and (_rows_where(steps, _VALUES[:1], _is_zero) & ~blank).any():
-            # Neighbours say nothing in a shuffled log, whose robot does visit zero.
-            arrives, opens = lengths <= 2 * lengths[~is_tail].max(initial=1), np.zeros_like(opens)
-        is_rest = (arrives & ~opens) | (leaves & opens & ~is_tail)
+        is_rest = (arrives & ~opens) | (leaves & may_open & ~is_tail)
+        loose = find_breaks(observations, outcomes) & ~(blank | stops | flagged)
+        if visits_zero and 2 * np.count_nonzero(loose) > np.count_nonzero(~blank):
+            # In a shuffled log, neighbours say nothing and only a long run stands out.
+            is_rest = lengths <= 2 * lengths[~is_tail].max(initial=1)
     else:
         arrives, leaves = (_is_a_step_from_zero(steps, rows, moving) for rows in (before, after))
-        is_rest = (arrives & ~opens & (leaves | is_tail)) | (leaves & opens & ~is_tail)
+        is_rest = (arrives & ~opens & (leaves | is_tail)) | (leaves & may_open & ~is_tail)
         is_rest |= (lengths == 1) & ~is_tail
         if np.count_nonzero(ending) > 1:  # A time limit would have ended so long a rest.
-            written = episode_lengths(ending[~zeros])
-            is_rest &= ending[lasts] | (lengths <= 2 * written.max(initial=0))
-
-    is_padding = is_tail & flagged[before] & ~boundaries[before] & steps.is_stacked
-    is_rest |= ending[lasts] & ~is_padding
-    if "step" in steps.arrays and not steps.is_stacked:
-        is_rest |= steps.arrays["step"][lasts] > 0
-    if steps.part_ends is not None:  # An episode that was stored apart was written.
-        is_rest |= boundaries[before]
+            is_rest &= lengths <= 2 * episode_lengths(ending[~zeros]).max(initial=0)
+    is_rest |= _vouched_for(steps, firsts, lasts, visits_zero)
     return _mark(len(steps), firsts[~is_rest], lasts[~is_rest])
 
 

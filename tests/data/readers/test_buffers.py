@@ -201,3 +201,21 @@ def test_a_seam_is_found_without_a_write_position(seed):
 def test_the_size_limit_holds_for_stacked_arrays():
     with pytest.raises(CdsError, match="over the limit"):
         load_dataset(collect(), max_bytes=1000)
+
+
+@outcomes
+@pytest.mark.parametrize("mark", ["episode", "step", "timeouts"])
+def test_episodes_may_start_at_rest(absent, mark):
+    path = np.tile(np.r_[np.zeros(4), np.arange(6)], 5)
+    episode, step = np.divmod(np.arange(50), 10)
+    marks = {"episode": episode, "step": step, "timeouts": step == 9}
+    log = {"obs": path, "action": 1.0 * (step > 3), "next_obs": path + (step > 3)}
+    assert len(load_dataset(without(log, absent) | {mark: marks[mark]})) == 50 - 5 * bool(absent)
+
+
+@outcomes
+def test_padded_episodes_in_one_flat_table(absent):
+    log, real = episodes_of(without(collect(40, 24), absent), 0.0)
+    episode, step = np.indices(real.shape)
+    dataset = load_dataset(interleaved(log | {"episode": episode, "step": step}))
+    assert_same(dataset, load_dataset(each(lambda column: column[real], log)))

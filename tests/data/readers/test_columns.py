@@ -213,3 +213,10 @@ def test_observation_shape(shape, expected):
 def test_source_rows_skip_what_was_left_out(log):
     assert load_dataset(log).source_rows is None
     assert load_dataset(without(log, "next_observations")).source_rows.tolist() == [0, 1, 3, 4]
+
+
+def test_shapes_with_a_second_reading_are_named(walk):
+    numbered = {"obs1": walk["obs"], "obs2": walk["next_obs"], "acts": walk["action"]}
+    assert says(load_dataset(numbered), "'next_observations': 'obs2'")
+    log = collect(size=1)
+    assert says(load_dataset({"obs": log["obs"], "action": log["action"][..., 0]}), "stacked")
