@@ -1,6 +1,6 @@
 """Says what a dataset holds and what is odd in it.
 
-python -m experiments.describe PATH [--json] [--keys=observations=x+y,terminals=crashed]
+python -m experiments.describe PATH... [--json] [--keys=observations=x+y,terminals=crashed]
 """
 
 import json
@@ -23,6 +23,7 @@ MASK = flags.DEFINE_string("mask", None, "robomimic: the subset to read, such as
 ENCODING = flags.DEFINE_string("encoding", None, "CSV: the text encoding, such as cp1252.")
 DELIMITER = flags.DEFINE_string("delimiter", None, r"CSV: the character between cells; \t is tab.")
 DECIMAL = flags.DEFINE_enum("decimal", None, [".", ","], "CSV: the decimal mark.")
+TASK = flags.DEFINE_string("task", None, "LeRobot: the task whose episodes to read.")
 
 
 def parse_keys(pairs: Sequence[str]) -> dict[str, str | list[str] | None]:
@@ -36,14 +37,14 @@ def parse_keys(pairs: Sequence[str]) -> dict[str, str | list[str] | None]:
 
 
 def main(argv: Sequence[str]) -> None:
-    if len(argv) != 2:
-        raise CdsError("Name one file, folder or Minari id: describe PATH [--json]")
-    if shard_paths(argv[1]):
+    if len(argv) < 2:
+        raise CdsError("Name one file, folder or Minari id, or several: describe PATH... [--json]")
+    if len(argv) == 2 and TASK.value is None and shard_paths(argv[1]):
         summary = describe_images(load_images(argv[1]))
         print(json.dumps(summary) if JSON.value else format_image_description(summary))
         return
     dataset = load_dataset(
-        argv[1],
+        argv[1] if len(argv) == 2 else list(argv[1:]),
         keys=parse_keys(KEYS.value),
         max_bytes=MAX_BYTES.value,
         continuous_actions=CONTINUOUS.value,
@@ -51,6 +52,7 @@ def main(argv: Sequence[str]) -> None:
         encoding=ENCODING.value,
         delimiter=DELIMITER.value and DELIMITER.value.replace(r"\t", "\t"),
         decimal=DECIMAL.value,
+        task=TASK.value,
     )
     summary = describe(dataset)
     print(json.dumps(summary) if JSON.value else format_description(summary))

@@ -3,14 +3,14 @@
 import dataclasses
 import inspect
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.images.dataset import ImageDataset, load_images, shard_paths
-from cds_jax.data.readers import load_dataset
+from cds_jax.data.readers import load
 from cds_jax.errors import CdsError
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 RowFunction = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 AnyDataset = Dataset | ImageDataset
-Source = AnyDataset | Mapping[str, Any] | str | os.PathLike[str] | Callable[[], AnyDataset]
+Source = load.Source | ImageDataset | Callable[[], AnyDataset]
 
 
 def resolve(source: Source) -> AnyDataset:
@@ -27,7 +27,7 @@ def resolve(source: Source) -> AnyDataset:
         return found
     if isinstance(found, str | os.PathLike) and shard_paths(found):
         return load_images(found)
-    return load_dataset(found)
+    return load.load_dataset(found)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -6,10 +6,12 @@ import re
 
 import h5py
 
-from cds_jax.data.readers import minari_folder
+from cds_jax.data.readers import lerobot_metadata, minari_folder, unsupported, zarr_store
 from cds_jax.data.readers.csv_table import read_csv, unicode_encoding
+from cds_jax.data.readers.diffusion_policy import open_replay_buffer
 from cds_jax.data.readers.hdf5 import open_hdf5
 from cds_jax.data.readers.layout import natural_order
+from cds_jax.data.readers.lerobot import read_lerobot
 from cds_jax.data.readers.log import Log, Options
 from cds_jax.data.readers.npz import read_npz, read_npz_episodes
 from cds_jax.data.readers.parquet import open_parquet
@@ -17,7 +19,7 @@ from cds_jax.errors import CdsError
 
 OpenLog = contextlib.AbstractContextManager[Log]
 
-_FORMATS = "HDF5, Minari, .npz, CSV and Parquet"
+_FORMATS = "HDF5, Minari, LeRobot, zarr, .npz, CSV and Parquet"
 
 # How files start that people pass by mistake, and what to do about them.
 _MISTAKES = {
@@ -38,7 +40,17 @@ _MISTAKES = {
 _BINARY_SUFFIXES = (".h5", ".hdf5", ".npz", ".parquet")
 
 
+def refuse_task(task: str | None) -> None:
+    if task is not None:
+        raise CdsError("only LeRobot folders have tasks to pick from. Leave out task.")
+
+
 def _open_folder(folder: pathlib.Path, options: Options) -> OpenLog:
+    if lerobot_metadata.is_lerobot(folder):
+        return contextlib.nullcontext(read_lerobot(folder, options))
+    refuse_task(options.task)
+    if zarr_store.is_zarr_folder(folder):
+        return open_replay_buffer(folder, options)
     if data := minari_folder.data_folder(folder):
         return minari_folder.open_minari(data, options)
     episodes = [
@@ -47,19 +59,27 @@ def _open_folder(folder: pathlib.Path, options: Options) -> OpenLog:
         if path.suffix.lower() == ".npz" and not path.name.startswith(".")
     ]
     if not episodes:
-        raise CdsError("this folder is no Minari dataset and has no .npz files. Name a file in it.")
+        unsupported.refuse_folder(folder)
+        raise CdsError(
+            "this folder is no Minari, LeRobot or zarr dataset and has no .npz files. Name a file "
+            f"in it, or several with a pattern such as {str(folder / '*.csv')!r}."
+        )
     return contextlib.nullcontext(read_npz_episodes(episodes, options))
 
 
 def _open_file(path: pathlib.Path, options: Options) -> OpenLog:
+    refuse_task(options.task)
     with open(path, "rb") as file:
         head = file.read(1024)
     if head.startswith(b"\x89HDF") or h5py.is_hdf5(path):
         return open_hdf5(path, options)
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        if zarr_store.is_zarr_zip(path):
+            return open_replay_buffer(path, options)
         return contextlib.nullcontext(read_npz(path, options))
     if head.startswith(b"PAR1"):
         return open_parquet(path, options)
+    unsupported.refuse_file(path, head)
     for start, advice in _MISTAKES.items():
         if re.match(start, head):
             raise CdsError(advice)

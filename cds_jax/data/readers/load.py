@@ -1,19 +1,25 @@
 """From any source to a `Dataset`: open it, read its steps, find its episodes, pair the rows."""
 
+import contextlib
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.images.dataset import shard_paths
 from cds_jax.data.readers.arrays import read_arrays
-from cds_jax.data.readers.formats import open_source
+from cds_jax.data.readers.formats import OpenLog, open_source, refuse_task
+from cds_jax.data.readers.joining import join
 from cds_jax.data.readers.log import DEFAULT_MAX_BYTES, Keys, Options, naming
-from cds_jax.data.readers.steps import Steps, read_steps
+from cds_jax.data.readers.patterns import expand
+from cds_jax.data.readers.steps import read_steps
 from cds_jax.data.readers.transitions import to_dataset
 from cds_jax.errors import CdsError
 
-Source = str | os.PathLike[str] | Mapping[str, Any] | Dataset
+Member = str | os.PathLike[str] | Dataset
+Source = Member | Sequence[Member] | Mapping[str, Any]
 
 
 def load_dataset(
@@ -27,31 +33,30 @@ def load_dataset(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    task: str | None = None,
 ) -> Dataset:
     """Reads logged experience. The result's `notes` list what was repaired or assumed.
 
     Args:
-        source: A file or folder (D4RL, d3rlpy, robomimic, Minari, .npz, CSV, Parquet), the id of
-            a Minari dataset on this machine, a dict of arrays, or a `Dataset`, returned as it is.
+        source: A file or folder (D4RL, d3rlpy, robomimic, Minari, LeRobot, zarr, imitation, .npz,
+            CSV, Parquet), the id of a Minari dataset on this machine, a dict of arrays, or a
+            `Dataset`, returned as it is. A list of paths, or a glob pattern such as "logs/*.csv",
+            is read as one dataset.
         keys: The source's names for our columns where they are unusual, such as
             `{"observations": ["x", "y"], "terminals": "crashed"}`. None ignores a column.
         max_bytes: A source that declares more data than this is refused before it is read.
+            Several files count together.
         infos: Further columns to keep in `Dataset.infos`, such as "infos/qpos".
         continuous_actions: Accepts actions stored as integers, as amounts and not as choices.
         mask: For robomimic, the subset of demonstrations to read, such as "train".
         encoding: For CSV, the text encoding if it is not Unicode, such as "cp1252".
         delimiter: For CSV, the character between cells. Found from the header by default.
         decimal: For CSV, "." or ",". Found from the numbers by default.
+        task: For LeRobot, the task whose episodes to read, in the words of the folder's metadata.
 
     Raises:
         CdsError: If the source is missing, damaged, ambiguous or unfit to learn from.
     """
-    if isinstance(source, Dataset):
-        return source
-    if not isinstance(source, str | os.PathLike | Mapping):
-        raise CdsError(
-            f"Cannot load a {type(source).__name__}. Pass a path, a Minari id or a dict of arrays."
-        )
     options = Options(
         keys=keys or {},
         max_bytes=max_bytes,
@@ -61,16 +66,44 @@ def load_dataset(
         encoding=encoding,
         delimiter=delimiter,
         decimal=decimal,
+        task=task,
     )
-    if not isinstance(source, Mapping) and shard_paths(source):
+    if isinstance(source, Dataset | Mapping):
+        return _load(source, options)[0]
+    if not isinstance(source, str | os.PathLike | list | tuple):
+        raise CdsError(
+            f"Cannot load a {type(source).__name__}. Pass a path, a list of paths, a Minari id "
+            "or a dict of arrays."
+        )
+    members = expand(source)
+    if len(members) == 1:
+        return _load(members[0], options)[0]
+    name = os.fspath(source) if isinstance(source, str | os.PathLike) else None
+    return join((_load(member, options) for member in members), name)
+
+
+def _load(source: str | Mapping[str, Any] | Dataset, options: Options) -> tuple[Dataset, int]:
+    """One source, and how many rows it has."""
+    if isinstance(source, Dataset):
+        with naming(source.source):
+            refuse_task(options.task)
+        return source, int(source.rows_in_source(np.arange(len(source))).max(initial=-1)) + 1
+    if isinstance(source, str) and shard_paths(source):
         raise CdsError(f"{source} holds image episodes. Open it with cds_jax.load_images.")
-    name = "arrays" if isinstance(source, Mapping) else os.fspath(source)
+    name = source if isinstance(source, str) else "arrays"
+    options.tally.next_file()
     with naming(name):
-        return to_dataset(_read(source, options), options, name)
+        with _open(source, options) as log:
+            options = options.with_keys(log.keys)
+            steps = read_steps(log, options)
+        finish, rows = log.finish, log.source_length or len(steps)
+        del log  # It may hold a copy of the data, and pairing the rows needs the room.
+        dataset = to_dataset(steps, options, name)
+        return finish(dataset) if finish else dataset, rows
 
 
-def _read(source: str | os.PathLike[str] | Mapping[str, Any], options: Options) -> Steps:
-    if isinstance(source, Mapping):
-        return read_steps(read_arrays(source), options)
-    with open_source(os.fspath(source), options) as log:
-        return read_steps(log, options)
+def _open(source: str | Mapping[str, Any], options: Options) -> OpenLog:
+    if isinstance(source, str):
+        return open_source(source, options)
+    refuse_task(options.task)
+    return contextlib.nullcontext(read_arrays(source))

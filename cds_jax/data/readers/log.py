@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from cds_jax.data.dataset import Dataset
 from cds_jax.errors import CdsError
 
 DEFAULT_MAX_BYTES = 8 * 2**30
@@ -15,9 +16,20 @@ DEFAULT_MAX_BYTES = 8 * 2**30
 Keys = Mapping[str, str | Sequence[str] | None]
 
 
+@dataclasses.dataclass
+class Tally:
+    """The bytes declared by the files that were read before, and by the one being read."""
+
+    earlier: int = 0
+    current: int = 0
+
+    def next_file(self) -> None:
+        self.earlier, self.current = self.earlier + self.current, 0
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The keyword arguments of `load_dataset`."""
+    """The keyword arguments of `load_dataset`, and how much of `max_bytes` is spent."""
 
     keys: Keys = dataclasses.field(default_factory=dict)
     max_bytes: int = DEFAULT_MAX_BYTES
@@ -27,6 +39,8 @@ class Options:
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
+    task: str | None = None
+    tally: Tally = dataclasses.field(default_factory=Tally, compare=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.keys, Mapping) or not all(
@@ -38,11 +52,30 @@ class Options:
             )
 
     def check_size(self, declared: int) -> None:
-        if declared > self.max_bytes:
+        self.tally.current = max(self.tally.current, declared)
+        total = self.tally.earlier + declared
+        if total > self.max_bytes:
+            who = "it and the files before it declare" if self.tally.earlier else "it declares"
             raise CdsError(
-                f"it declares {declared:,} bytes of data, over the limit of {self.max_bytes:,}. "
+                f"{who} {total:,} bytes of data, over the limit of {self.max_bytes:,}. "
                 "Raise max_bytes if that much fits in memory."
             )
+
+    def with_keys(self, defaults: Keys) -> "Options":
+        """Adds a format's own keys, except for names and columns that the user has settled."""
+        taken = set(columns_in(self.keys))
+        kept = {
+            role: choice
+            for role, choice in defaults.items()
+            if taken.isdisjoint(columns_in({role: choice}))
+        }
+        return dataclasses.replace(self, keys={**kept, **self.keys})
+
+
+def columns_in(keys: Keys) -> list[str]:
+    """The columns that `keys` names, in order."""
+    choices = [[choice] if isinstance(choice, str) else choice or () for choice in keys.values()]
+    return [str(name) for choice in choices for name in choice]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,6 +128,9 @@ class Log:
         is_table: Whether a vector may be spread over columns such as obs_x and obs_y.
         lines: For text, the line on which each row stands.
         mask: The subset of episodes that was chosen.
+        keys: What the format's columns mean, where their names alone would mislead.
+        finish: Adds to the dataset what only this format knows, such as the names of joints.
+        source_length: The rows of the whole source, if `parts` hold only some of them.
     """
 
     parts: Mapping[str, Columns]
@@ -102,6 +138,9 @@ class Log:
     is_table: bool = False
     lines: np.ndarray | None = None
     mask: str | None = None
+    keys: Keys = dataclasses.field(default_factory=dict)
+    finish: Callable[[Dataset], Dataset] | None = None
+    source_length: int | None = None
 
     @property
     def is_episodic(self) -> bool:

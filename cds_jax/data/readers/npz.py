@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from cds_jax.data.readers.imitation import is_imitation, read_imitation
 from cds_jax.data.readers.log import Column, Columns, Log, Options, naming, reading
 from cds_jax.errors import CdsError
 
@@ -84,7 +85,10 @@ def _to_log(parts: Mapping[str, Columns], options: Options) -> Log:
 
 
 def read_npz(path: pathlib.Path, options: Options) -> Log:
-    return _to_log({"": _list_columns(path)}, options)
+    columns = _list_columns(path)
+    if is_imitation(columns):
+        return read_imitation(columns, options)
+    return _to_log({"": columns}, options)
 
 
 def read_npz_episodes(paths: Sequence[pathlib.Path], options: Options) -> Log:
@@ -92,4 +96,9 @@ def read_npz_episodes(paths: Sequence[pathlib.Path], options: Options) -> Log:
     for path in paths:
         with naming(path.name):
             parts[path.name] = _list_columns(path)
+            if is_imitation(parts[path.name]):
+                raise CdsError(
+                    "it holds imitation's trajectories, not one episode. Name the file, or "
+                    f"several with a pattern: {str(path.with_name('*.npz'))!r}."
+                )
     return _to_log(parts, options)
