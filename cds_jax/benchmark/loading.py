@@ -5,13 +5,15 @@ python -m cds_jax.benchmark.loading [--rows=1000000] [--repeats=5] [--formats=hd
 
 import concurrent.futures
 import dataclasses
+import functools
+import json
 import multiprocessing
 import pathlib
 import resource
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import h5py
@@ -28,6 +30,7 @@ Arrays = Mapping[str, Any]
 
 GROWTH = 10
 OBSERVATION_SIZE, ACTION_SIZE, EPISODE_LENGTH = 17, 6, 1000  # As in D4RL's Walker2d.
+FILE_ROWS = 100_000  # Of each file, where a format or a list has several.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,11 +76,75 @@ def _write_parquet(path: pathlib.Path, arrays: Arrays) -> None:
     parquet.write_table(arrow.table(columns), path, use_dictionary=False)
 
 
-WRITERS = {
+def _pieces(arrays: Arrays, rows: int) -> Iterator[Arrays]:
+    for top in range(0, len(arrays["actions"]), rows):
+        yield {name: array[top : top + rows] for name, array in arrays.items()}
+
+
+def _episode_stops(arrays: Arrays) -> np.ndarray:
+    return np.append(np.flatnonzero(arrays["timeouts"][:-1]) + 1, len(arrays["timeouts"]))
+
+
+def _write_files(path: pathlib.Path, arrays: Arrays) -> None:
+    for index, piece in enumerate(_pieces(arrays, FILE_ROWS)):
+        _write_npz(path.with_name(f"{path.name}_{index}"), piece)
+
+
+def _write_imitation(path: pathlib.Path, arrays: Arrays) -> None:
+    observations, stops = arrays["observations"], _episode_stops(arrays)
+    trajectories = {
+        "obs": np.insert(observations, stops, observations[stops - 1], axis=0),
+        "acts": arrays["actions"],
+        "rews": arrays["rewards"],
+        "indices": stops[:-1],
+        "terminal": np.ones(len(stops), bool),
+    }
+    _write_npz(path, trajectories)
+
+
+def _write_zarr(path: pathlib.Path, arrays: Arrays) -> None:
+    root = import_extra("zarr", "zarr", "Writing zarr").open_group(path, mode="w", zarr_format=2)
+    named = {f"data/{name}": arrays[name] for name in ("observations", "actions", "rewards")}
+    for name, array in {**named, "meta/episode_ends": _episode_stops(arrays)}.items():
+        chunks = (10 * EPISODE_LENGTH, *array.shape[1:])
+        root.create_array(name, shape=array.shape, dtype=array.dtype, chunks=chunks)[:] = array
+
+
+def _write_lerobot(version: int, path: pathlib.Path, arrays: Arrays) -> None:
+    """Version 2 has a file for each episode, and version 3 many episodes in a file."""
+    rows = np.arange(len(arrays["actions"]))
+    frames = {
+        "observation.state": arrays["observations"],
+        "actions": arrays["actions"],
+        "next.reward": arrays["rewards"],
+        "episode_index": rows // EPISODE_LENGTH,
+        "frame_index": rows % EPISODE_LENGTH,
+    }
+    for folder in ("data", "meta"):
+        (path / folder).mkdir(parents=True)
+    for index, piece in enumerate(_pieces(frames, EPISODE_LENGTH if version == 2 else FILE_ROWS)):
+        _write_parquet(path / f"data/{index}.parquet", piece)
+    info = {
+        "codebase_version": f"v{version}.0",
+        "total_frames": len(rows),
+        "features": {
+            name: {"dtype": str(array.dtype), "shape": array.shape[1:] or [1]}
+            for name, array in frames.items()
+        },
+    }
+    (path / "meta/info.json").write_text(json.dumps(info))
+
+
+WRITERS: dict[str, Callable[[pathlib.Path, Arrays], None]] = {
     "hdf5": _write_hdf5,
     "hdf5_next": _write_hdf5_with_next,
     "npz": _write_npz,
     "parquet": _write_parquet,
+    "lerobot_v2": functools.partial(_write_lerobot, 2),
+    "lerobot_v3": functools.partial(_write_lerobot, 3),
+    "zarr": _write_zarr,
+    "imitation": _write_imitation,
+    "files": _write_files,
 }
 
 
@@ -105,7 +172,7 @@ def _clocks() -> dict[str, float]:
 
 def _load(path: pathlib.Path) -> Measurement:
     peak, start = _peak_bytes(), _clocks()
-    dataset = load_dataset(path)
+    dataset = load_dataset(f"{path}*")  # The pattern also finds the pieces of "files".
     return Measurement(
         seconds={clock: now - start[clock] for clock, now in _clocks().items()},
         peak_bytes=_peak_bytes() - peak,
