@@ -16,6 +16,7 @@ from cds_jax.errors import CdsError
 
 # How many files a note names, and how many notes of one kind are given in full.
 SHOWN = 3
+_JOINED = (*ROW_FIELDS, "episode_ends")
 _NAMINGS = ("observation_layout", "observation_names", "action_names")
 
 
@@ -60,55 +61,57 @@ def _infos(datasets: Sequence[Dataset]) -> dict[str, np.ndarray]:
     return infos
 
 
-def _drain(pieces: list[np.ndarray]) -> np.ndarray:
-    """Concatenates `pieces` and empties the list on the way, so that no row is held twice."""
-    bottom = sum(map(len, pieces))
-    joined = np.empty((bottom, *pieces[0].shape[1:]), pieces[0].dtype)
-    while pieces:
-        piece = pieces.pop()
-        joined[bottom - len(piece) : bottom] = piece
-        bottom -= len(piece)
-    return joined
+def _without_rows(dataset: Dataset) -> Dataset:
+    """What is kept of a file once its rows are copied. A slice would keep them all in memory."""
+    arrays = {name: getattr(dataset, name) for name in _JOINED}
+    empty: dict[str, Any] = {n: a[:0].copy() for n, a in arrays.items() if a is not None}
+    return dataclasses.replace(dataset, **empty, source_rows=None)
 
 
-def _take_apart(
-    loaded: Iterable[tuple[Dataset, int]], name: str | None
-) -> tuple[dict[str, Any], dict[str, list[np.ndarray]]]:
-    """The joined dataset's other fields, and the pieces of each that has an entry a row."""
-    datasets, source_rows, offset = [], [], 0
-    for dataset, rows in loaded:
-        datasets.append(dataset)
-        source_rows.append(offset + dataset.rows_in_source(np.arange(len(dataset))).astype(int))
-        offset += rows
-    names = [dataset.source for dataset in datasets]
-    _check_rewards(datasets)
-    datasets = align(names, datasets)
-
-    first = datasets[0]
-    pieces = {
-        field: [getattr(dataset, field) for dataset in datasets]
-        for field in (*ROW_FIELDS, "episode_ends")
-        if getattr(first, field) is not None
+def _namings(datasets: Sequence[Dataset]) -> dict[str, Any]:
+    """Each way of naming columns, from the first dataset that has it."""
+    return {
+        name: next(filter(None, (getattr(dataset, name) for dataset in datasets)), ())
+        for name in _NAMINGS
     }
-    fields = {f.name: getattr(first, f.name) for f in dataclasses.fields(first)}
-    for field in _NAMINGS:
-        fields[field] = next(filter(None, (getattr(dataset, field) for dataset in datasets)), ())
-    fields |= dict.fromkeys(pieces)
-    fields |= {
-        "source": name or listing(names, SHOWN),
-        "notes": tuple(_notes(datasets)),
-        "infos": _infos(datasets),
-    }
-    return fields, {**pieces, "source_rows": source_rows}
 
 
 def join(loaded: Iterable[tuple[Dataset, int]], name: str | None = None) -> Dataset:
     """Puts datasets one after another. Each ends on an episode's end, so none runs into the next.
 
     Args:
-        loaded: Each file's dataset, and the number of rows in that file. If it is a generator,
-            nothing else holds the datasets and their memory is freed as they are copied.
+        loaded: Each file's dataset, and the number of rows in that file. From a generator, only
+            one file at a time is in memory beside the result.
         name: What to call the result, in place of a list of the files.
     """
-    fields, pieces = _take_apart(loaded, name)
-    return Dataset(**fields | {field: _drain(column) for field, column in pieces.items()})
+    # A bytearray grows in place, where np.concatenate would hold every row twice.
+    buffers: dict[str, bytearray] = collections.defaultdict(bytearray)
+    files: list[Dataset] = []
+    models: list[Dataset] = []  # The first file, and any that is the first to name its columns.
+    offset = 0
+    for dataset, rows in loaded:
+        dataset = align([d.source for d in (*models, dataset)], [*models, dataset])[-1]
+        files.append(_without_rows(dataset))
+        if not models or _namings(models) != _namings([*models, dataset]):
+            models.append(files[-1])
+        for field in _JOINED:
+            model, column = getattr(files[0], field), getattr(dataset, field)
+            if model is not None and column is not None:
+                buffers[field] += np.ascontiguousarray(column, model.dtype).data
+        source_rows = dataset.rows_in_source(np.arange(len(dataset))).astype(np.int64)
+        buffers["source_rows"] += (offset + source_rows).data
+        offset += rows
+    _check_rewards(files)
+
+    fields = _namings(models)
+    for field in _JOINED:
+        if (model := getattr(files[0], field)) is not None:
+            fields[field] = np.frombuffer(buffers[field], model.dtype).reshape(-1, *model.shape[1:])
+    return dataclasses.replace(
+        files[0],
+        **fields,
+        infos=_infos(files),
+        source=name or listing([file.source for file in files], SHOWN),
+        notes=tuple(_notes(files)),
+        source_rows=np.frombuffer(buffers["source_rows"], np.int64),
+    )

@@ -5,8 +5,6 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.images.dataset import shard_paths
 from cds_jax.data.readers.arrays import read_arrays
@@ -87,7 +85,7 @@ def _load(source: str | Mapping[str, Any] | Dataset, options: Options) -> tuple[
     if isinstance(source, Dataset):
         with naming(source.source):
             refuse_task(options.task)
-        return source, int(source.rows_in_source(np.arange(len(source))).max(initial=-1)) + 1
+        return source, _rows_spanned(source)
     if isinstance(source, str) and shard_paths(source):
         raise CdsError(f"{source} holds image episodes. Open it with cds_jax.load_images.")
     name = source if isinstance(source, str) else "arrays"
@@ -96,10 +94,16 @@ def _load(source: str | Mapping[str, Any] | Dataset, options: Options) -> tuple[
         with _open(source, options) as log:
             options = options.with_keys(log.keys)
             steps = read_steps(log, options)
-        finish, rows = log.finish, log.source_length or len(steps)
+        stored = sum(part[steps.names["actions"]].shape[0] for part in log.parts.values())
+        finish, rows = log.finish, log.source_length or max(stored, len(steps))
         del log  # It may hold a copy of the data, and pairing the rows needs the room.
         dataset = to_dataset(steps, options, name)
-        return finish(dataset) if finish else dataset, rows
+        return finish(dataset) if finish else dataset, max(rows, _rows_spanned(dataset))
+
+
+def _rows_spanned(dataset: Dataset) -> int:
+    rows = dataset.source_rows
+    return len(dataset) if rows is None else int(rows.max(initial=-1)) + 1
 
 
 def _open(source: str | Mapping[str, Any], options: Options) -> OpenLog:

@@ -95,11 +95,11 @@ class Store:
                 if is_array:
                     yield path, metadata
                     return
-        children = sorted(node.iterdir(), key=str) if node.exists() and node.is_dir() else []
+        children: list[Node] = [*node.iterdir()] if node.exists() and node.is_dir() else []
         is_group = any((node / name).is_file() for name in _GROUP_FILES)
         if not is_group and any(re.fullmatch(r"c|[\d.]+", child.name) for child in children):
             raise CdsError(f"{path} has chunks but no .zarray or zarr.json. Copy the store again.")
-        for child in children:
+        for child in sorted(children, key=str):
             if child.is_dir():
                 yield from self.arrays(f"{path}/{child.name}")
 

@@ -53,7 +53,7 @@ def test_a_real_name_is_no_pattern(write):
 def test_columns_are_matched_by_name(write):
     swapped = write("b.csv", header="reward,action_steer,action_gas,obs,episode")
     assert load_dataset([write("a.csv"), swapped]).actions.tolist() == [[50.5, -0.5]] * 4
-    other = write("c.csv", header="episode,obs,action_gas,action_brake,reward")
+    other = write("c.csv", header="episode,obs,action_brake,action_gas,reward")
     with pytest.raises(CdsError, match=r"c\.csv.*brake.*a\.csv"):
         load_dataset(["a.csv", other])
 
