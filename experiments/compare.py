@@ -26,8 +26,8 @@ VMAP = flags.DEFINE_bool("vmap", None, "Trains seeds in one program. Default on 
 def main(argv: Sequence[str]) -> None:
     from cds_jax.analysis.runs import find_runs
     from cds_jax.analysis.scores import format_scores
+    from cds_jax.storage.workdir import as_workdir
     from cds_jax.training.grid import has_accelerator, parse_axis, plan, run_grid
-    from cds_jax.workdir import as_workdir
 
     if not RULES.value or not SEEDS.value or not all(map(str.isdecimal, SEEDS.value)):
         raise CdsError("Give rules and seeds as in --rules=cds,all,none --seeds=0,1,2.")

@@ -22,7 +22,7 @@ def main(argv: Sequence[str]) -> None:
     from cds_jax.evaluation.policy import load_policy
     from cds_jax.evaluation.summary import evaluate_policy, format_summary, recover_tasks
     from cds_jax.evaluation.video import write_video
-    from cds_jax.workdir import as_workdir
+    from cds_jax.storage.workdir import as_workdir
 
     with contextlib.redirect_stdout(sys.stderr):  # Environments may print.
         policy = load_policy(WORKDIR.value, STEP.value)

@@ -10,7 +10,7 @@ from cds_jax.analysis.runs import find_runs
 from cds_jax.analysis.scores import scores_of
 from cds_jax.data.task import Source, Task
 from cds_jax.files import PathLike
-from cds_jax.workdir import as_workdir
+from cds_jax.storage.workdir import as_workdir
 
 
 def report(

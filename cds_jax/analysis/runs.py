@@ -7,8 +7,8 @@ from typing import Any
 from cds_jax.config import OPEN_VALUES, flatten
 from cds_jax.errors import CdsError
 from cds_jax.sharing import RULES
+from cds_jax.storage.workdir import FREE_FIELDS, RunRecord, read_summary
 from cds_jax.training.metrics import read_metrics
-from cds_jax.workdir import FREE_FIELDS, RunRecord, read_summary
 
 DEPTH = 3  # How many folders down runs are looked for.
 

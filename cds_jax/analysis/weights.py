@@ -22,9 +22,9 @@ from cds_jax.evaluation.policy import Policy
 from cds_jax.files import PathLike
 from cds_jax.learners.base import Learner, State
 from cds_jax.sharing import Sharing, SharingState
+from cds_jax.storage.workdir import RunRecord, as_workdir
 from cds_jax.training.step import judge
 from cds_jax.trees import fill
-from cds_jax.workdir import RunRecord, as_workdir
 
 ROWS_AT_ONCE, PIXELS_AT_ONCE = 1_024, 2**17
 

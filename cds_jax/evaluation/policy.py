@@ -18,8 +18,8 @@ from cds_jax.errors import CdsError, unknown
 from cds_jax.files import PathLike
 from cds_jax.learners import make_learner
 from cds_jax.learners.base import Learner, State
+from cds_jax.storage.workdir import RunRecord, as_workdir
 from cds_jax.trees import fill
-from cds_jax.workdir import RunRecord, as_workdir
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -19,8 +19,8 @@ from cds_jax.config import update, validate
 from cds_jax.config_file import load_config
 from cds_jax.errors import CdsError
 from cds_jax.launches import Launch, run_all
+from cds_jax.storage.workdir import RunRecord, read_summary
 from cds_jax.training.run import say
-from cds_jax.workdir import RunRecord, read_summary
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -15,12 +15,12 @@ from cds_jax.data.scaling import Bounds, Scaling
 from cds_jax.data.task import Source, Task, resolve
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.rollouts import check_env
+from cds_jax.storage.workdir import RunRecord, TaskRecord
 from cds_jax.training.automatic import choose_settings
 from cds_jax.training.image_problem import index_images
 from cds_jax.training.metrics import POOL
 from cds_jax.training.prepared import owners_of
 from cds_jax.training.state_problem import tabulate
-from cds_jax.workdir import RunRecord, TaskRecord
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,13 +18,13 @@ from cds_jax.errors import CdsError
 from cds_jax.evaluation.policy import Policy
 from cds_jax.evaluation.summary import Summary, format_summary, ranking_score, summarize
 from cds_jax.files import commit
+from cds_jax.storage.workdir import RunRecord, write_json
 from cds_jax.training.devices import Devices
 from cds_jax.training.metrics import MetricsLog, evaluation_metrics, mean_metrics
 from cds_jax.training.problem import Problem
 from cds_jax.training.signals import StopRequest
 from cds_jax.training.step import TrainState
 from cds_jax.trees import named_arrays
-from cds_jax.workdir import RunRecord, write_json
 
 
 def say(text: str) -> None:

@@ -16,6 +16,7 @@ from cds_jax.data.task import Source, Task
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.summary import Summary
 from cds_jax.files import PathLike
+from cds_jax.storage.workdir import as_workdir
 from cds_jax.training.devices import Devices
 from cds_jax.training.feeds import streamed_feed, table_feed
 from cds_jax.training.loop import Loop
@@ -23,7 +24,6 @@ from cds_jax.training.problem import Problem, check_tasks, prepare
 from cds_jax.training.run import Run, saved_record, say
 from cds_jax.training.step import Trainer, TrainState
 from cds_jax.trees import fill
-from cds_jax.workdir import as_workdir
 
 
 def _configs_by_folder(config: ConfigDict, workdir: Path) -> dict[Path, ConfigDict]:

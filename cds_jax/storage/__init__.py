@@ -1,0 +1,1 @@
+"""Where runs and data are kept: folders on disk, or in a bucket."""

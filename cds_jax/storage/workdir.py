@@ -1,0 +1,178 @@
+"""A run's `config.json`: its settings, and what a policy needs to know of its data."""
+
+import copy
+import dataclasses
+import importlib.metadata
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from cds_jax import __version__
+from cds_jax.config import default_config, flatten, left_open, update
+from cds_jax.data.dataset import Dataset, Layout, Sizes
+from cds_jax.data.scaling import Scaling
+from cds_jax.errors import CdsError, refuse_newer_format
+from cds_jax.files import PathLike, writing
+
+# Version 2 allows a scaling for each task, and limits on actions.
+FORMAT_VERSION = 2
+
+# These may change when a run resumes. Where its data comes from is checked by the fingerprint.
+FREE_FIELDS = re.compile(
+    r"steps|domain|.*\.path|stream\.(threads|prefetch)|(eval|checkpoint|log|devices)\..*"
+)
+# What runs did before these fields existed.
+FORMER_BEHAVIOUR = {"network.value_scale": 1.0}
+PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "mujoco", "gymnasium")
+
+
+def as_workdir(workdir: PathLike) -> Path:
+    if "://" in str(workdir):
+        raise CdsError(f"The workdir {workdir} is a URL. Mount that storage and give its path.")
+    return Path(workdir).expanduser().absolute()
+
+
+def write_json(path: Path, content: Any) -> None:
+    with writing(path) as scratch:
+        scratch.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+
+def read_summary(workdir: Path) -> dict[str, Any] | None:
+    """A run has one once it is finished."""
+    path = workdir / "summary.json"
+    if not path.exists():
+        return None
+    try:
+        summary = json.loads(path.read_text(encoding="utf-8-sig"))
+        own = [{"episodes": x["episodes"], **x} for x in summary["tasks"].values()]
+        numbers = [summary["step"], *(value for scores in own for value in scores.values())]
+        if not all(isinstance(number, int | float | None) for number in numbers):
+            raise TypeError("a score is no number")
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise CdsError(f"{path} is damaged ({cause}). Training again rewrites it.") from error
+    return summary
+
+
+@dataclasses.dataclass(frozen=True)
+class TaskRecord:
+    """What can be stored of a `Task`. Its functions cannot."""
+
+    name: str
+    skill: str | None
+    rows: int
+    source: str
+    env_id: str | None
+    has_functions: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class RunRecord:
+    config: ConfigDict
+    tasks: tuple[TaskRecord, ...]
+    scaling: Scaling
+    observation_layout: Layout
+    fingerprint: str
+    image_shape: tuple[int, ...] = ()  # If there are images, scaling is of the state beside them.
+    commit: str = ""  # Of the code that last trained it.
+    observation_shape: tuple[int, ...] | None = None  # As logged, if it was no vector.
+    observation_names: tuple[str, ...] = ()  # Both as in `Dataset`.
+    action_names: tuple[str, ...] = ()
+    # The fields of `config` that the run chose for itself, each with the reason.
+    chosen: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    @property
+    def names(self) -> list[str]:
+        return [task.name for task in self.tasks]
+
+    @property
+    def sizes(self) -> Sizes:
+        scaling = self.scaling.of_task(0)
+        return len(scaling.observation_mean), len(scaling.action_low), self.image_shape
+
+    @property
+    def columns(self) -> Dataset:
+        """A dataset with the run's columns and no rows, to align others with."""
+        observations, actions = (np.empty((0, size), np.float32) for size in self.sizes[:2])
+        flags = np.empty(0, bool)
+        return Dataset(
+            *(observations, actions, None, observations, flags, flags, self.observation_layout),
+            observation_names=self.observation_names,
+            action_names=self.action_names,
+        )
+
+    def write(self, workdir: Path) -> None:
+        versions = {name: importlib.metadata.version(name) for name in PACKAGES}
+        content = {
+            "format_version": FORMAT_VERSION,
+            "versions": {"cds-jax": __version__, **versions},
+            "config": self.config.to_dict(),
+            "chosen": self.chosen,
+            "tasks": [dataclasses.asdict(task) for task in self.tasks],
+            "scaling": self.scaling.to_lists(),
+            "observation_layout": self.observation_layout,
+            "fingerprint": self.fingerprint,
+            "image_shape": self.image_shape,
+            "commit": self.commit,
+            "observation_shape": self.observation_shape,
+            "observation_names": self.observation_names,
+            "action_names": self.action_names,
+        }
+        write_json(workdir / "config.json", content)
+
+    @classmethod
+    def read(cls, workdir: Path) -> "RunRecord":
+        path = workdir / "config.json"
+        if not path.is_file():
+            inside = sorted(str(p.parent) for p in workdir.glob("*/config.json"))
+            hint = f" It holds these runs: {', '.join(inside)}." if inside else ""
+            raise CdsError(f"{workdir} is not the workdir of a run: it has no config.json.{hint}")
+        try:
+            content = json.loads(path.read_text(encoding="utf-8-sig"))
+            refuse_newer_format(path, content["format_version"], FORMAT_VERSION)
+            logged_shape = content.get("observation_shape")
+            return cls(
+                update(default_config(), FORMER_BEHAVIOUR | flatten(content["config"]), add=True),
+                tuple(TaskRecord(**task) for task in content["tasks"]),
+                Scaling.from_lists(**content["scaling"]),
+                tuple((key, tuple(shape)) for key, shape in content["observation_layout"]),
+                content["fingerprint"],
+                tuple(content.get("image_shape", ())),
+                str(content.get("commit", "")),
+                None if logged_shape is None else tuple(logged_shape),
+                tuple(content.get("observation_names", ())),
+                tuple(content.get("action_names", ())),
+                dict(content.get("chosen", {})),
+            )
+        except CdsError:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise CdsError(
+                f"{path} is damaged, or is not from cds-jax ({type(error).__name__}: {error}). "
+                "Restore it, or use another workdir."
+            ) from error
+
+    def complete(self, config: ConfigDict) -> ConfigDict:
+        """A copy of `config`, with this run's values in the fields that it leaves open."""
+        saved = flatten(self.config)
+        return update(copy.deepcopy(config), {field: saved[field] for field in left_open(config)})
+
+    def refuse_conflicts(self, config: ConfigDict, names: list[str], workdir: Path) -> None:
+        """Raises unless a run with these settings and tasks continues this one."""
+        saved, given = flatten(self.config), flatten(self.complete(config))
+        conflicts = [
+            f"  {field}: saved {saved[field]!r}, given {given[field]!r}"
+            for field in saved
+            if field in given and saved[field] != given[field] and not FREE_FIELDS.fullmatch(field)
+        ]
+        if sorted(names) != sorted(self.names):
+            conflicts.append(f"  tasks: saved {self.names}, given {names}")
+        if conflicts:
+            raise CdsError(
+                f"{workdir} holds a run with other settings:\n" + "\n".join(conflicts) + "\n"
+                "Give the saved values to resume it, or choose another workdir."
+            )
