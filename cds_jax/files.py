@@ -1,22 +1,13 @@
-"""Where the package keeps things, and writes that are either whole or absent."""
+"""Where the package's own files are."""
 
-import contextlib
 import functools
-import os
 import subprocess
-import uuid
-from collections.abc import Iterator
 from pathlib import Path
 
-import platformdirs
-
-PathLike = str | os.PathLike[str]
-
-
-def cache_folder() -> Path:
-    """The home of generated datasets and compiled programs. `CDS_JAX_CACHE` moves it."""
-    folder = os.environ.get("CDS_JAX_CACHE") or platformdirs.user_cache_dir("cds-jax")
-    return Path(folder).expanduser().absolute()
+# Their released import path.
+from cds_jax.storage.paths import PathLike as PathLike
+from cds_jax.storage.paths import cache_folder as cache_folder
+from cds_jax.storage.paths import writing as writing
 
 
 def shipped(name: str) -> Path:
@@ -46,15 +37,3 @@ def commit() -> str:
         return git("rev-parse", "--short", "HEAD").strip() + "+changes" * bool(changed)
     except OSError:
         return ""
-
-
-@contextlib.contextmanager
-def writing(path: Path) -> Iterator[Path]:
-    """Yields a scratch path, which replaces `path` only if the block finishes."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".partial-{uuid.uuid4().hex[:12]}-{path.name}")
-    try:
-        yield scratch
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
