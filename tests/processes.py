@@ -10,17 +10,21 @@ import time
 
 import numpy as np
 
-from cds_jax.checkpoints import read_checkpoint, saved_steps
+from cds_jax.storage.checkpoints import read_checkpoint, saved_steps
 
 ROOT = pathlib.Path(__file__).parent.parent
 LINE = f"--config={ROOT / 'tests' / 'problems.py'}"
 TIMEOUT = 10
 
 
-@contextlib.contextmanager
 def started(launcher, *flags, devices=1):
+    return python("-m", f"experiments.{launcher}", *flags, devices=devices)
+
+
+@contextlib.contextmanager
+def python(*arguments, devices=1):
     env = {**os.environ, "JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
-    command = [sys.executable, "-m", f"experiments.{launcher}", *map(str, flags)]
+    command = [sys.executable, *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, cwd=ROOT, env=env, **pipes) as process:
         try:
@@ -29,12 +33,15 @@ def started(launcher, *flags, devices=1):
             process.kill()
 
 
-@contextlib.contextmanager
-def two_hosts(*flags):
+def free_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    common = {"coordinator": address, "processes": 2, "timeout": TIMEOUT}
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+@contextlib.contextmanager
+def two_hosts(*flags):
+    common = {"coordinator": free_address(), "processes": 2, "timeout": TIMEOUT}
     flags = [*flags, *(f"--config.devices.{name}={value}" for name, value in common.items())]
     with (
         started("train", *flags, "--config.devices.process_id=0") as first,
@@ -61,7 +68,7 @@ def wait_for_checkpoint(workdir, *processes, after=0):
         for process in processes:
             assert process.poll() is None, process.communicate()[1]
         assert time.monotonic() < deadline
-        time.sleep(0.01)
+        time.sleep(0.01 if isinstance(workdir, pathlib.Path) else 0.3)
 
 
 def assert_same_state(first, second, step, tolerance=0.0):

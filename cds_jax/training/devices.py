@@ -1,7 +1,6 @@
 """The devices and processes that a run is spread over."""
 
 import dataclasses
-import zlib
 from pathlib import Path
 from typing import TypeVar
 
@@ -12,43 +11,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
 from cds_jax.errors import CdsError
-from cds_jax.files import cache_folder
+from cds_jax.training.compilation_cache import use_compilation_cache
+from cds_jax.training.processes import exchange, join_processes
 
 T = TypeVar("T")
-
-
-def _join_processes(settings: ConfigDict) -> None:
-    explicit = settings.coordinator, settings.processes, settings.process_id
-    given = [value is not None for value in explicit]
-    if jax.distributed.is_initialized() or not (settings.detect_pod or any(given)):
-        return
-    if not settings.detect_pod:
-        if not all(given):
-            raise CdsError(
-                "Several processes need all of devices.coordinator, devices.processes and "
-                "devices.process_id, or else devices.detect_pod=true."
-            )
-        if settings.process_id >= settings.processes:
-            raise CdsError(f"devices.process_id must be under {settings.processes}.")
-    try:
-        jax.distributed.initialize(
-            *explicit,
-            cluster_detection_method=None if settings.detect_pod else "deactivate",
-            # A coordinator on loopback should not listen on the machine's other addresses.
-            coordinator_bind_address=(
-                settings.coordinator if str(settings.coordinator).startswith("127.") else None
-            ),
-            heartbeat_timeout_seconds=settings.timeout,
-            shutdown_timeout_seconds=settings.timeout,
-        )
-    except (RuntimeError, ValueError) as error:
-        raise CdsError(f"Could not join the other processes: {error}") from error
-
-
-def use_compilation_cache() -> None:
-    """Keeps compiled programs between runs, unless JAX has been told a place already."""
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        jax.config.update("jax_compilation_cache_dir", str(cache_folder() / "compiled"))
 
 
 def multiplies_bfloat16(cpuinfo: Path = Path("/proc/cpuinfo")) -> bool:
@@ -71,7 +37,7 @@ class Devices:
     @classmethod
     def start(cls, config: ConfigDict) -> "Devices":
         settings = config.devices
-        _join_processes(settings)
+        join_processes(settings)
         if settings.compilation_cache:
             use_compilation_cache()
         found = jax.device_count()
@@ -125,9 +91,9 @@ class Devices:
 
     def require_same(self, **facts: object) -> None:
         """Refuses to go on unless all processes see the same `facts`."""
-        sums = self.gather(*(zlib.crc32(repr(fact).encode()) % 2**24 for fact in facts.values()))
-        for name, column in zip(facts, sums.T, strict=True):
-            if np.ptp(column):
+        seen = exchange({name: repr(fact) for name, fact in facts.items()})
+        for name in facts:
+            if len({theirs[name] for theirs in seen}) > 1:
                 raise CdsError(
                     f"The processes do not see the same {name}. All need the same config, the "
                     "same data, and one workdir on shared storage."

@@ -1,0 +1,91 @@
+"""Joins the processes of a run, and lets them compare notes without a device collective."""
+
+import itertools
+import json
+from typing import Any
+
+import jax
+import numpy as np
+from jax._src.distributed import global_state
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, PartitionSpec
+from ml_collections import ConfigDict
+
+from cds_jax.errors import CdsError
+
+POLL_MILLISECONDS = 1_000  # Python sees Ctrl-C only between polls.
+
+_exchanges = itertools.count()
+
+
+def join_processes(settings: ConfigDict) -> None:
+    explicit = settings.coordinator, settings.processes, settings.process_id
+    given = [value is not None for value in explicit]
+    if jax.distributed.is_initialized() or not (settings.detect_pod or any(given)):
+        return
+    if not settings.detect_pod:
+        if not all(given):
+            raise CdsError(
+                "Several processes need all of devices.coordinator, devices.processes and "
+                "devices.process_id, or else devices.detect_pod=true."
+            )
+        if settings.process_id >= settings.processes:
+            raise CdsError(f"devices.process_id must be under {settings.processes}.")
+    # That service catches SIGTERM, and keeps it for a question that this loop never asks.
+    jax.config.update("jax_enable_preemption_service", False)
+    try:
+        jax.distributed.initialize(
+            *explicit,
+            cluster_detection_method=None if settings.detect_pod else "deactivate",
+            # A coordinator on loopback should not listen on the machine's other addresses.
+            coordinator_bind_address=(
+                settings.coordinator if str(settings.coordinator).startswith("127.") else None
+            ),
+            heartbeat_timeout_seconds=settings.timeout,
+            shutdown_timeout_seconds=settings.timeout,
+        )
+    except (RuntimeError, ValueError) as error:
+        raise CdsError(f"Could not join the other processes: {error}") from error
+
+
+def _await_value(client: Any, key: str) -> str:
+    while True:
+        try:
+            return client.blocking_key_value_get(key, POLL_MILLISECONDS)
+        except jax.errors.JaxRuntimeError as error:
+            if "DEADLINE_EXCEEDED" not in str(error):
+                raise
+
+
+def exchange(value: Any = None) -> list[Any]:
+    """Each process's JSON `value`, in their order. All of them must call this.
+
+    Unlike a collective, it waits for as long as the others live: the coordinator ends every
+    process once one is lost.
+    """
+    client = global_state.client
+    if client is None:
+        return [value]
+    prefix = f"cds_jax/exchange/{next(_exchanges)}"
+    client.key_value_set(f"{prefix}/{global_state.process_id}", json.dumps(value))
+    keys = (f"{prefix}/{process}" for process in range(global_state.num_processes))
+    return [json.loads(_await_value(client, key)) for key in keys]
+
+
+def connect_collectives(mesh: Mesh | None) -> None:
+    """Makes Gloo's connections now, while the processes are in step.
+
+    Gloo connects a group of CPU devices at its first collective, and gives them 30 seconds to
+    turn up. Loading data, compiling and fetching shards can set hosts further apart than that.
+    """
+    if mesh is None or jax.process_count() == 1 or jax.default_backend() != "cpu":
+        return
+
+    def sums() -> list[jax.Array]:
+        groups = {mesh.axis_names, *((axis,) for axis in mesh.axis_names)}
+        return [jax.lax.psum(jax.lax.axis_index(group), group) for group in sorted(groups)]
+
+    exchange()
+    program = jax.jit(jax.shard_map(sums, mesh=mesh, in_specs=(), out_specs=PartitionSpec()))
+    jax.block_until_ready(program())
+    multihost_utils.process_allgather(np.zeros(1, np.float32))
