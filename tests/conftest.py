@@ -1,3 +1,4 @@
+import contextlib
 import os
 import pathlib
 
@@ -45,3 +46,38 @@ def opengl():
         if os.environ.get("CDS_JAX_SKIP_NOTHING"):
             raise
         pytest.skip(str(error))
+
+
+@pytest.fixture
+def bucket(monkeypatch, tmp_path):
+    """The server behind gs://bucket, in a network that has only loopback. CI insists on one."""
+    from cds_jax.storage import buckets
+    from tests.bucket_server import only_loopback, serving
+
+    with contextlib.ExitStack() as stack:
+        try:
+            stack.enter_context(only_loopback())
+        except OSError as error:
+            if os.environ.get("CDS_JAX_SKIP_NOTHING"):
+                raise
+            pytest.skip(f"no network namespace: {error}")
+        server = stack.enter_context(serving())
+        address = f"127.0.0.1:{server.server_port}"
+        monkeypatch.setenv("STORAGE_EMULATOR_HOST", f"http://{address}")
+        for name in ("GCE_METADATA_HOST", "GCE_METADATA_IP"):
+            monkeypatch.setenv(name, address)
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.setenv("CDS_JAX_LOCAL_CACHE", str(tmp_path / "local"))
+        stack.callback(buckets._client.cache_clear)
+        yield server
+
+
+@pytest.fixture(params=["disk", "bucket"])
+def anywhere(request, tmp_path):
+    """An empty folder of each kind."""
+    from cds_jax.storage.paths import as_path
+
+    if request.param == "disk":
+        return tmp_path / "folder"
+    request.getfixturevalue("bucket")
+    return as_path("gs://bucket/folder")

@@ -4,7 +4,9 @@ A red and a blue dot lie in a picture. A task succeeds if the first action lands
 and the second, a switch, is on.
 """
 
+import dataclasses
 import pathlib
+import time
 import types
 
 import gymnasium
@@ -88,11 +90,18 @@ def tiny_pixels(**changes):
 
 
 def get_config():
-    return update(tiny_pixels(), {"dots.path": ""}, add=True)
+    return update(tiny_pixels(), {"dots.path": "", "dots.delay": 0}, add=True)
 
 
 def get_tasks(config):
-    return dot_tasks(pathlib.Path(config.dots.path))
+    """The second process takes `dots.delay` seconds longer to load its data."""
+    red, blue = dot_tasks(pathlib.Path(config.dots.path))
+
+    def load_slowly():
+        time.sleep(config.dots.delay if config.devices.process_id == 1 else 0)
+        return cds.load_images(blue.data)
+
+    return [red, dataclasses.replace(blue, data=load_slowly)]
 
 
 def random_batch(rows, tasks=3, image_shape=(SIZE, SIZE, 3), action_size=2):

@@ -7,7 +7,7 @@ from typing import Any
 
 from cds_jax.analysis.tables import Cell, Rows, to_csv, to_markdown
 from cds_jax.errors import import_extra
-from cds_jax.files import writing
+from cds_jax.storage.paths import AnyPath, write_text
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,12 +44,7 @@ class Section:
         return "\n".join(caption(block.title) + to_markdown(block.table) for block in tables)
 
 
-def _write(path: Path, text: str) -> None:
-    with writing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", newline="")
-
-
-def write_page(folder: Path, lead: Block, sections: Sequence[Section]) -> Path:
+def write_page(folder: AnyPath, lead: Block, sections: Sequence[Section]) -> AnyPath:
     jinja2 = import_extra("jinja2", "report", "Writing a report")
     source = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
     template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
@@ -57,8 +52,8 @@ def write_page(folder: Path, lead: Block, sections: Sequence[Section]) -> Path:
         for suffix, text in {"csv": to_csv(section.records), "md": section.markdown()}.items():
             path = folder / "report" / f"{section.name}.{suffix}"
             if text:
-                _write(path, text)
+                write_text(path, text)
             else:
                 path.unlink(missing_ok=True)  # That of an earlier report would pass for current.
-    _write(folder / "report.html", template.render(lead=lead, sections=sections))
+    write_text(folder / "report.html", template.render(lead=lead, sections=sections))
     return folder / "report.html"

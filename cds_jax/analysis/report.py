@@ -1,7 +1,6 @@
 """One page that says what a run or a comparison found."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from cds_jax.analysis import log_sections
 from cds_jax.analysis.data_sections import RunData, data_sections
@@ -9,7 +8,7 @@ from cds_jax.analysis.page import Block, write_page
 from cds_jax.analysis.runs import find_runs
 from cds_jax.analysis.scores import scores_of
 from cds_jax.data.task import Source, Task
-from cds_jax.files import PathLike
+from cds_jax.storage.paths import AnyPath, PathLike
 from cds_jax.storage.workdir import as_workdir
 
 
@@ -19,7 +18,7 @@ def report(
     *,
     pool: Source | None = None,
     use_data: bool = True,
-) -> Path:
+) -> AnyPath:
     """Writes `report.html`, which needs no other file, and its tables as CSV and Markdown.
 
     Args:

@@ -1,21 +1,21 @@
 """The runs under a folder, grouped into variants by what differs among their configs."""
 
 import dataclasses
-from pathlib import Path
 from typing import Any
 
 from cds_jax.config import OPEN_VALUES, flatten
 from cds_jax.errors import CdsError
 from cds_jax.sharing import RULES
+from cds_jax.storage.metrics import read_metrics
+from cds_jax.storage.paths import AnyPath
 from cds_jax.storage.workdir import FREE_FIELDS, RunRecord, read_summary
-from cds_jax.training.metrics import read_metrics
 
 DEPTH = 3  # How many folders down runs are looked for.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FinishedRun:
-    workdir: Path
+    workdir: AnyPath
     record: RunRecord
     summary: dict[str, Any]
     metrics: list[dict[str, float]]
@@ -85,7 +85,7 @@ def _grouped(runs: list[FinishedRun]) -> dict[str, list[FinishedRun]]:
     return variants
 
 
-def find_runs(folder: Path) -> Runs:
+def find_runs(folder: AnyPath) -> Runs:
     """Runs that are unfinished, damaged or repeated are left out, each with a note."""
     paths = [
         path for depth in range(DEPTH + 1) for path in folder.glob("*/" * depth + "config.json")

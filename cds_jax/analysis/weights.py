@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cds_jax.checkpoints import choose_step, read_checkpoint
 from cds_jax.data.alignment import align
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.images.catalog import Catalog
@@ -19,9 +18,10 @@ from cds_jax.data.images.dataset import ImageDataset
 from cds_jax.data.task import AnyDataset, Source, resolve
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.policy import Policy
-from cds_jax.files import PathLike
 from cds_jax.learners.base import Learner, State
 from cds_jax.sharing import Sharing, SharingState
+from cds_jax.storage.checkpoints import choose_step, read_checkpoint
+from cds_jax.storage.paths import PathLike
 from cds_jax.storage.workdir import RunRecord, as_workdir
 from cds_jax.training.step import judge
 from cds_jax.trees import fill

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import gymnasium
@@ -14,7 +13,6 @@ from ml_collections import ConfigDict
 
 from cds_jax.collection.explorers import child_seed
 from cds_jax.collection.image_episodes import Behaviour, Observation, play_episode
-from cds_jax.data.cache import read_arrays, write_arrays
 from cds_jax.data.images.catalog import Catalog, View
 from cds_jax.data.images.dataset import ImageDataset
 from cds_jax.data.images.episode import ImageEpisode
@@ -23,6 +21,8 @@ from cds_jax.data.images.stream import BalancedSampler, prefetched
 from cds_jax.data.sampler import Batch
 from cds_jax.learners import make_learner
 from cds_jax.learners.base import Learner, State
+from cds_jax.storage.cache import read_arrays, write_arrays
+from cds_jax.storage.paths import AnyPath
 from cds_jax.trees import fill, named_arrays
 
 
@@ -108,7 +108,7 @@ class OnlineQtOpt:
                 state = jax.block_until_ready(_update(self._learner, state, batch, np.uint32(seed)))
         return state
 
-    def fill(self, shards: dict[Path, int]) -> None:
+    def fill(self, shards: dict[AnyPath, int]) -> None:
         """Writes the missing ones of these shards, with so many episodes each.
 
         The learner is saved beside each shard that it plays, so a broken run goes on exactly.

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from pathlib import Path
 
 import gymnasium
 import jax
@@ -15,10 +14,11 @@ from cds_jax.collection.explorers import child_seed, record_episodes
 from cds_jax.collection.online import OnlineSac
 from cds_jax.collection.sac import Sac, SacSettings, SacState
 from cds_jax.config import require
-from cds_jax.data.cache import cached, read_arrays, recipe_folder, write_arrays
 from cds_jax.data.dataset import Dataset, concatenate
 from cds_jax.errors import CdsError
 from cds_jax.progress import progress_bar
+from cds_jax.storage.cache import cached, read_arrays, recipe_folder, write_arrays
+from cds_jax.storage.paths import AnyPath
 from cds_jax.trees import fill, named_arrays
 
 QUALITIES = ("medium-replay", "medium", "expert")
@@ -39,7 +39,7 @@ class SacRun:
 
     name: str
     make_env: Callable[[], gymnasium.Env]
-    folder: Path
+    folder: AnyPath
     settings: SacSettings
     stage_steps: int
     medium_stages: int

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,12 +9,12 @@ import numpy as np
 
 from cds_jax.errors import CdsError, import_extra
 from cds_jax.evaluation.policy import Policy, load_policy
-from cds_jax.files import PathLike, writing
 from cds_jax.learners.actor_critic import ActorCritic
 from cds_jax.learners.encoded import Encoded, Standardised
 from cds_jax.learners.iql import Iql
 from cds_jax.learners.layers import LAYER_NORM_EPSILON
 from cds_jax.learners.networks import Architecture, Params
+from cds_jax.storage.paths import PathLike, as_path, writing
 
 OPSET, IR_VERSION = 17, 8
 
@@ -152,6 +151,6 @@ def export(workdir: PathLike, output: PathLike, *, step: int | str | None = None
     error = _largest_error(policy, model)
     if not error < 1e-3:
         raise CdsError(f"The ONNX model's actions are off by {error:.2%} of their range.")
-    with writing(Path(output)) as scratch:
+    with writing(as_path(output)) as scratch:
         scratch.write_bytes(model)
     return policy.tasks

@@ -10,14 +10,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from cds_jax.checkpoints import choose_step, read_checkpoint
 from cds_jax.config import update
 from cds_jax.data.images.catalog import View
 from cds_jax.data.readers import flatten_observation
 from cds_jax.errors import CdsError, unknown
-from cds_jax.files import PathLike
 from cds_jax.learners import make_learner
 from cds_jax.learners.base import Learner, State
+from cds_jax.storage.checkpoints import choose_step, read_checkpoint
+from cds_jax.storage.paths import PathLike
 from cds_jax.storage.workdir import RunRecord, as_workdir
 from cds_jax.trees import fill
 

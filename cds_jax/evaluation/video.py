@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Sequence
-from pathlib import Path
 
 import gymnasium
 import numpy as np
@@ -12,7 +11,7 @@ from cds_jax.data.task import Task
 from cds_jax.errors import CdsError, import_extra
 from cds_jax.evaluation.policy import Policy
 from cds_jax.evaluation.rollouts import episode_seeds, roll_out
-from cds_jax.files import writing
+from cds_jax.storage.paths import AnyPath, writing
 
 MOST_FRAMES = 300  # For each task. Longer episodes are sped up.
 CAPTION_HEIGHT = 20
@@ -44,7 +43,7 @@ class _Film:
         return self.frames[min(step // self.stride, len(self.frames) - 1)]
 
 
-def write_video(policy: Policy, tasks: Sequence[Task], path: Path) -> None:
+def write_video(policy: Policy, tasks: Sequence[Task], path: AnyPath) -> None:
     """Films the first episode that evaluation plays of each task with an environment."""
     imageio = import_extra("imageio.v2", "video", "Writing a video")
     import_extra("imageio_ffmpeg", "video", "Writing a video")

@@ -5,7 +5,6 @@ import dataclasses
 import importlib.metadata
 import json
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from cds_jax.config import default_config, flatten, left_open, update
 from cds_jax.data.dataset import Dataset, Layout, Sizes
 from cds_jax.data.scaling import Scaling
 from cds_jax.errors import CdsError, refuse_newer_format
-from cds_jax.files import PathLike, writing
+from cds_jax.storage.paths import AnyPath, PathLike, as_path, write_text
 
 # Version 2 allows a scaling for each task, and limits on actions.
 FORMAT_VERSION = 2
@@ -30,24 +29,22 @@ FORMER_BEHAVIOUR = {"network.value_scale": 1.0}
 PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "mujoco", "gymnasium")
 
 
-def as_workdir(workdir: PathLike) -> Path:
-    if "://" in str(workdir):
-        raise CdsError(f"The workdir {workdir} is a URL. Mount that storage and give its path.")
-    return Path(workdir).expanduser().absolute()
+def as_workdir(workdir: PathLike) -> AnyPath:
+    return as_path(workdir)
 
 
-def write_json(path: Path, content: Any) -> None:
-    with writing(path) as scratch:
-        scratch.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
+def write_json(path: AnyPath, content: Any) -> None:
+    write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
 
 
-def read_summary(workdir: Path) -> dict[str, Any] | None:
+def read_summary(workdir: AnyPath) -> dict[str, Any] | None:
     """A run has one once it is finished."""
     path = workdir / "summary.json"
     if not path.exists():
         return None
+    stored = path.read_bytes()
     try:
-        summary = json.loads(path.read_text(encoding="utf-8-sig"))
+        summary = json.loads(stored)
         own = [{"episodes": x["episodes"], **x} for x in summary["tasks"].values()]
         numbers = [summary["step"], *(value for scores in own for value in scores.values())]
         if not all(isinstance(number, int | float | None) for number in numbers):
@@ -105,7 +102,7 @@ class RunRecord:
             action_names=self.action_names,
         )
 
-    def write(self, workdir: Path) -> None:
+    def write(self, workdir: AnyPath) -> None:
         versions = {name: importlib.metadata.version(name) for name in PACKAGES}
         content = {
             "format_version": FORMAT_VERSION,
@@ -125,14 +122,14 @@ class RunRecord:
         write_json(workdir / "config.json", content)
 
     @classmethod
-    def read(cls, workdir: Path) -> "RunRecord":
+    def read(cls, workdir: AnyPath) -> "RunRecord":
         path = workdir / "config.json"
         if not path.is_file():
             inside = sorted(str(p.parent) for p in workdir.glob("*/config.json"))
             hint = f" It holds these runs: {', '.join(inside)}." if inside else ""
             raise CdsError(f"{workdir} is not the workdir of a run: it has no config.json.{hint}")
         try:
-            content = json.loads(path.read_text(encoding="utf-8-sig"))
+            content = json.loads(path.read_bytes())
             refuse_newer_format(path, content["format_version"], FORMAT_VERSION)
             logged_shape = content.get("observation_shape")
             return cls(
@@ -161,7 +158,7 @@ class RunRecord:
         saved = flatten(self.config)
         return update(copy.deepcopy(config), {field: saved[field] for field in left_open(config)})
 
-    def refuse_conflicts(self, config: ConfigDict, names: list[str], workdir: Path) -> None:
+    def refuse_conflicts(self, config: ConfigDict, names: list[str], workdir: AnyPath) -> None:
         """Raises unless a run with these settings and tasks continues this one."""
         saved, given = flatten(self.config), flatten(self.complete(config))
         conflicts = [

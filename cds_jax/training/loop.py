@@ -12,8 +12,10 @@ from ml_collections import ConfigDict
 
 from cds_jax.errors import Stopped
 from cds_jax.progress import progress_bar
+from cds_jax.storage.paths import writing_folder
 from cds_jax.training.devices import Devices
 from cds_jax.training.feeds import Feed
+from cds_jax.training.processes import exchange
 from cds_jax.training.run import Run
 from cds_jax.training.signals import StopRequest
 from cds_jax.training.step import TrainState
@@ -80,7 +82,8 @@ class Loop:
         )
         with contextlib.ExitStack() as profiler:
             if profiling and self._devices.leads:
-                profiler.enter_context(jax.profiler.trace(self._runs[0].workdir / "profile"))
+                folder = profiler.enter_context(writing_folder(self._runs[0].workdir / "profile"))
+                profiler.enter_context(jax.profiler.trace(folder))
             self._state, sums = self._feed(self._state, count)
             parts = self._by_run(sums)
         seconds = time.perf_counter() - started
@@ -97,11 +100,11 @@ class Loop:
         for run, state in states:
             run.refuse_non_finite(state, self._step)
         for run, state in states:
-            run.saver.save(self._step, state)
+            run.save(self._step, state)
         if evaluate:
-            # A simulator may raise, hang or take the process down, so all is on disk first.
+            # A simulator may raise, hang or take the process down, so all is stored first.
             for run in self._runs:
-                run.saver.wait()
+                run.wait()
             for run, state in states:
                 run.evaluate(state, self._stop)
 
@@ -110,6 +113,7 @@ class Loop:
         if number:
             self._save(evaluate=False)
             for run in self._runs:
-                run.saver.wait()
+                run.wait()
+            exchange()  # No process exits, or says that the step is saved, before it is.
             name = signal.Signals(number).name
             raise Stopped(f"{name}: saved step {self._step:,}. Run again to resume.", number)

@@ -1,14 +1,13 @@
-"""A run's `metrics.jsonl` and TensorBoard events."""
+"""The names and values of a run's metrics."""
 
-import json
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tensorboardX import SummaryWriter
 
-from cds_jax.files import writing
+# Their released import path.
+from cds_jax.storage.metrics import MetricsLog as MetricsLog
+from cds_jax.storage.metrics import read_metrics as read_metrics
 
 POOL = "(pool)"
 
@@ -41,38 +40,3 @@ def evaluation_metrics(summary: Mapping[str, Any]) -> dict[str, float]:
         for measure, value in scores.items()
         if value is not None
     }
-
-
-def read_metrics(workdir: Path) -> list[dict[str, float]]:
-    """The logged rows, without any that a kill cut short."""
-    path, rows = workdir / "metrics.jsonl", []
-    for line in path.read_bytes().splitlines() if path.exists() else []:
-        try:
-            row = json.loads(line)
-        except ValueError:
-            continue
-        if isinstance(row, dict) and "step" in row:
-            rows.append(row)
-    return rows
-
-
-class MetricsLog:
-    """Appends to both. A resumed run drops the rows after its checkpoint, since it redoes them."""
-
-    def __init__(self, workdir: Path, step: int) -> None:
-        self._path = workdir / "metrics.jsonl"
-        self.rows = [row for row in read_metrics(workdir) if 0 < step >= row["step"]]
-        with writing(self._path) as scratch:
-            scratch.write_text("".join(json.dumps(row) + "\n" for row in self.rows))
-        self._events = SummaryWriter(str(workdir), purge_step=step + 1)
-
-    def write(self, step: int, metrics: Mapping[str, float]) -> None:
-        self.rows.append({"step": step, **metrics})
-        with self._path.open("a") as file:
-            file.write(json.dumps(self.rows[-1]) + "\n")
-        for name, value in metrics.items():
-            self._events.add_scalar(name, value, step)
-        self._events.flush()
-
-    def close(self) -> None:
-        self._events.close()

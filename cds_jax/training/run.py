@@ -1,10 +1,9 @@
 """One seed's workdir while it trains: what is logged, evaluated and saved there."""
 
+import contextlib
 import dataclasses
-import math
 import sys
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,16 +11,19 @@ import numpy as np
 from ml_collections import ConfigDict
 from tqdm import tqdm
 
-from cds_jax.checkpoints import Saver, saved_steps
 from cds_jax.data.task import Task
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.policy import Policy
 from cds_jax.evaluation.summary import Summary, format_summary, ranking_score, summarize
 from cds_jax.files import commit
+from cds_jax.storage.checkpoints import Saver, saved_steps
+from cds_jax.storage.lease import Lease
+from cds_jax.storage.metrics import MetricsLog
+from cds_jax.storage.paths import AnyPath
 from cds_jax.storage.workdir import RunRecord, write_json
-from cds_jax.training.devices import Devices
-from cds_jax.training.metrics import MetricsLog, evaluation_metrics, mean_metrics
+from cds_jax.training.metrics import evaluation_metrics, mean_metrics
 from cds_jax.training.problem import Problem
+from cds_jax.training.processes import exchange
 from cds_jax.training.signals import StopRequest
 from cds_jax.training.step import TrainState
 from cds_jax.trees import named_arrays
@@ -31,7 +33,7 @@ def say(text: str) -> None:
     tqdm.write(text, file=sys.stderr)
 
 
-def saved_record(workdir: Path, config: ConfigDict, tasks: Sequence[Task]) -> RunRecord | None:
+def saved_record(workdir: AnyPath, config: ConfigDict, tasks: Sequence[Task]) -> RunRecord | None:
     """The record of the run that this one continues, if there is one."""
     if not (workdir / "config.json").exists():
         if saved_steps(workdir) or (workdir / "metrics.jsonl").exists():
@@ -50,29 +52,42 @@ def saved_record(workdir: Path, config: ConfigDict, tasks: Sequence[Task]) -> Ru
 
 
 class Run:
-    """Every process makes the same calls. Only the leading one logs and evaluates."""
+    """Every process makes the same calls. Only the leading one has a lease, and writes."""
 
     def __init__(
         self,
-        workdir: Path,
+        workdir: AnyPath,
         config: ConfigDict,
         tasks: Sequence[Task],
         problem: Problem,
-        devices: Devices,
+        lease: Lease | None,
         step: int,
     ) -> None:
         self.workdir = workdir
         self.summary: Summary | None = None
-        self._tasks, self._held_out, self._devices = tasks, problem.held_out, devices
+        self._tasks, self._held_out, self._lease = tasks, problem.held_out, lease
         self._record = dataclasses.replace(problem.record, config=config, commit=commit())
         self._blocks: list[tuple[dict[str, np.ndarray], int, float]] = []
         self._log: MetricsLog | None = None
-        if devices.leads:
+        self._saver: Saver | None = None
+        if lease:
+            lease.confirm()
             self._record.write(workdir)
-            self._log = MetricsLog(workdir, step)
             if step < config.steps:
                 (workdir / "summary.json").unlink(missing_ok=True)
-        self.saver = Saver(workdir, config.checkpoint.keep)
+            self._saver = Saver(workdir, config.checkpoint.keep, lease.confirm)
+            self._log = MetricsLog(workdir, step, lease.confirm)
+
+    def save(self, step: int, state: TrainState) -> None:
+        """Starts a checkpoint. Its metrics go first, since a resumed run does not redo them."""
+        if self._log and self._saver:
+            self._log.flush()
+            self._saver.save(step, state)
+
+    def wait(self) -> None:
+        """Returns once the last checkpoint is stored."""
+        if self._saver:
+            self._saver.wait()
 
     def log(self, step: int, metrics: Mapping[str, float]) -> None:
         if self._log and metrics:
@@ -94,7 +109,7 @@ class Run:
     def refuse_non_finite(self, tree: Any, step: int) -> None:
         broken = [name for name, leaf in named_arrays(tree).items() if not np.isfinite(leaf).all()]
         if broken:
-            self.saver.wait()
+            self.wait()
             steps = saved_steps(self.workdir)
             kept = (
                 f"The checkpoint of step {steps[-1]} is whole." if steps else "Nothing was saved."
@@ -125,16 +140,16 @@ class Run:
             score = self._summarize(state, stop) if self._log else None
         except Exception as error:
             failure = None if stop.number else error
-        agreed, failed = self._devices.gather(
-            np.nan if score is None else score, failure is not None
-        )[0]
+        failed = exchange(failure is not None)[0]
         if failure is not None:
             say(f"The evaluation failed. {advice}")
             raise failure
         if failed:
             raise CdsError(f"The evaluation failed in the first process. {advice}")
-        if not math.isnan(agreed):
-            self.saver.record_score(int(state.step), float(agreed), self._devices.leads)
+        if self._log and self._saver:
+            self._log.flush()
+            if score is not None:
+                self._saver.record_score(int(state.step), float(score))
 
     def _evaluations(self) -> list[dict[str, float]]:
         rows = self._log.rows if self._log else []
@@ -142,8 +157,8 @@ class Run:
 
     def finish(self) -> Summary:
         """Writes the last scores, with the best of the run apart from them."""
-        self.saver.wait()
-        if self.summary is None:
+        self.wait()
+        if self.summary is None or self._lease is None:
             return {}
         scored: list[Summary] = [
             {"step": row["step"], "mean": {m: row.get(f"eval/{m}") for m in ("return", "success")}}
@@ -152,10 +167,11 @@ class Run:
         ]
         if scored:
             self.summary["best"] = max(scored, key=lambda x: (ranking_score(x["mean"]), x["step"]))
+        self._lease.confirm()
         write_json(self.workdir / "summary.json", self.summary)
         return self.summary
 
     def close(self) -> None:
-        if self._log:
-            self._log.close()
-        self.saver.close()
+        if self._log and self._saver:
+            with contextlib.closing(self._log):
+                self._saver.close()

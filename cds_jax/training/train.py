@@ -2,31 +2,31 @@
 
 import contextlib
 import copy
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 
-import filelock
 import jax
 from ml_collections import ConfigDict
 
-from cds_jax.checkpoints import read_checkpoint, saved_steps
 from cds_jax.config import default_config, flatten, update, validate
 from cds_jax.data.sampler import Table
 from cds_jax.data.task import Source, Task
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.summary import Summary
-from cds_jax.files import PathLike
+from cds_jax.storage.checkpoints import read_checkpoint, saved_steps
+from cds_jax.storage.lease import Lease, claimed
+from cds_jax.storage.paths import AnyPath, PathLike
 from cds_jax.storage.workdir import as_workdir
 from cds_jax.training.devices import Devices
 from cds_jax.training.feeds import streamed_feed, table_feed
 from cds_jax.training.loop import Loop
 from cds_jax.training.problem import Problem, check_tasks, prepare
+from cds_jax.training.processes import connect_collectives, exchange
 from cds_jax.training.run import Run, saved_record, say
 from cds_jax.training.step import Trainer, TrainState
 from cds_jax.trees import fill
 
 
-def _configs_by_folder(config: ConfigDict, workdir: Path) -> dict[Path, ConfigDict]:
+def _configs_by_folder(config: ConfigDict, workdir: AnyPath) -> dict[AnyPath, ConfigDict]:
     """Each of several seeds gets the workdir and config that it would have alone."""
     if not config.seeds:
         return {workdir: copy.deepcopy(config)}
@@ -36,21 +36,23 @@ def _configs_by_folder(config: ConfigDict, workdir: Path) -> dict[Path, ConfigDi
     }
 
 
-@contextlib.contextmanager
-def _claimed(workdir: Path) -> Iterator[None]:
-    workdir.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(workdir / ".lock")
+def _claim(
+    folders: Sequence[AnyPath], timeout: float, leads: bool, stack: contextlib.ExitStack
+) -> dict[AnyPath, Lease]:
+    """The first process takes the leases. The others read nothing until then, or fail with it."""
+    leases = {}
     try:
-        lock.acquire(timeout=0)
-    except filelock.Timeout:
-        raise CdsError(f"Another process is training in {workdir}.") from None
-    try:
-        yield
-    finally:
-        lock.release()
+        if leads:
+            leases = dict(zip(folders, stack.enter_context(claimed(folders, timeout)), strict=True))
+    except (CdsError, OSError) as error:
+        exchange(str(error))
+        raise
+    if refusal := exchange()[0]:
+        raise CdsError(refusal)
+    return leases
 
 
-def _common_step(folders: Sequence[Path]) -> int | None:
+def _common_step(folders: Sequence[AnyPath]) -> int | None:
     """The last step that all seeds have saved. A kill can leave some a checkpoint ahead."""
     steps = [set(saved_steps(folder)) for folder in folders]
     common = set.intersection(*steps)
@@ -95,7 +97,8 @@ def train(
     Args:
         tasks: Their order does not matter when resuming.
         config: From `default_config` or `load_config`.
-        workdir: Receives the config, metrics, checkpoints and `summary.json`.
+        workdir: Receives the config, metrics, checkpoints and `summary.json`. A folder, or
+            `gs://BUCKET/FOLDER`.
         pool: Data that belongs to no task, for all of them to borrow from.
 
     Returns:
@@ -107,10 +110,10 @@ def train(
     check_tasks(tasks, config)
     configs = _configs_by_folder(config, as_workdir(workdir))
     devices = Devices.start(config)
+    connect_collectives(devices.mesh)
 
     with contextlib.ExitStack() as stack:
-        for folder in configs if devices.leads else ():
-            stack.enter_context(_claimed(folder))
+        leases = _claim(list(configs), config.devices.timeout, devices.leads, stack)
         saved = {folder: saved_record(folder, own, tasks) for folder, own in configs.items()}
         earlier = next(filter(None, saved.values()), None)
         if earlier:
@@ -145,7 +148,7 @@ def train(
             stream = streamed_feed(trainer, problem.table, config, devices, seeds, step or 0)
             feed = stack.enter_context(stream)
         for folder, own in configs.items():
-            runs.append(Run(folder, own, tasks, problem, devices, step or 0))
+            runs.append(Run(folder, own, tasks, problem, leases.get(folder), step or 0))
             stack.callback(runs[-1].close)
             if step is None:
                 states.append(_first_state(trainer, table, own.seed, runs[-1]))

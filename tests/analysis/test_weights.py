@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import cds_jax as cds
-from cds_jax.training.metrics import read_metrics
+from cds_jax.storage.metrics import read_metrics
 from tests.problems import LEARNING, line_tasks, make_config, random_walks
 
 

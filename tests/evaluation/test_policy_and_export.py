@@ -9,10 +9,10 @@ import onnxruntime
 import pytest
 
 import cds_jax as cds
-from cds_jax.checkpoints import Saver
 from cds_jax.data.readers import flatten_observation
 from cds_jax.evaluation.rollouts import episode_seeds, roll_out
 from cds_jax.evaluation.summary import episode_scores
+from cds_jax.storage.checkpoints import Saver
 from cds_jax.training.problem import prepare
 from cds_jax.training.step import Trainer
 from tests.problems import tiny

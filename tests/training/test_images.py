@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import cds_jax as cds
-from cds_jax.checkpoints import saved_steps
-from cds_jax.training.metrics import read_metrics
+from cds_jax.storage.checkpoints import saved_steps
+from cds_jax.storage.metrics import read_metrics
+from cds_jax.storage.paths import as_path
 from tests.pixels import SIZE, dot_tasks, tiny_pixels, write_dots
 from tests.problems import line_tasks
 from tests.processes import ROOT, assert_same_state, finish, two_hosts, wait_for_checkpoint
@@ -78,10 +79,12 @@ def test_a_shard_that_is_found_damaged_in_training_is_named(dots, tmp_path):
         cds.train(dot_tasks(tmp_path / "data", env=None), tiny_pixels(), tmp_path / "run")
 
 
-def test_two_processes_are_killed_and_resume_to_the_unbroken_result(dots, tmp_path):
-    broken, unbroken = tmp_path / "broken", tmp_path / "unbroken"
-    flags = [f"--config={ROOT / 'tests/pixels.py'}", f"--config.dots.path={dots}"]
-    flags += ["--config.eval.every=0"]
+def test_two_processes_in_a_bucket_are_killed_and_resume_to_the_unbroken_result(
+    dots, bucket, tmp_path
+):
+    broken, unbroken = as_path("gs://bucket/broken"), tmp_path / "unbroken"
+    common = [f"--config={ROOT / 'tests/pixels.py'}", "--config.eval.every=0"]
+    flags = [*common, f"--config.dots.path={write_dots(as_path('gs://bucket/dots'))}"]
     with two_hosts(*flags, "--config.steps=1e6", f"--workdir={broken}") as processes:
         wait_for_checkpoint(broken, *processes)
     killed_at = saved_steps(broken)[-1]
@@ -92,6 +95,9 @@ def test_two_processes_are_killed_and_resume_to_the_unbroken_result(dots, tmp_pa
     steps = saved_steps(broken)[-1]
     assert f"in 2 processes, resuming from step {killed_at}" in leader
     assert f"saved step {steps}." in leader
+    assert [row["step"] for row in read_metrics(broken)] == list(range(5, steps + 1, 5))
+    # On disk, and with one host later than the 30 seconds that Gloo allows for a first meeting.
+    flags = [*common, f"--config.dots.path={dots}", "--config.dots.delay=33"]
     with two_hosts(*flags, f"--config.steps={steps}", f"--workdir={unbroken}") as processes:
         list(map(finish, processes))
     assert_same_state(broken, unbroken, steps)

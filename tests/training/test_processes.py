@@ -5,14 +5,16 @@ import signal
 import pytest
 
 import cds_jax as cds
-from cds_jax.checkpoints import saved_steps
+from cds_jax.storage.checkpoints import saved_steps
 from tests.problems import line_tasks, tiny
 from tests.processes import (
     LINE,
     TIMEOUT,
     assert_same_state,
     finish,
+    free_address,
     launch,
+    python,
     started,
     two_hosts,
     wait_for_checkpoint,
@@ -80,3 +82,35 @@ def test_two_processes_train_survive_a_kill_and_resume(tmp_path, victim):
     assert cds.evaluate(both, line_tasks())["mean"]["return"] == pytest.approx(
         alone["mean"]["return"], rel=1e-3
     )
+
+
+JOINED = """
+import os, signal, sys, time, types
+import jax
+from cds_jax.training.compilation_cache import use_compilation_cache
+from cds_jax.training.processes import exchange, join_processes
+
+_, address, process, root = sys.argv
+join_processes(types.SimpleNamespace(
+    coordinator=address, processes=2, process_id=int(process), detect_pod=False, timeout=60
+))
+for ours, theirs in [("shared", None), (process, None), ("shared", f"{root}/{process}")]:
+    os.environ["CDS_JAX_CACHE"] = f"{root}/{ours}"
+    jax.config.update("jax_compilation_cache_dir", theirs)
+    use_compilation_cache()
+    print(jax.config.values["jax_compilation_cache_dir"], flush=True)
+exchange()
+print("joined", flush=True)
+time.sleep(600)
+"""
+
+
+def test_joined_processes_use_one_compilation_cache_or_none_and_obey_sigterm(tmp_path):
+    arguments = "-c", JOINED, free_address()
+    with python(*arguments, 0, tmp_path) as first, python(*arguments, 1, tmp_path) as second:
+        for process in (first, second):
+            said = [process.stdout.readline().strip() for _ in range(4)]
+            assert said == [f"{tmp_path}/shared/compiled", "None", "None", "joined"]
+        second.terminate()
+        assert second.wait(timeout=60) == -signal.SIGTERM
+    assert not list(tmp_path.rglob(".probe*"))

@@ -14,8 +14,8 @@ import pytest
 from tensorboardX.proto.event_pb2 import Event
 
 import cds_jax as cds
-from cds_jax.checkpoints import saved_steps
-from cds_jax.training.metrics import read_metrics
+from cds_jax.storage.checkpoints import saved_steps
+from cds_jax.storage.metrics import read_metrics
 from tests.problems import Line, line_tasks, random_walks, tiny
 from tests.processes import assert_same_state
 

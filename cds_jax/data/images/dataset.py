@@ -3,21 +3,21 @@
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 
-import filelock
 import numpy as np
 
 from cds_jax.data.dataset import Layout, Sizes
 from cds_jax.data.images.episode import ImageEpisode
-from cds_jax.data.images.shards import SUFFIX, Shard, describe_sizes, write_shard
+from cds_jax.data.images.shards import SUFFIX, Shard, describe_sizes, open_shards, write_shard
 from cds_jax.errors import CdsError
-from cds_jax.files import PathLike
+from cds_jax.storage.buckets import BucketPath
+from cds_jax.storage.lease import Lease, holding
+from cds_jax.storage.paths import AnyPath, PathLike, as_path
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ImageDataset:
-    """Image episodes on disk. Make one with `write_images` or `load_images`."""
+    """Stored image episodes. Make one with `write_images` or `load_images`."""
 
     shards: tuple[Shard, ...]
     source: str
@@ -74,18 +74,34 @@ class ImageDataset:
                 )
 
 
-def shard_paths(folder: PathLike) -> list[Path]:
+def _shards_at(path: AnyPath) -> list[AnyPath]:
     """A file that is still being written has a name that starts with a dot."""
-    path = Path(folder).expanduser()
-    return [path] if path.suffix == SUFFIX else sorted(path.glob(f"[!.]*{SUFFIX}"))
+    if path.suffix == SUFFIX:
+        return [path]
+    return sorted(path.glob(f"[!.]*{SUFFIX}"), key=lambda shard: shard.name)
+
+
+def shard_paths(folder: PathLike) -> list[AnyPath]:
+    """Empty if `folder` is something for the readers of other formats."""
+    try:
+        path = as_path(folder)
+    except CdsError:
+        return []
+    paths = _shards_at(path)
+    if not paths and isinstance(path, BucketPath):
+        raise CdsError(
+            f"There are no {SUFFIX} files at {path}. Only image shards are read from a bucket: "
+            "download other data, and pass its path."
+        )
+    return paths
 
 
 def load_images(folder: PathLike) -> ImageDataset:
     """Opens the shards in a folder, or one shard, and reads only their indexes."""
-    paths = shard_paths(folder)
+    paths = _shards_at(as_path(folder))
     if not paths or not paths[0].exists():
         raise CdsError(f"There are no {SUFFIX} files at {folder}. write_images makes them.")
-    return ImageDataset(tuple(Shard.open(path.absolute()) for path in paths), str(folder))
+    return ImageDataset(open_shards(paths), str(folder))
 
 
 def write_images(
@@ -99,19 +115,18 @@ def write_images(
     """Stores one task's episodes, holding one at a time in memory.
 
     Args:
-        folder: Receives the shards.
+        folder: Receives the shards. It may be `gs://BUCKET/FOLDER`.
         episodes: A list or a generator. If one fails, all those before it are kept.
         codec: "zstd" loses nothing. "jpeg" is far smaller for photographs.
         episodes_per_shard: Each host of a pod needs at least one shard of every task.
         append: Whether to add to a folder that has shards already.
     """
-    path = Path(folder).expanduser()
+    path = as_path(folder)
     if episodes_per_shard < 1:
         raise CdsError(f"episodes_per_shard must be 1 or more, but it is {episodes_per_shard}.")
-    path.mkdir(parents=True, exist_ok=True)
     errors: list[Exception] = []
-    with filelock.FileLock(path / ".lock"):
-        earlier = shard_paths(path)
+    with holding(path / ".lock") as lease:
+        earlier = _shards_at(path)
         if earlier and not append:
             raise CdsError(f"{folder} has episodes already. Pass append=True to add to them.")
         checked = _until_error(
@@ -121,12 +136,18 @@ def write_images(
         free = (name for name in names if not name.exists())
         for head in checked:
             part = itertools.chain([head], itertools.islice(checked, episodes_per_shard - 1))
-            write_shard(next(free), part, codec)
+            write_shard(next(free), _confirmed(part, lease), codec)
     if errors:
         raise errors[0]
-    if not shard_paths(path):
+    if not _shards_at(path):
         raise CdsError(f"There were no episodes to write to {folder}.")
     return load_images(folder)
+
+
+def _confirmed(episodes: Iterator[ImageEpisode], lease: Lease) -> Iterator[ImageEpisode]:
+    """A writer that has lost its lease must not replace its successor's shard."""
+    yield from episodes
+    lease.confirm()
 
 
 def _until_error(

@@ -11,15 +11,18 @@ import hashlib
 import io
 import json
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cds_jax.data.dataset import Sizes
+from cds_jax.data.images.bucket_copies import copy_path, ends_of, local_copy
 from cds_jax.data.images.episode import ImageEpisode
 from cds_jax.errors import CdsError, choose, import_extra, refuse_newer_format
-from cds_jax.files import writing
+from cds_jax.storage.buckets import BucketPath
+from cds_jax.storage.paths import AnyPath, writing
 
 FORMAT_VERSION = 1
 SUFFIX = ".array_record"
@@ -27,6 +30,7 @@ SUFFIX = ".array_record"
 CODECS = {"zstd": "zstd:3", "jpeg": "uncompressed"}
 JPEG_QUALITY = 92
 OPEN_FILES = 512
+OPENING_THREADS = 8  # A bucket answers each request slowly, and many at once.
 
 
 def _library() -> Any:
@@ -52,7 +56,7 @@ def _encode(image: np.ndarray, codec: str) -> bytes:
     return file.getvalue()
 
 
-def write_shard(path: Path, episodes: Iterable[ImageEpisode], codec: str = "zstd") -> None:
+def write_shard(path: AnyPath, episodes: Iterable[ImageEpisode], codec: str = "zstd") -> None:
     """Writes one or more episodes, whole or not at all."""
     options = f"group_size:1,max_parallelism:1,{choose(CODECS, codec, 'codec')}"
     digest, index = hashlib.sha256(), dict[str, list]()
@@ -91,12 +95,14 @@ def write_shard(path: Path, episodes: Iterable[ImageEpisode], codec: str = "zstd
 
 
 @contextlib.contextmanager
-def _naming_damage(path: Path) -> Iterator[None]:
+def _naming_damage(path: AnyPath, digest: str = "") -> Iterator[None]:
     try:
         yield
     except CdsError:
         raise
     except (RuntimeError, OSError, ValueError, LookupError, TypeError) as error:
+        if digest and isinstance(path, BucketPath):  # Or the copy would outlive a repair.
+            copy_path(path, digest).unlink(missing_ok=True)
         raise CdsError(
             f"The shard {path} is damaged ({str(error).partition(';')[0][:200]}). Restore it, or "
             "delete it: generated data is then made again."
@@ -112,9 +118,32 @@ def _open(path: Path) -> Any:
     return reader
 
 
+def _last_record(file: Path) -> tuple[bytes, int]:
+    """The index, and the number of records."""
+    with contextlib.closing(_open(file)) as reader:
+        return reader.read([reader.num_records() - 1])[0], reader.num_records()
+
+
+def _read_index(path: AnyPath) -> tuple[bytes, int]:
+    if isinstance(path, Path):
+        return _last_record(path)
+    with contextlib.closing(ends_of(path)) as attempts:
+        for file in attempts:
+            try:
+                return _last_record(file)
+            except (RuntimeError, ValueError) as error:  # Checksums fail on the part left out.
+                failure = error
+    raise failure
+
+
 @functools.lru_cache(OPEN_FILES)
 def _reader(shard: "Shard") -> Any:
-    return _open(shard.path)
+    if isinstance(shard.path, Path):
+        return _open(shard.path)
+    file = local_copy(shard.path, shard.digest)
+    if hashlib.sha256(_last_record(file)[0]).hexdigest() != shard.digest:
+        raise ValueError("it has changed since it was opened")
+    return _open(file)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -130,7 +159,7 @@ class Shard:
         digest: Of the frames and the index.
     """
 
-    path: Path
+    path: AnyPath
     codec: str
     sizes: Sizes
     lengths: np.ndarray
@@ -141,13 +170,13 @@ class Shard:
     digest: str
 
     @classmethod
-    def open(cls, path: Path) -> "Shard":
-        with _naming_damage(path), contextlib.closing(_open(path)) as reader:
-            (text,) = reader.read([reader.num_records() - 1])
+    def open(cls, path: AnyPath) -> "Shard":
+        with _naming_damage(path):
+            text, records = _read_index(path)
             index = json.loads(text)
             refuse_newer_format(path, index["format_version"], FORMAT_VERSION)
             lengths, outcomes = np.array(index["lengths"], np.int64), index["successes"]
-            if np.sum(lengths + 1) + 1 != reader.num_records():
+            if np.sum(lengths + 1) + 1 != records:
                 raise ValueError("its index does not count its records")
             tasks = dict.fromkeys(task for outcome in outcomes for task in outcome)
             return cls(
@@ -165,7 +194,7 @@ class Shard:
     def read(self, records: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """The frames' images, and their states and actions side by side."""
         start = 4 * (self.sizes[0] + self.sizes[1])
-        with _naming_damage(self.path):
+        with _naming_damage(self.path, self.digest):
             found = _reader(self).read(records)
             if self.codec == "jpeg":
                 files = (io.BytesIO(record[start:]) for record in found)
@@ -175,3 +204,8 @@ class Shard:
             if self.codec != "jpeg":
                 images = table[:, start:]
             return images.reshape(-1, *self.sizes[2]), table[:, :start].view("<f4")
+
+
+def open_shards(paths: Iterable[AnyPath]) -> tuple[Shard, ...]:
+    with ThreadPoolExecutor(OPENING_THREADS) as threads:
+        return tuple(threads.map(Shard.open, paths))
