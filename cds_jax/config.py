@@ -71,6 +71,9 @@ def default_config() -> ConfigDict:
             "initial_entropy_weight": 1.0,
             "cloning_steps": 0,  # The actor first imitates the data for this long.
             "gradient_samples": 0,  # Back-propagates through this many proposals; 0 for all.
+            # Penalises every n-th state of a batch, n times as hard. By default that is 2 for a
+            # sampled gradient with 4 or more proposals, and otherwise 1.
+            "penalty_stride": placeholder(int),
             "chunk": 24,  # States that a CPU penalises at a time; 0 for all.
         },
         "iql": {
@@ -223,7 +226,7 @@ _BOUNDS: list[tuple[str, Callable[[Any], bool], str]] = [
         "above 0",
         lambda x: x > 0,
         """steps backup_steps network.hidden network.critics network.fourier_octaves reward.scale
-        network.value_scale
+        network.value_scale cql.penalty_stride
         sharing.temperature_max cql.actor_rate cql.critic_rate cql.proposals cql.backup_actions
         cql.initial_entropy_weight iql.actor_rate iql.critic_rate iql.max_weight eval.max_steps
         checkpoint.keep log.every devices.count devices.processes devices.timeout brac.actor_rate
@@ -297,5 +300,7 @@ def validate(config: ConfigDict) -> None:
         raise CdsError(f"seeds names a seed twice: {config.seeds}.")
     if config.sharing.temperature_min > (config.sharing.temperature_max or math.inf):
         raise CdsError("sharing.temperature_min is above sharing.temperature_max.")
+    if config.batch_size % (config.cql.penalty_stride or 1):
+        raise CdsError(f"cql.penalty_stride must divide batch_size, which is {config.batch_size}.")
     if config.data.path and config.data.source != "d4rl":
         raise CdsError("data.path is read only with data.source=d4rl. Set that, or drop the path.")

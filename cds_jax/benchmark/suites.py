@@ -25,6 +25,7 @@ from cds_jax.config import default_config, update, validate
 from cds_jax.config_file import load_config
 from cds_jax.errors import choose
 from cds_jax.simulation import usable_cores
+from cds_jax.training.cores import offer_cores
 from cds_jax.training.devices import Devices, multiplies_bfloat16
 
 Report = dict[str, Any]
@@ -75,9 +76,11 @@ def _update_cases(plan: Plan) -> dict[str, ConfigDict]:
 
 def updates(plan: Plan) -> Report:
     """Each case beside the float32 matrix-product rate, and the reference work beside the peers."""
-    devices, table, configs = Devices.start(plan.config()), random_table(), _update_cases(plan)
+    offer_cores()
+    table, configs = random_table(), _update_cases(plan)
+    devices = {name: Devices.start(config) for name, config in configs.items()}
     contenders = {f"product {size}": matrix_product(size) for size in PRODUCT_SIZES}
-    contenders |= {name: training_step(config, table, devices) for name, config in configs.items()}
+    contenders |= {name: training_step(configs[name], table, devices[name]) for name in configs}
     for peer in plan.peers:
         contenders |= {f"{peer.name} {name}": peer.contender(name) for name in peer.learners}
     rates = race(contenders, plan.rounds, plan.seconds)
@@ -85,7 +88,9 @@ def updates(plan: Plan) -> Report:
     one_device = max(
         (2 * size**3 * rates[f"product {size}"] for size in PRODUCT_SIZES), key=np.median
     )
-    limit, cases = one_device * (devices.mesh.size if devices.mesh else 1), {}
+    # On a CPU, one device's product takes every core already.
+    mesh = None if jax.default_backend() == "cpu" else next(iter(devices.values())).mesh
+    limit, cases = one_device * (mesh.size if mesh else 1), {}
     for name, config in configs.items():
         flops = flops_per_update(config)
         cases[name] = {

@@ -12,6 +12,7 @@ from cds_jax.data.dataset import Dataset
 from cds_jax.data.relabel import relabel
 from cds_jax.data.sampler import Table
 from cds_jax.data.task import Task
+from cds_jax.learners.cql import stride_for
 
 TASKS, OBSERVATIONS, ACTIONS, TRANSITIONS = 3, 29, 8, 100_000
 
@@ -59,10 +60,12 @@ def flops_per_update(config: ConfigDict, tasks: int = TASKS) -> int:
         return 2 * forward(outputs, actions) + max(actions, 1) * trunk(outputs)
 
     if config.learner == "iql":
-        row = critics * (forward(1, 1) + trained(1, 1)) + forward(1) + trained(1) + trained(ACTIONS)
+        target = 0 if config.iql.trust_outcomes else forward(1, 1)
+        row = critics * (target + trained(1, 1)) + forward(1) + trained(1) + trained(ACTIONS)
     else:
         proposals, draws = 3 * config.cql.proposals, config.cql.gradient_samples
         penalty = forward(1, proposals) + trained(1, draws) if draws else trained(1, proposals)
+        penalty //= stride_for(config.cql.penalty_stride, draws, config.cql.proposals)
         climb = 2 * (forward(1, 1) - state)  # Forwards, and back to the action alone.
         critic = trained(1, 1) + penalty + forward(1, config.cql.backup_actions) + climb
         row = critics * critic + forward(2 * ACTIONS) + trained(2 * ACTIONS)

@@ -87,9 +87,13 @@ class Table(NamedTuple):
             outcomes,
             # Only a terminal cuts off the future. A time limit does not.
             jnp.where(self.terminals[last, tasks], 0.0, discount**taken),
-            jnp.sum(rows[..., None] >= self.bounds[1:], axis=-1),
+            self.sources(rows),
             onward,
         )
+
+    def sources(self, rows: Array) -> Array:
+        """The task that logged each of these rows; one past the last task for the pool."""
+        return jnp.sum(rows[..., None] >= self.bounds[1:], axis=-1)
 
     def sample_rows(self, key: Array, own: int, shared: int) -> Array:
         """For each task, `own` of its rows and then `shared` of all the others, [tasks, rows]."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from jax.sharding import Mesh
 from ml_collections import ConfigDict
 
 from cds_jax.errors import CdsError, choose
@@ -29,6 +30,7 @@ def make_learner(
     action_size: int,
     on_one_cpu: bool = False,
     image_shape: tuple[int, ...] = (),
+    mesh: Mesh | None = None,
 ) -> Learner:
     """The learner that `config.learner` names, with the settings of its section."""
     network = _fields(config.network)
@@ -48,7 +50,9 @@ def make_learner(
         "actor_decay": config.actor_decay,
         "on_one_cpu": on_one_cpu,
     }
-    shape = Architecture(tasks, observation_size, action_size, **network, image_shape=image_shape)
+    shape = Architecture(
+        tasks, observation_size, action_size, **network, image_shape=image_shape, mesh=mesh
+    )
     kind, section = choose(LEARNERS, config.learner, "learner"), config.get(config.learner, {})
     if kind.takes_images != bool(image_shape):
         fitting = [name for name, k in LEARNERS.items() if k.takes_images == bool(image_shape)]

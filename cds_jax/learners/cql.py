@@ -20,6 +20,12 @@ from cds_jax.learners.trainable import Adam, Trainable
 
 LARGEST_LOG_MULTIPLIER = math.log(1e6)
 
+Pick = Callable[[Array], Array]
+
+
+def _all_rows(x: Array) -> Array:
+    return x
+
 
 class CqlState(NamedTuple):
     actor: Trainable
@@ -36,15 +42,17 @@ class Samples(NamedTuple):
     actions: Array
     log_densities: Array
 
-    def first(self, count: int) -> "Samples":
-        return Samples(*(x[:, :, :count] for x in self))
-
 
 class LoggedValues(NamedTuple):
     """Q of the logged actions [critics, tasks, rows], and the map from its slopes to gradients."""
 
     q: Array
     pull_back: Callable[[Array], tuple[Params]]
+
+
+def stride_for(given: int | None, gradient_samples: int, proposals: int) -> int:
+    """Scoring many proposals is most of the sampled gradient's work, so it scores half as many."""
+    return given or (2 if gradient_samples and proposals >= 4 else 1)
 
 
 def dual_step(rate: float, log_weight: Trainable, excess: Array) -> Trainable:
@@ -68,6 +76,16 @@ class Cql(ActorCritic, TwoStageLearner):
     cloning_steps: int
     gradient_samples: int
     chunk: int
+    penalty_stride: int | None = None
+
+    def penalised_rows(self, rows: int, key: Array) -> Pick:
+        """Picks every n-th row of [tasks, rows, ...], from a random start."""
+        stride = stride_for(self.penalty_stride, self.gradient_samples, self.proposals)
+        devices = self.architecture.mesh.size if self.architecture.mesh else 1
+        if stride == 1 or rows % (stride * devices):
+            return _all_rows
+        start = jax.random.randint(jax.random.fold_in(key, 1), (), 0, stride)
+        return lambda x: jnp.reshape(x, (len(x), -1, stride, *x.shape[2:]))[:, :, start]
 
     def init(self, key: Array) -> CqlState:
         actor_key, critic_key = jax.random.split(key)
@@ -90,16 +108,21 @@ class Cql(ActorCritic, TwoStageLearner):
         q = functools.partial(self.critics, observations=batch.observations, actions=batch.actions)
         return LoggedValues(*jax.vjp(q, state.critics.params))
 
-    def propose(self, state: CqlState, batch: Batch, key: Array) -> tuple[Samples, Samples]:
+    def propose(
+        self, state: CqlState, batch: Batch, key: Array, pick: Pick = _all_rows
+    ) -> tuple[Samples, Samples]:
         """Actions for the penalty, from uniform, pi(s) and pi(s'), and actions for the backup."""
-        keys, count, actor = jax.random.split(key, 3), self.proposals, state.actor.params
-        shape = (*batch.rewards.shape, count, self.architecture.action_size)
-        now = self.policy(actor, batch.observations).sample_many(keys[0], count)
-        later = self.policy(actor, batch.next_observations)
-        following = Samples(*later.sample_many(keys[1], max(count, self.backup_actions)))
-        parts = zip(sample_uniform(keys[2], shape), now, following.first(count), strict=True)
+        keys, count, actor = jax.random.split(key, 4), self.proposals, state.actor.params
+        policies = [self.policy(actor, x) for x in (batch.observations, batch.next_observations)]
+        now, later = jax.tree.map(pick, policies)
+        parts = zip(
+            sample_uniform(keys[2], (*now.mean.shape[:2], count, self.architecture.action_size)),
+            now.sample_many(keys[0], count),
+            later.sample_many(keys[1], count),
+            strict=True,
+        )
         penalised = Samples(*(jnp.concatenate(part, axis=2) for part in parts))
-        return penalised, following.first(self.backup_actions)
+        return penalised, Samples(*policies[1].sample_many(keys[3], self.backup_actions))
 
     def target(self, state: CqlState, batch: Batch, following: Samples) -> Array:
         """The Bellman target under the best of the `following` actions."""
@@ -120,15 +143,19 @@ class Cql(ActorCritic, TwoStageLearner):
         penalised: Samples,
         target: Array,
         key: Array,
+        pick: Pick = _all_rows,
     ) -> tuple[Params, Metrics]:
-        """Of w * (error^2 / 2 + beta * gap), where the gap is logsumexp Q(s, .) - Q(s, a)."""
-        params = state.critics.params
+        """Of w * (error^2 / 2 + beta * gap), where the gap is logsumexp Q(s, .) - Q(s, a).
+
+        The mean gap is estimated on the rows that `pick` takes.
+        """
+        params, gap_weights = state.critics.params, pick(weights)
         beta = self.penalty_weight * jnp.exp(state.log_multiplier.params)
-        strength = beta[:, None] * weights / weights.size
+        strength = beta[:, None] * gap_weights / gap_weights.size
         min_gap = -jnp.inf if self.min_gap is None else self.min_gap
 
-        floor = jnp.moveaxis(logged.q, 0, 2) + min_gap
-        proposals = Proposals(batch.observations, *penalised, strength, floor)
+        floor = pick(jnp.moveaxis(logged.q, 0, 2)) + min_gap
+        proposals = Proposals(pick(batch.observations), *penalised, strength, floor)
         chunk = self.chunk if self.on_one_cpu else 0
         push_down, soft_maximum = (
             sampled_gradient(self.critics, params, proposals, chunk, self.gradient_samples, key)
@@ -137,12 +164,12 @@ class Cql(ActorCritic, TwoStageLearner):
         )
 
         def loss(q: Array) -> tuple[Array, Metrics]:
-            gap = jnp.maximum(jnp.moveaxis(soft_maximum, 2, 0) - q, min_gap)
+            gap = jnp.maximum(jnp.moveaxis(soft_maximum, 2, 0) - jax.vmap(pick)(q), min_gap)
             bellman, penalty = bellman_loss(q, target, weights), jnp.sum(strength * gap)
             return bellman + penalty, {
                 "loss/critic": bellman + penalty,
                 "loss/bellman": bellman,
-                "gap": weighted_mean(gap.mean(axis=0), weights),
+                "gap": weighted_mean(gap.mean(axis=0), gap_weights),
                 "penalty_weight": beta,
                 "q": q.min(axis=0).mean(axis=1),
             }
@@ -174,10 +201,11 @@ class Cql(ActorCritic, TwoStageLearner):
         self, state: CqlState, batch: Batch, logged: LoggedValues, key: Array, weights: Array
     ) -> tuple[CqlState, Metrics]:
         proposal_key, critic_key, actor_key = jax.random.split(key, 3)
-        penalised, following = self.propose(state, batch, proposal_key)
+        pick = self.penalised_rows(weights.shape[1], critic_key)
+        penalised, following = self.propose(state, batch, proposal_key, pick)
         target = self.target(state, batch, following)
         critic_gradients, metrics = self.critic_gradients(
-            state, batch, weights, logged, penalised, target, critic_key
+            state, batch, weights, logged, penalised, target, critic_key, pick
         )
         actor_gradients, actor_metrics = jax.grad(self.actor_loss, has_aux=True)(
             state.actor.params, state, batch, weights, actor_key

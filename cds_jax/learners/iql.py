@@ -65,7 +65,7 @@ class Iql(TwoStageLearner):
         """The mean and log standard deviation of an unsquashed Gaussian."""
         log_std = actor["log_std"] if tasks is None else actor["log_std"][tasks]
         mean = jnp.tanh(self.actor(actor["mean"], observations, tasks=tasks))
-        return mean, jnp.clip(log_std, *LOG_STD_RANGE)
+        return mean, jnp.broadcast_to(jnp.clip(log_std, *LOG_STD_RANGE), mean.shape)
 
     def act(
         self,
@@ -82,7 +82,9 @@ class Iql(TwoStageLearner):
     def conservative_q(
         self, state: IqlState, observations: Array, actions: Array, key: Array
     ) -> Array:
-        return self.critics(state.target_critics, observations, actions).min(axis=0)
+        # With trusted outcomes no target reads Q. The critics' own forward pass then serves.
+        params = state.critics.params if self.trust_outcomes else state.target_critics
+        return self.critics(params, observations, actions).min(axis=0)
 
     def begin_update(self, state: IqlState, batch: Batch, key: Array) -> tuple[Array, Finish]:
         q = self.conservative_q(state, batch.observations, batch.actions, key)

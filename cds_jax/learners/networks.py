@@ -11,8 +11,10 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
 
 from cds_jax.learners.layers import bfloat16_dot_general, layer_norm_relu
+from cds_jax.learners.parallel import split_rows
 
 Params = Any
 
@@ -33,6 +35,7 @@ class Architecture:
     dtype: str = "float32"
     image_shape: tuple[int, ...] = ()
     value_scale: float = 1.0
+    mesh: Mesh | None = None  # The devices that divide the rows among them.
 
     @property
     def frequencies(self) -> list[float]:
@@ -121,28 +124,25 @@ class TaskNetwork:
             actions: [tasks, rows, proposals, size]; the result then has that third axis too.
             tasks: Which task each entry of the first axis is. All of them in order by default.
         """
+        shape = self.architecture
+        states = shape.features(observations)
+        if not shape.separate:
+            count, rows = observations.shape[:2]
+            one_hot = jax.nn.one_hot(jnp.arange(count) if tasks is None else tasks, shape.tasks)
+            states = jnp.concatenate([states, jnp.repeat(one_hot[:, None], rows, axis=1)], axis=-1)
+        elif tasks is not None:
+            params = jax.tree.map(lambda x: x[tasks], params)
+        return split_rows(self._apply, shape.mesh)(params, states, actions) * self.output_scale
 
+    def _apply(self, params: Params, states: Array, actions: Array | None) -> Array:
         def apply(params: Params, states: Array, actions: Array | None) -> Array:
-            outputs = jnp.asarray(self._module.apply({"params": params}, states, actions))
-            return outputs * self.output_scale
+            return jnp.asarray(self._module.apply({"params": params}, states, actions))
 
-        states = self.architecture.features(observations)
         if self.architecture.separate:
-            chosen = params if tasks is None else jax.tree.map(lambda x: x[tasks], params)
-            return jax.vmap(apply)(chosen, states, actions)
-
-        count, rows = observations.shape[:2]
-        one_hot = jax.nn.one_hot(
-            jnp.arange(count) if tasks is None else tasks, self.architecture.tasks
-        )
-        states = jnp.concatenate([states, jnp.repeat(one_hot[:, None], rows, axis=1)], axis=-1)
-
-        # Plain matrices multiply fastest. Rows go first, so that devices keep their share of them.
-        def flatten(x: Array) -> Array:
-            return x.swapaxes(0, 1).reshape(rows * count, *x.shape[2:])
-
-        y = apply(params, flatten(states), None if actions is None else flatten(actions))
-        return y.reshape(rows, count, *y.shape[1:]).swapaxes(0, 1)
+            return jax.vmap(apply)(params, states, actions)
+        # Plain matrices multiply fastest.
+        y = apply(params, *jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), (states, actions)))
+        return y.reshape(*states.shape[:2], *y.shape[1:])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,7 +11,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
 from cds_jax.errors import CdsError
+from cds_jax.learners.parallel import ROWS
 from cds_jax.training.compilation_cache import use_compilation_cache
+from cds_jax.training.cores import default_device_count, offer_cores, suits_two_cores
 from cds_jax.training.processes import exchange, join_processes
 
 T = TypeVar("T")
@@ -28,6 +30,11 @@ def multiplies_bfloat16(cpuinfo: Path = Path("/proc/cpuinfo")) -> bool:
     return device.platform == "tpu" or (generation.isdecimal() and int(generation) >= 8)
 
 
+def seeds_take_devices(config: ConfigDict, count: int) -> bool:
+    """Whether each device trains whole seeds, in place of a share of every seed's batch."""
+    return bool(config.seeds) and len(config.seeds) % count == 0 and config.learner != "qtopt"
+
+
 @dataclasses.dataclass(frozen=True)
 class Devices:
     """Data and parameters are copied to every device; each takes a share of a batch's rows."""
@@ -40,21 +47,23 @@ class Devices:
         join_processes(settings)
         if settings.compilation_cache:
             use_compilation_cache()
+        if suits_two_cores(config) and settings.count in (None, 2):
+            offer_cores()
         found = jax.device_count()
-        count = settings.count or found
+        count = settings.count or default_device_count(config)
         if count > found or (count < found and jax.process_count() > 1):
             raise CdsError(
                 f"devices.count is {count}, but JAX finds {found} in {jax.process_count()} "
                 "process(es). One process may use fewer; several must use them all."
             )
-        if config.batch_size % count:
+        if config.batch_size % count and not seeds_take_devices(config, count):
             step = int(np.lcm(count, 2))
             raise CdsError(
                 f"batch_size is {config.batch_size} rows a task, which {count} devices cannot "
                 f"share equally. Set batch_size={-(-config.batch_size // step) * step}, or change "
                 "devices.count."
             )
-        return cls(Mesh(np.array(jax.devices()[:count]), ("rows",)) if count > 1 else None)
+        return cls(Mesh(np.array(jax.devices()[:count]), (ROWS,)) if count > 1 else None)
 
     @property
     def leads(self) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding
 from ml_collections import ConfigDict
 
 from cds_jax.data.images.catalog import Catalog
@@ -16,7 +17,7 @@ from cds_jax.data.images.stream import BalancedSampler, prefetched
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.learners.base import Metrics
 from cds_jax.training.devices import Devices
-from cds_jax.training.step import Trainer, TrainState
+from cds_jax.training.step import BY_SEED, WHOLE, Trainer, TrainState
 from cds_jax.trees import stack
 
 # Makes so many updates, and returns the sums of their metrics.
@@ -26,7 +27,14 @@ Feed = Callable[[TrainState, int], tuple[TrainState, dict[str, Any]]]
 def table_feed(trainer: Trainer, table: Table, seeds: int) -> Feed:
     """`table` is on the devices already."""
     run = trainer.compile(seeds)
-    return lambda state, count: run(state, table, np.int32(count))
+    if trainer.seed_mesh is None:
+        return lambda state, count: run(state, table, np.int32(count))
+    by_seed, whole = (NamedSharding(trainer.seed_mesh, spec) for spec in (BY_SEED, WHOLE))
+    # Between blocks every process reads every seed, to log and save it.
+    readable = whole if jax.process_count() > 1 else by_seed
+    return lambda state, count: jax.device_put(
+        run(jax.device_put(state, by_seed), table, np.int32(count)), readable
+    )
 
 
 @contextlib.contextmanager

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,14 @@ from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.learners import make_learner
 from cds_jax.learners.base import Learner, Metrics, State
+from cds_jax.learners.parallel import ROWS
 from cds_jax.sharing import Sharing, SharingState, Values
+from cds_jax.training.cores import ONE_THREAD, suits_two_cores
+from cds_jax.training.devices import seeds_take_devices
+
+T = TypeVar("T")
+WHOLE, BY_SEED = PartitionSpec(), PartitionSpec(ROWS)
+DRAWN_TOGETHER = 32  # Updates whose rows are drawn at once, which costs little more than one's.
 
 
 class TrainState(NamedTuple):
@@ -29,6 +36,9 @@ class TrainState(NamedTuple):
     def step_keys(self) -> Array:
         """This step's, for sampling, for the learner and for the rule."""
         return jax.random.split(jax.random.fold_in(self.key, self.step), 3)
+
+
+Carry = tuple[TrainState, Metrics]
 
 
 def judge(
@@ -66,6 +76,8 @@ class Trainer:
         backup_steps: How many logged steps a Bellman target spans.
         mesh: The devices among which the rows are divided, if there are several.
         alternating: Whether own and borrowed rows take turns. Otherwise all own rows come first.
+        seed_mesh: In place of `mesh`, the devices among which whole seeds are divided.
+        one_core_each: Whether the devices are a CPU's cores, and so must start no threads.
     """
 
     learner: Learner
@@ -77,6 +89,8 @@ class Trainer:
     backup_steps: int
     mesh: Mesh | None = None
     alternating: bool = False
+    seed_mesh: Mesh | None = None
+    one_core_each: bool = False
 
     @classmethod
     def create(
@@ -89,12 +103,17 @@ class Trainer:
         sharing = Sharing(**config.sharing)
         shared = config.batch_size // 2 if sharing.borrows and table.has_rows_to_share else 0
         observation_size, action_size, image_shape = table.sizes
-        on_one_cpu = mesh is None and jax.default_backend() == "cpu"
+        platform = mesh.devices.flat[0].platform if isinstance(mesh, Mesh) else None
+        one_core_each, seed_mesh = platform == "cpu" and suits_two_cores(config), None
+        if mesh is not None and seeds_take_devices(config, mesh.size):
+            mesh, seed_mesh = None, mesh
+        on_one_cpu = mesh is None and (platform or jax.default_backend()) == "cpu"
         learner = make_learner(
-            config, len(skills), observation_size, action_size, on_one_cpu, image_shape
+            config, len(skills), observation_size, action_size, on_one_cpu, image_shape, mesh
         )
         own, horizon = config.batch_size - shared, (config.discount, config.backup_steps)
-        return cls(learner, sharing, tuple(skills), own, shared, *horizon, mesh)
+        trainer = cls(learner, sharing, tuple(skills), own, shared, *horizon, mesh)
+        return dataclasses.replace(trainer, seed_mesh=seed_mesh, one_core_each=one_core_each)
 
     def init(self, seed: Array | int) -> TrainState:
         init_key, key = jax.random.split(jax.random.PRNGKey(seed))
@@ -106,12 +125,28 @@ class Trainer:
         options = {"xla_backend_optimization_level": 0}
         return jax.device_get(jax.jit(self.init, compiler_options=options)(np.uint32(seed)))
 
+    def draw(self, state: TrainState, table: Table) -> tuple[Array, Array]:
+        """The rows [tasks, rows] and the keys of the update that follows `state`."""
+        keys = state.step_keys()
+        return table.sample_rows(keys[0], self.own, self.shared), keys
+
     def sample(self, table: Table, key: Array) -> Batch:
-        rows = table.sample_rows(key, self.own, self.shared)
-        if self.mesh is not None:
-            by_row = NamedSharding(self.mesh, PartitionSpec(None, *self.mesh.axis_names))
-            rows = jax.lax.with_sharding_constraint(rows, by_row)
-        return table.gather(rows, self.discount, self.backup_steps)
+        return self.gather(table, table.sample_rows(key, self.own, self.shared))
+
+    def gather(self, table: Table, rows: Array) -> Batch:
+        if self.mesh is None:
+            return table.gather(rows, self.discount, self.backup_steps)
+        rows = self._whole(rows)
+        by_row = NamedSharding(self.mesh, PartitionSpec(None, ROWS))
+        share = jax.lax.with_sharding_constraint(rows, by_row)
+        batch = table.gather(share, self.discount, self.backup_steps)
+        return batch._replace(sources=self._whole(table.sources(rows)))
+
+    def _whole(self, tree: T) -> T:
+        """Gives every device all rows of these arrays."""
+        if self.mesh is None:
+            return tree
+        return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, WHOLE))
 
     def same_skill(self, sources: Any) -> Array:
         """Whether each row [tasks, rows] was logged by a task with the skill of its target."""
@@ -122,6 +157,7 @@ class Trainer:
     def _weigh(
         self, values: Values, state: SharingState, key: Array
     ) -> tuple[Array, SharingState, Metrics]:
+        values = self._whole(values)  # One exchange, after which every device weighs all rows.
         if not self.alternating:
             return self.sharing.weigh(values, self.own, state, key)
         # Values are put in the rule's order, not images, which would cross between devices.
@@ -131,16 +167,24 @@ class Trainer:
         return weights[:, np.argsort(order)], state, metrics
 
     def update(self, state: TrainState, table: Table) -> tuple[TrainState, Metrics]:
-        return self.learn(state, self.sample(table, state.step_keys()[0]))
+        return self._update_on(state, table, *self.draw(state, table))
 
-    def learn(self, state: TrainState, batch: Batch) -> tuple[TrainState, Metrics]:
-        keys = state.step_keys()
+    def _update_on(
+        self, state: TrainState, table: Table, rows: Array, keys: Array
+    ) -> tuple[TrainState, Metrics]:
+        return self.learn(state, self.gather(table, rows), keys)
+
+    def learn(
+        self, state: TrainState, batch: Batch, keys: Array | None = None
+    ) -> tuple[TrainState, Metrics]:
+        keys = state.step_keys() if keys is None else keys
         same_skill = self.same_skill(batch.sources)
         q, finish_update = self.learner.begin_update(state.learner, batch, keys[1])
         values = judge(
             self.learner, state.learner, batch.observations, batch.actions, same_skill, keys[1]
         )
         weights, sharing, metrics = self._weigh(values._replace(q=q), state.sharing, keys[2])
+        weights = self._whole(weights)
         learner, losses = finish_update(weights)
 
         from_source = jax.nn.one_hot(batch.sources, len(self.skills) + 1)
@@ -153,22 +197,53 @@ class Trainer:
 
         This is a scan whose length is an argument, so one compilation serves every block.
         """
-        update = jax.jit(self.update)  # Traced once, for the shapes and for the loop.
-        totals = jax.tree.map(jnp.zeros_like, update.eval_shape(state, table)[1])
+        update = jax.jit(self._update_on)  # Traced once, for the shapes and for the loop.
+        drawn = jax.eval_shape(self.draw, state, table)
+        totals = jax.tree.map(jnp.zeros_like, update.eval_shape(state, table, *drawn)[1])
 
-        def body(_: Array, carry: tuple[TrainState, Metrics]) -> tuple[TrainState, Metrics]:
-            state, metrics = update(carry[0], table)
-            return state, jax.tree.map(jnp.add, carry[1], metrics)
+        def stretch(index: Array, carry: Carry) -> Carry:
+            start = carry[0]
+            rows, keys = jax.vmap(lambda step: self.draw(start._replace(step=step), table))(
+                start.step + jnp.arange(DRAWN_TOGETHER)
+            )
+            rows, keys = self._whole((rows, keys))
 
-        return jax.lax.fori_loop(0, steps, body, (state, totals))
+            def one(i: Array, carry: Carry) -> Carry:
+                state, metrics = update(carry[0], table, rows[i], keys[i])
+                return state, jax.tree.map(jnp.add, carry[1], metrics)
 
-    def _jit(self, function: Callable) -> jax.stages.Wrapped:
-        everywhere = None if self.mesh is None else NamedSharding(self.mesh, PartitionSpec())
-        return jax.jit(function, donate_argnums=0, out_shardings=everywhere)
+            left = steps - index * DRAWN_TOGETHER
+            return jax.lax.fori_loop(0, jnp.minimum(left, DRAWN_TOGETHER), one, carry)
+
+        return jax.lax.fori_loop(0, -(-steps // DRAWN_TOGETHER), stretch, (state, totals))
+
+    def _jit(self, function: Callable, spec: PartitionSpec = WHOLE) -> jax.stages.Wrapped:
+        mesh = self.mesh or self.seed_mesh
+        return jax.jit(
+            function,
+            donate_argnums=0,
+            out_shardings=None if mesh is None else NamedSharding(mesh, spec),
+            compiler_options=ONE_THREAD if self.one_core_each else None,
+        )
+
+    def _run_seeds(self, states: TrainState, table: Table, steps: Array) -> Carry:
+        if len(states.step) > 1:
+            return jax.vmap(self.run, (0, None, None))(states, table, steps)
+        alone = self.run(jax.tree.map(lambda x: x[0], states), table, steps)
+        return jax.tree.map(lambda x: x[None], alone)
 
     def compile(self, seeds: int = 1) -> Callable[..., tuple[TrainState, Metrics]]:
         """`run` as training calls it. With several seeds, states lead with an axis of them."""
-        return self._jit(self.run if seeds == 1 else jax.vmap(self.run, (0, None, None)))
+        if self.seed_mesh is None:
+            return self._jit(self.run if seeds == 1 else self._run_seeds)
+        apart = jax.shard_map(
+            self._run_seeds,
+            mesh=self.seed_mesh,
+            in_specs=(BY_SEED, WHOLE, WHOLE),
+            out_specs=BY_SEED,
+            check_vma=False,
+        )
+        return self._jit(apart, BY_SEED)
 
     def compile_streamed(self, seeds: int = 1) -> jax.stages.Wrapped:
         """`learn` likewise, for batches that come from the host."""

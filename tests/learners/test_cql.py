@@ -23,7 +23,9 @@ def gradient_function(penalised, **changes):
 
     def gradient(key):
         logged, target = learner.logged_values(state, BATCH), BATCH.rewards
-        tree, _ = learner.critic_gradients(state, BATCH, WEIGHTS, logged, penalised, target, key)
+        pick = learner.penalised_rows(WEIGHTS.shape[1], key)
+        inputs = logged, jax.tree.map(pick, penalised), target, key, pick
+        tree, _ = learner.critic_gradients(state, BATCH, WEIGHTS, *inputs)
         return ravel_pytree(tree)[0]
 
     return quick_jit(jax.vmap(gradient))
@@ -50,9 +52,10 @@ def test_exact_gradient(penalised, plain_gradient, chunk):
     np.testing.assert_allclose(gradient, plain_gradient, atol=1e-5)
 
 
-@pytest.mark.parametrize("draws", [1, 3])
-def test_the_mean_of_sampled_gradients_is_the_exact_one(penalised, plain_gradient, draws):
-    gradient = gradient_function(penalised, cql__chunk=4, cql__gradient_samples=draws)
+@pytest.mark.parametrize("draws, stride", [(1, 2), (3, 1)])
+def test_the_mean_of_sampled_gradients_is_the_exact_one(penalised, plain_gradient, draws, stride):
+    settings = {"cql__gradient_samples": draws, "cql__penalty_stride": stride}
+    gradient = gradient_function(penalised, cql__chunk=4, **settings)
     samples = np.asarray(gradient(jax.random.split(KEY, 10_000)), float)
     assert samples.std(axis=0).max() > 1e-4
     standard_error = samples.std(axis=0) / 100

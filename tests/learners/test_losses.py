@@ -8,7 +8,7 @@ from tests.compiling import quick_jit
 from tests.learners import reference as ref
 from tests.learners.reference import BATCH, KEY, WEIGHTS
 
-S, A, R, S2, DISCOUNTS, _ = BATCH
+S, A, R, S2, DISCOUNTS, *_ = BATCH
 
 
 def assert_close(metrics, **expected):
