@@ -67,8 +67,9 @@ def exchange(value: Any = None) -> list[Any]:
     if client is None:
         return [value]
     prefix = f"cds_jax/exchange/{next(_exchanges)}"
-    client.key_value_set(f"{prefix}/{global_state.process_id}", json.dumps(value))
-    keys = (f"{prefix}/{process}" for process in range(global_state.num_processes))
+    # On TPUs the topology numbers the processes, and may do so otherwise than the coordinator.
+    client.key_value_set(f"{prefix}/{jax.process_index()}", json.dumps(value))
+    keys = (f"{prefix}/{process}" for process in range(jax.process_count()))
     return [json.loads(_await_value(client, key)) for key in keys]
 
 
