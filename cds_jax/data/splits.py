@@ -30,17 +30,21 @@ def split_undirected(dataset: Dataset, parts: int, seed: int) -> list[Dataset]:
 
 
 def split_directed(dataset: Dataset, goals: np.ndarray) -> list[Dataset]:
-    """Gives each trajectory to the goal, of [goals, size], nearest the start of its last state.
+    """Gives each trajectory to the goal, of [goals, size], nearest the start of its last state."""
+    last = dataset.next_observations[dataset.episode_ends, None, : goals.shape[1]]
+    return split_nearest(dataset, np.linalg.norm(last - goals, axis=-1))
+
+
+def split_nearest(dataset: Dataset, distances: np.ndarray) -> list[Dataset]:
+    """Gives each trajectory to its nearest goal, by `distances` of [trajectories, goals].
 
     A goal that would get none takes the nearest one that another goal can spare.
     """
-    last = dataset.next_observations[dataset.episode_ends, None, : goals.shape[1]]
-    distances = np.linalg.norm(last - goals, axis=-1)
-    owners = distances.argmin(axis=1)
-    for goal in np.setdiff1d(np.arange(len(goals)), owners):
+    owners, goals = distances.argmin(axis=1), distances.shape[1]
+    for goal in np.setdiff1d(np.arange(goals), owners):
         spare = np.bincount(owners)[owners] > 1
         owners[np.where(spare, distances[:, goal], np.inf).argmin()] = goal
-    return _by_owner(dataset, owners, len(goals))
+    return _by_owner(dataset, owners, goals)
 
 
 def held_out_episodes(episodes: int, share: float, seed: int) -> np.ndarray:

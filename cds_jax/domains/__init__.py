@@ -14,6 +14,7 @@ DOMAINS = {
     "antmaze": "cds_jax.domains.antmaze",
     "locomotion": "cds_jax.domains.locomotion",
     "metaworld": "cds_jax.domains.metaworld",
+    "ogbench": "cds_jax.domains.ogbench",
     "pickplace": "cds_jax.domains.pickplace",
 }
 

@@ -122,6 +122,7 @@ def roll_out(
     """Plays an episode from each seed. A task's reward function, if any, overrules the env's.
 
     Environments are stepped on this thread unless their metadata has a true "thread_safe".
+    Its "copies" limits how many are made.
     """
     # An earlier environment's OpenGL buffers, if freed later, would take the new one's with them.
     gc.collect()
@@ -131,7 +132,8 @@ def roll_out(
         is_safe = envs[0].metadata.get("thread_safe", False)
         # A thread has one OpenGL context at a time, and Gymnasium's cameras do not switch it.
         has_camera = bool(policy.record.image_shape or envs[0].render_mode)
-        count = 1 if has_camera and not is_safe else min(len(seeds), ENVIRONMENTS_AT_ONCE)
+        copies = envs[0].metadata.get("copies", ENVIRONMENTS_AT_ONCE)
+        count = 1 if has_camera and not is_safe else min(len(seeds), copies)
         envs += [stack.enter_context(task.make_env(render)) for _ in range(count - 1)]
         workers = stack.enter_context(Workers(None if is_safe else 1))
         return [
