@@ -71,8 +71,8 @@ def default_config() -> ConfigDict:
             "initial_entropy_weight": 1.0,
             "cloning_steps": 0,  # The actor first imitates the data for this long.
             "gradient_samples": 0,  # Back-propagates through this many proposals; 0 for all.
-            # Penalises every n-th state of a batch, n times as hard. By default that is 2 for a
-            # sampled gradient with 4 or more proposals, and otherwise 1.
+            # Penalises every n-th state of a batch, n times as hard. By default that is 4 for a
+            # sampled gradient with 8 or more proposals, and otherwise 1.
             "penalty_stride": placeholder(int),
             "chunk": 24,  # States that a CPU penalises at a time; 0 for all.
         },
@@ -85,6 +85,19 @@ def default_config() -> ConfigDict:
             # Judges an action by what followed it in the log, not by Q. Sharper where the world
             # is deterministic; elsewhere it takes luck for skill.
             "trust_outcomes": False,
+            # How the actor learns: awr weighs logged actions by their advantage, and ddpg_bc
+            # climbs Q while it clones them.
+            "extraction": "awr",
+            "alpha": 1.0,  # The weight of cloning in ddpg_bc.
+        },
+        "rebrac": {
+            "actor_rate": 3e-4,
+            "critic_rate": 3e-4,
+            "actor_penalty": 1.0,  # The price of squared distance from the logged action.
+            "critic_penalty": 0.0,  # The same in the backup, from the next logged action.
+            "noise": 0.2,  # The standard deviation of the noise on the backup's action.
+            "noise_clip": 0.5,
+            "actor_delay": 2,  # Updates of the critics for each of the actor and the targets.
         },
         "brac": {
             "actor_rate": 1e-4,
@@ -226,7 +239,8 @@ _BOUNDS: list[tuple[str, Callable[[Any], bool], str]] = [
         "above 0",
         lambda x: x > 0,
         """steps backup_steps network.hidden network.critics network.fourier_octaves reward.scale
-        network.value_scale cql.penalty_stride
+        network.value_scale cql.penalty_stride rebrac.actor_rate rebrac.critic_rate
+        rebrac.actor_delay
         sharing.temperature_max cql.actor_rate cql.critic_rate cql.proposals cql.backup_actions
         cql.initial_entropy_weight iql.actor_rate iql.critic_rate iql.max_weight eval.max_steps
         checkpoint.keep log.every devices.count devices.processes devices.timeout brac.actor_rate
@@ -242,7 +256,8 @@ _BOUNDS: list[tuple[str, Callable[[Any], bool], str]] = [
         """sharing.temperature_min network.fourier_inputs observation.ignore cql.penalty_weight
         cql.cloning_steps cql.gradient_samples cql.chunk iql.inverse_temperature eval.every
         eval.episodes checkpoint.every actor_decay devices.process_id brac.cloning_steps
-        qtopt.crop_margin qtopt.binary_actions qtopt.penalty_weight""",
+        qtopt.crop_margin qtopt.binary_actions qtopt.penalty_weight iql.alpha rebrac.actor_penalty
+        rebrac.critic_penalty rebrac.noise rebrac.noise_clip""",
     ),
     ("from 0 to 2^32 - 1", lambda x: 0 <= x < 2**32, "seed seeds data.seed"),
     ("from 0 to 1", lambda x: 0 <= x <= 1, "discount final_rate_share sharing.own_weight_chance"),
@@ -287,6 +302,7 @@ def validate(config: ConfigDict) -> None:
         "learner": list(LEARNERS),
         "sharing.rule": list(RULES),
         "network.dtype": ["auto", "float32", "bfloat16"],
+        "iql.extraction": ["awr", "ddpg_bc"],
         "data.source": ["generated", "d4rl"],
     }
     for field, names in choices.items():

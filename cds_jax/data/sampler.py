@@ -17,6 +17,13 @@ class Onward(NamedTuple):
     discounts: Any
 
 
+class NextActions(NamedTuple):
+    """The actions logged in the next observations. `known` is 0 where the episode had ended."""
+
+    actions: Any
+    known: Any
+
+
 class Batch(NamedTuple):
     """Arrays of [tasks, rows, ...], labelled for the task in whose line they stand."""
 
@@ -27,6 +34,7 @@ class Batch(NamedTuple):
     discounts: Any  # What the value of the next observation counts for: 0 after a terminal.
     sources: Any  # The task that logged each row; one past the last task for the pool.
     onward: Onward | None = None
+    next_actions: NextActions | None = None
 
     def target(self, next_values: Array) -> Array:
         """The Bellman target. An ending in doubt is worth the lower of ending and going on."""
@@ -89,6 +97,10 @@ class Table(NamedTuple):
             jnp.where(self.terminals[last, tasks], 0.0, discount**taken),
             self.sources(rows),
             onward,
+            NextActions(
+                self.actions[jnp.minimum(last + 1, len(self.actions) - 1)],
+                1.0 - self.episode_ends[last],
+            ),
         )
 
     def sources(self, rows: Array) -> Array:

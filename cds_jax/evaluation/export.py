@@ -14,6 +14,7 @@ from cds_jax.learners.encoded import Encoded, Standardised
 from cds_jax.learners.iql import Iql
 from cds_jax.learners.layers import LAYER_NORM_EPSILON
 from cds_jax.learners.networks import Architecture, Params
+from cds_jax.learners.rebrac import Rebrac
 from cds_jax.storage.paths import PathLike, as_path, writing
 
 OPSET, IR_VERSION = 17, 8
@@ -96,7 +97,7 @@ def _translate(policy: Policy) -> Any:
         x = graph.perceptron(x, state.encoder)
         x = graph("LayerNormalization", x, ones, epsilon=LAYER_NORM_EPSILON)
         learner, state = learner.inner, state.inner
-    if not isinstance(learner, Iql | ActorCritic):
+    if not isinstance(learner, Iql | Rebrac | ActorCritic):
         raise CdsError(f"The actor of the learner {type(learner).__name__} has no ONNX form.")
 
     shape = learner.architecture

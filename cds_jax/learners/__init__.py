@@ -14,8 +14,15 @@ from cds_jax.learners.encoded import Encoded, Standardised
 from cds_jax.learners.iql import Iql
 from cds_jax.learners.networks import Architecture
 from cds_jax.learners.qtopt import QtOpt
+from cds_jax.learners.rebrac import Rebrac
 
-LEARNERS: dict[str, type[Learner]] = {"cql": Cql, "iql": Iql, "brac": Brac, "qtopt": QtOpt}
+LEARNERS: dict[str, type[Learner]] = {
+    "cql": Cql,
+    "iql": Iql,
+    "brac": Brac,
+    "rebrac": Rebrac,
+    "qtopt": QtOpt,
+}
 
 
 def _fields(section: ConfigDict | dict) -> dict:

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -27,6 +28,12 @@ def bellman_loss(q: Array, target: Array, weights: Array) -> Array:
 def weighted_mean(values: Array, weights: Array) -> Array:
     """Over each task's rows, from [tasks, rows] to [tasks]."""
     return (weights * values).sum(axis=-1) / weights.sum(axis=-1)
+
+
+def normalized_q(q: Array, weights: Array) -> Array:
+    """Q [tasks, rows] over its task's mean |Q|, so that an actor's loss has no units (TD3+BC)."""
+    size = jax.lax.stop_gradient(weighted_mean(jnp.abs(q), weights))
+    return q / (size[:, None] + 1e-6)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

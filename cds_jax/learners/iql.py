@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cds_jax.data.sampler import Batch
-from cds_jax.learners.base import Finish, Metrics, TwoStageLearner, bellman_loss
+from cds_jax.learners.base import Finish, Metrics, TwoStageLearner, bellman_loss, normalized_q
 from cds_jax.learners.distributions import LOG_STD_RANGE, gaussian_log_density
 from cds_jax.learners.networks import Params, TaskNetwork
 from cds_jax.learners.trainable import Trainable
@@ -36,6 +36,8 @@ class Iql(TwoStageLearner):
     inverse_temperature: float
     max_weight: float
     trust_outcomes: bool
+    extraction: str = "awr"
+    alpha: float = 1.0
 
     @property
     def actor(self) -> TaskNetwork:
@@ -86,6 +88,20 @@ class Iql(TwoStageLearner):
         params = state.critics.params if self.trust_outcomes else state.target_critics
         return self.critics(params, observations, actions).min(axis=0)
 
+    def awr_loss(self, actor: Params, batch: Batch, advantage: Array) -> Array:
+        """Advantage-weighted regression: clones the logged actions that did better than V."""
+        emphasis = jnp.minimum(jnp.exp(self.inverse_temperature * advantage), self.max_weight)
+        return -emphasis * gaussian_log_density(
+            batch.actions, *self._policy(actor, batch.observations)
+        )
+
+    def ddpg_bc_loss(self, actor: Params, critics: Params, batch: Batch, weights: Array) -> Array:
+        """Climbs Q while it clones the data with a Gaussian of unit variance (Park et al. 2024)."""
+        mean, _ = self._policy(actor, batch.observations)
+        q = self.critics(critics, batch.observations, mean).min(axis=0)
+        fit = gaussian_log_density(batch.actions, mean, jnp.zeros(()))
+        return -normalized_q(q, weights) - self.alpha * fit
+
     def begin_update(self, state: IqlState, batch: Batch, key: Array) -> tuple[Array, Finish]:
         q = self.conservative_q(state, batch.observations, batch.actions, key)
         return q, functools.partial(self._finish_update, state, batch, q)
@@ -106,9 +122,11 @@ class Iql(TwoStageLearner):
             return bellman_loss(predicted, target, weights)
 
         def actor_loss(params: Params, advantage: Array) -> Array:
-            emphasis = jnp.minimum(jnp.exp(self.inverse_temperature * advantage), self.max_weight)
-            fit = gaussian_log_density(batch.actions, *self._policy(params, batch.observations))
-            return -jnp.mean(weights * emphasis * fit)
+            if self.extraction == "awr":
+                return jnp.mean(weights * self.awr_loss(params, batch, advantage))
+            return jnp.mean(
+                weights * self.ddpg_bc_loss(params, state.critics.params, batch, weights)
+            )
 
         (value, advantage), value_gradients = jax.value_and_grad(value_loss, has_aux=True)(
             state.value.params

@@ -19,7 +19,14 @@ CASES = {
         "observation__per_task": True,
     },
     "iql, bfloat16": {"learner": "iql", "network__dtype": "bfloat16", "backup_steps": 2, **GREEDY},
+    "iql, ddpg_bc": {"learner": "iql", "iql__extraction": "ddpg_bc", "iql__alpha": 0.003},
     "brac": {"learner": "brac"},
+    "rebrac": {
+        "learner": "rebrac",
+        "rebrac__actor_penalty": 0.002,
+        "rebrac__actor_rate": 3e-3,
+        "rebrac__critic_rate": 3e-3,
+    },
 }
 
 

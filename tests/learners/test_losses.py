@@ -4,11 +4,16 @@ import jax
 import numpy as np
 import pytest
 
+from cds_jax.data.sampler import NextActions
 from tests.compiling import quick_jit
 from tests.learners import reference as ref
 from tests.learners.reference import BATCH, KEY, WEIGHTS
 
 S, A, R, S2, DISCOUNTS, *_ = BATCH
+
+
+def relative(q):
+    return q / np.average(np.abs(q), axis=1, weights=WEIGHTS, keepdims=True)
 
 
 def assert_close(metrics, **expected):
@@ -76,6 +81,40 @@ def test_cql(backup_actions, entropy, min_gap, cloning):
         loss__critic=np.mean(WEIGHTS * (0.5 * (q - target) ** 2 + beta * gap).sum(0)),
         loss__actor=np.mean(WEIGHTS * (alpha * ref.log_squashed(raw, mean, std) - gain)),
     )
+
+
+def test_ddpg_bc():
+    learner, state = ref.shaken_learner(learner="iql", iql__extraction="ddpg_bc", iql__alpha=0.3)
+    _, metrics = quick_jit(learner.update)(state, BATCH, WEIGHTS, KEY)
+    actions = np.tanh(ref.network(state.actor.params["mean"], S))
+    gain = relative(ref.q_values(state.critics.params, S, actions).min(0))
+    assert_close(
+        metrics, loss__actor=-np.mean(WEIGHTS * (gain + 0.3 * ref.log_normal(A, actions, 1)))
+    )
+
+
+def test_rebrac():
+    settings = {"rebrac__actor_penalty": 0.3, "rebrac__critic_penalty": 0.7, "rebrac__noise": 0.4}
+    learner, state = ref.shaken_learner(learner="rebrac", **settings)
+    known = (WEIGHTS > 0.3).astype(np.float32)
+    batch, update = BATCH._replace(next_actions=NextActions(-A, known)), quick_jit(learner.update)
+    once, metrics = jax.device_get(update(state, batch, WEIGHTS, KEY))
+
+    noise = np.clip(0.4 * ref.noise(KEY), -0.5, 0.5)
+    later = np.clip(np.tanh(ref.network(state.target_actor, S2)) + noise, -1, 1)
+    value = ref.q_values(state.target_critics, S2, later).min(0)
+    target = R + DISCOUNTS * (value - 0.7 * known * ((later + A) ** 2).sum(-1))
+    errors = (ref.q_values(state.critics.params, S, A) - target) ** 2
+    actions = np.tanh(ref.network(state.actor.params, S))
+    gain = relative(ref.q_values(once.critics.params, S, actions).min(0))
+    assert_close(
+        metrics,
+        loss__critic=np.mean(WEIGHTS * errors.sum(0) / 2),
+        loss__actor=2 * np.mean(WEIGHTS * (0.3 * ((actions - A) ** 2).sum(-1) - gain)),
+    )
+    twice, _ = update(once, batch, WEIGHTS, KEY)
+    jax.tree.map(np.testing.assert_array_equal, once.actor, twice.actor)
+    assert (once.critics.params["input"]["bias"] != twice.critics.params["input"]["bias"]).any()
 
 
 def test_brac():
