@@ -51,8 +51,8 @@ class LoggedValues(NamedTuple):
 
 
 def stride_for(given: int | None, gradient_samples: int, proposals: int) -> int:
-    """Scoring many proposals is most of the sampled gradient's work, so it scores half as many."""
-    return given or (2 if gradient_samples and proposals >= 4 else 1)
+    """Scoring many proposals is most of the sampled gradient's work, so it takes fewer states."""
+    return given or (4 if gradient_samples and proposals >= 8 else 1)
 
 
 def dual_step(rate: float, log_weight: Trainable, excess: Array) -> Trainable:
@@ -85,7 +85,7 @@ class Cql(ActorCritic, TwoStageLearner):
         if stride == 1 or rows % (stride * devices):
             return _all_rows
         start = jax.random.randint(jax.random.fold_in(key, 1), (), 0, stride)
-        return lambda x: jnp.reshape(x, (len(x), -1, stride, *x.shape[2:]))[:, :, start]
+        return lambda x: jnp.asarray(x).reshape(len(x), -1, stride, *x.shape[2:])[:, :, start]
 
     def init(self, key: Array) -> CqlState:
         actor_key, critic_key = jax.random.split(key)
