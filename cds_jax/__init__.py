@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from cds_jax.data.task import Task as Task
     from cds_jax.errors import CdsError as CdsError
     from cds_jax.errors import CdsWarning as CdsWarning
+    from cds_jax.evaluation.estimate import estimate as estimate
     from cds_jax.evaluation.export import export as export
     from cds_jax.evaluation.policy import Policy as Policy
     from cds_jax.evaluation.policy import load_policy as load_policy
@@ -37,6 +38,7 @@ _HOMES = {
     "Task": "data.task",
     "cds_weights": "sharing",
     "default_config": "config",
+    "estimate": "evaluation.estimate",
     "evaluate": "evaluation.summary",
     "export": "evaluation.export",
     "load_config": "config_file",

@@ -6,7 +6,8 @@ import numpy as np
 
 from cds_jax.analysis.runs import FinishedRun
 from cds_jax.analysis.tables import Cell, Rows
-from cds_jax.training.metrics import POOL, weight_metric
+from cds_jax.data.prepared import POOL
+from cds_jax.training.metrics import weight_metric
 
 LATE_SHARE = 0.25  # Of training, over which the final weights are averaged.
 

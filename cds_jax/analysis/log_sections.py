@@ -8,7 +8,7 @@ from cds_jax.analysis.page import Block, Section
 from cds_jax.analysis.runs import FinishedRun, Runs
 from cds_jax.analysis.scores import Scores
 from cds_jax.analysis.tables import Cell
-from cds_jax.training.metrics import POOL
+from cds_jax.data.prepared import POOL
 
 INTERVALS = (
     "Scores are from the last step, with 95% intervals: Student's t over seeds, and never less "

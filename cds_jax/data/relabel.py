@@ -132,7 +132,10 @@ def warn_of_flat_rewards(names: Sequence[str], table: Table) -> None:
     for i, name in enumerate(names):
         rewards = np.asarray(table.rewards[:, i])
         own = rewards[table.bounds[i] : table.bounds[i + 1]]
-        if np.ptp(own) > 0:
+        # A steady cost or prize tells actions apart too, if the task can end.
+        if np.ptp(own) > 0 or (
+            own[0] != 0 and table.terminals[table.bounds[i] : table.bounds[i + 1], i].any()
+        ):
             continue
         if np.ptp(rewards) > 0:
             problem = "in its own data; it can only learn from rows that it borrows"

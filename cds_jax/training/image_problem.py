@@ -10,11 +10,11 @@ from ml_collections import ConfigDict
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.dataset import ImageDataset
 from cds_jax.data.images.shards import Shard
+from cds_jax.data.prepared import Prepared, owners_of, shares_nothing
 from cds_jax.data.scaling import Bounds, Scaling, action_range, widest
 from cds_jax.data.splits import copies_of_held_out, held_out_episodes
 from cds_jax.data.task import Task
 from cds_jax.errors import CdsError, CdsWarning
-from cds_jax.training.prepared import Prepared, owners_of, shares_nothing
 
 
 def _check(tasks: Sequence[Task], datasets: Sequence[ImageDataset], config: ConfigDict) -> None:

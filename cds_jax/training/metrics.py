@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from cds_jax.data.prepared import POOL
+
 # Their released import path.
 from cds_jax.storage.metrics import MetricsLog as MetricsLog
 from cds_jax.storage.metrics import read_metrics as read_metrics
-
-POOL = "(pool)"
 
 
 def weight_metric(target: str, source: str) -> str:

@@ -6,21 +6,19 @@ from collections.abc import Sequence
 import numpy as np
 from ml_collections import ConfigDict
 
-from cds_jax.data.alignment import align
 from cds_jax.data.dataset import Dataset, Layout, Sizes
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.dataset import ImageDataset
+from cds_jax.data.prepared import check_names, load_sources
 from cds_jax.data.sampler import Table
 from cds_jax.data.scaling import Bounds, Scaling
-from cds_jax.data.task import Source, Task, resolve
+from cds_jax.data.tabulate import tabulate
+from cds_jax.data.task import Source, Task
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.rollouts import check_env
 from cds_jax.storage.workdir import RunRecord, TaskRecord
 from cds_jax.training.automatic import choose_settings
 from cds_jax.training.image_problem import index_images
-from cds_jax.training.metrics import POOL
-from cds_jax.training.prepared import owners_of
-from cds_jax.training.state_problem import tabulate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,12 +32,8 @@ class Problem:
 
 
 def check_tasks(tasks: Sequence[Task], config: ConfigDict) -> None:
-    if not isinstance(tasks, Sequence) or not tasks or not all(isinstance(t, Task) for t in tasks):
-        raise CdsError("Training needs a list of one or more cds_jax.Task.")
-    names = [task.name for task in tasks]
+    check_names(tasks)
     for task in tasks:
-        if [*names, POOL].count(task.name) > 1:
-            raise CdsError(f"The task name {task.name!r} is taken. Give each task its own.")
         if config.sharing.rule == "skill" and task.skill is None:
             raise CdsError(f"sharing.rule=skill needs each task's `skill`; {task.name!r} has none.")
 
@@ -77,19 +71,9 @@ def prepare(
     A resumed run keeps the scaling and the choices of its `earlier` record.
     """
     config, scaling = (earlier.complete(config), earlier.scaling) if earlier else (config, None)
-    datasets = [resolve(task.data) for task in tasks] + ([] if pool is None else [resolve(pool)])
+    datasets = load_sources(tasks, pool)
     states = [dataset for dataset in datasets if isinstance(dataset, Dataset)]
     images = [dataset for dataset in datasets if isinstance(dataset, ImageDataset)]
-    if states and images:
-        raise CdsError(
-            f"{images[0].source} has images and {states[0].source} has none. Tasks that share "
-            "data need the same observations."
-        )
-    owners = owners_of(tasks, datasets)
-    for owner, dataset in zip(owners, datasets, strict=True):
-        if not len(dataset):
-            raise CdsError(f"The data of {owner} has no rows. Give it some, or leave it out.")
-    states = align(owners, states) if states else []
     layout, observation_names, action_names = (
         next(filter(None, (getattr(dataset, field) for dataset in states)), ())
         for field in ("observation_layout", "observation_names", "action_names")

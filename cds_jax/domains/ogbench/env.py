@@ -12,7 +12,6 @@ import numpy as np
 from cds_jax.domains.ogbench.catalog import Entry
 from cds_jax.errors import import_extra
 
-
 # An arm takes seconds to build, so one that is closed waits here for the next task.
 _idle: dict[str, list[Any]] = collections.defaultdict(list)
 

@@ -10,6 +10,7 @@ from ml_collections import ConfigDict
 from cds_jax.data.chains import chain_order, find_successors
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.glitches import find_outliers
+from cds_jax.data.prepared import Prepared, owners_of, shares_nothing
 from cds_jax.data.relabel import (
     doubt_borrowed_endings,
     fingerprint,
@@ -23,7 +24,6 @@ from cds_jax.data.scaling import Bounds, Scaling, fit_scaling, single_task_table
 from cds_jax.data.splits import copies_of_held_out, held_out_rows, transition_hashes
 from cds_jax.data.task import Task
 from cds_jax.errors import CdsError, CdsWarning
-from cds_jax.training.prepared import Prepared, owners_of, shares_nothing
 
 UNITS_APART = 20.0  # How many times wider one log's typical column is than another's.
 

@@ -1,0 +1,65 @@
+"""What preparing state data and preparing image data have in common."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ml_collections import ConfigDict
+
+from cds_jax.data.alignment import align
+from cds_jax.data.dataset import Dataset
+from cds_jax.data.images.catalog import Catalog
+from cds_jax.data.sampler import Table
+from cds_jax.data.scaling import Scaling
+from cds_jax.data.task import AnyDataset, Source, Task, resolve
+from cds_jax.errors import CdsError
+
+POOL = "(pool)"  # What logs and reports call the data that belongs to no task.
+
+
+class Prepared(NamedTuple):
+    """The data to train on and the data held out, both in the units of `scaling`."""
+
+    training: Table | Catalog
+    held_out: Table | Catalog | None
+    scaling: Scaling
+    fingerprint: str
+    notes: list[str]
+
+
+def check_names(tasks: Sequence[Task]) -> None:
+    if not isinstance(tasks, Sequence) or not tasks or not all(isinstance(t, Task) for t in tasks):
+        raise CdsError("`tasks` must be a list of one or more cds_jax.Task.")
+    names = [task.name for task in tasks]
+    for name in names:
+        if [*names, POOL].count(name) > 1:
+            raise CdsError(f"The task name {name!r} is taken. Give each task its own.")
+
+
+def load_sources(tasks: Sequence[Task], pool: Source | None) -> list[AnyDataset]:
+    """Each task's data and then any pool's: all of them images, or states with aligned columns."""
+    datasets = [resolve(task.data) for task in tasks] + ([] if pool is None else [resolve(pool)])
+    states = [dataset for dataset in datasets if isinstance(dataset, Dataset)]
+    images = [dataset for dataset in datasets if not isinstance(dataset, Dataset)]
+    if states and images:
+        raise CdsError(
+            f"{images[0].source} has images and {states[0].source} has none. Tasks that share "
+            "data need the same observations."
+        )
+    owners = owners_of(tasks, datasets)
+    for owner, dataset in zip(owners, datasets, strict=True):
+        if not len(dataset):
+            raise CdsError(f"The data of {owner} has no rows. Give it some, or leave it out.")
+    return list(align(owners, states) if states else images)
+
+
+def owners_of(tasks: Sequence[Task], datasets: Sequence[AnyDataset]) -> list[str]:
+    """Whose each dataset is, for messages."""
+    return [*(f"task {task.name!r}" for task in tasks), "the pool"][: len(datasets)]
+
+
+def shares_nothing(config: ConfigDict, datasets: Sequence[AnyDataset]) -> bool:
+    """Whether there are several datasets and no task reads another's, so each has its own units.
+
+    ACL pre-trains one encoder on all of them.
+    """
+    return config.sharing.rule == "none" and not config.acl.enabled and len(datasets) > 1

@@ -1,0 +1,102 @@
+"""Fitted Q evaluation (Le et al. 2019) of many independent problems at once."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from cds_jax.learners.networks import Architecture, Params, TaskNetwork
+
+HIDDEN, BATCH_SIZE, LEARNING_RATE = (128, 128), 128, 1e-3
+# An error of the values shrinks by e in each 1 / (1 - discount) refreshes of the target network.
+CONTRACTIONS = 12.0
+SNAPSHOTS = 10
+
+
+class Transitions(NamedTuple):
+    """Arrays of [problems, rows, ...]. A problem is a task's policy, or its logged behaviour."""
+
+    observations: Array
+    actions: Array
+    signals: Array  # [..., 2]: the reward, and 1 where the next pair is outside the data.
+    next_observations: Array
+    next_actions: Array  # Those that the policy takes.
+    discounts: Array
+
+
+class Members(NamedTuple):
+    """The networks to fit, [members, ...]: the problem of each, and the rows that it draws from."""
+
+    problems: Array
+    rows: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Fqe:
+    """A network's two outputs are the discounted means of the two signals."""
+
+    members: int
+    observation_size: int
+    action_size: int
+    discount: float
+    steps: int
+
+    @property
+    def network(self) -> TaskNetwork:
+        sizes = self.members, self.observation_size, self.action_size
+        return TaskNetwork(Architecture(*sizes, HIDDEN, separate=True), 2, True, layer_norm=True)
+
+    def values(self, params: Params, observations: Array, actions: Array) -> Array:
+        """[members, rows, 2], from arrays of [members, rows, size]."""
+        return self.network(params, observations, actions[:, :, None])[:, :, 0]
+
+    def loss(self, params: Params, target: Params, batch: Transitions, bounds: Array) -> Array:
+        later = self.values(target, batch.next_observations, batch.next_actions)
+        later = jnp.clip(later, bounds[:, None, 0], bounds[:, None, 1])
+        wanted = (1 - self.discount) * batch.signals + batch.discounts[..., None] * later
+        errors = self.values(params, batch.observations, batch.actions) - wanted
+        return jnp.mean(errors**2, axis=1).sum()
+
+    def fit(
+        self, data: Transitions, members: Members, probes: tuple[Array, Array], key: Array
+    ) -> Array:
+        """The values of `probes` at even intervals of training, [SNAPSHOTS, members, rows, 2].
+
+        Args:
+            data: Standardised.
+            members: Which problem and which of its rows each network learns.
+            probes: Observations and actions, [problems, rows, size].
+            key: For the weights and the batches.
+        """
+        # No value can lie beyond the signals, or beyond the 0 that follows a terminal.
+        low, high = jnp.minimum(data.signals.min(1), 0), jnp.maximum(data.signals.max(1), 0)
+        bounds = jnp.stack([low, high], axis=1)[members.problems]
+        rate = min(1.0, CONTRACTIONS / ((1 - self.discount) * self.steps))
+        adam = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, self.steps, 0.02))
+
+        def update(carry: tuple, key: Array) -> tuple[tuple, None]:
+            params, target, moments = carry
+            draws = jax.random.randint(key, (self.members, BATCH_SIZE), 0, members.rows.shape[1])
+            rows = jnp.take_along_axis(members.rows, draws, axis=1)
+            batch = jax.tree.map(lambda x: x[members.problems[:, None], rows], data)
+            changes, moments = adam.update(
+                jax.grad(self.loss)(params, target, batch, bounds), moments
+            )
+            params = optax.apply_updates(params, changes)
+            return (
+                params,
+                optax.incremental_update(params, target, max(rate, 0.01)),
+                moments,
+            ), None
+
+        def stretch(carry: tuple, key: Array) -> tuple[tuple, Array]:
+            carry, _ = jax.lax.scan(update, carry, jax.random.split(key, self.steps // SNAPSHOTS))
+            return carry, self.values(carry[1], *(x[members.problems] for x in probes))
+
+        init_key, key = jax.random.split(key)
+        params = self.network.init(init_key)
+        start = params, params, adam.init(params)
+        return jax.lax.scan(stretch, start, jax.random.split(key, SNAPSHOTS))[1]

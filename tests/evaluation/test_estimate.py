@@ -1,0 +1,119 @@
+"""Estimates against values that rollouts of the true dynamics give."""
+
+import json
+
+import numpy as np
+import pytest
+
+import cds_jax as cds
+from cds_jax.evaluation.estimate import format_estimate
+
+DISCOUNT, STEPS = 0.9, 20
+POLICIES = {
+    "right": lambda x: np.clip(3 * (0.8 - x), -0.9, 0.9),
+    "left": lambda x: np.clip(3 * (-0.5 - x), -0.9, 0.9),
+}
+
+
+def near_target(x, action, after):
+    return -abs(after[:, 0] - 0.8)
+
+
+def arrived(x, action, after):
+    return after[:, 0] > 0.7
+
+
+def cost(x, action, after):
+    return -np.ones(len(x))
+
+
+def play(policy, noise, episodes, steps, seed=0):
+    random = np.random.default_rng(seed)
+    path, actions = [random.uniform(-0.9, 0.3, (episodes, 1))], []
+    for _ in range(steps):
+        actions.append(policy(path[-1]))
+        moved = path[-1] + 0.3 * actions[-1] + random.normal(0, noise, (episodes, 1))
+        path.append(np.clip(moved, -1, 1))
+    return [np.stack(x, axis=1).reshape(-1, 1) for x in (path[:-1], actions, path[1:])]
+
+
+def at_random(x, random=np.random.default_rng(1)):  # noqa: B008
+    return random.uniform(-1, 1, x.shape)
+
+
+def log_of(policy, noise=0.0, episodes=400):
+    columns = dict(
+        zip(("obs", "actions", "next_obs"), play(policy, noise, episodes, STEPS), strict=True)
+    )
+    return columns | {"timeouts": np.arange(episodes * STEPS) % STEPS == STEPS - 1}
+
+
+def true_value(policy, noise, reward, terminal=None):
+    rows = play(policy, noise, 2_000, 80, seed=5)
+    ended = np.reshape(terminal(*rows) if terminal else 0 * rows[0], (-1, 80))
+    alive = np.cumsum(ended, axis=1) - ended == 0
+    return np.mean((reward(*rows).reshape(-1, 80) * alive) @ DISCOUNT ** np.arange(80))
+
+
+@pytest.fixture(autouse=True)
+def _small_networks(monkeypatch):
+    monkeypatch.setattr("cds_jax.evaluation.fqe.HIDDEN", (32, 32))
+    monkeypatch.setattr("cds_jax.evaluation.fqe.BATCH_SIZE", 64)
+
+
+@pytest.mark.parametrize(
+    "noise, reward, terminal",
+    [(0.0, near_target, None), (0.15, near_target, None), (0.0, cost, arrived)],
+)
+def test_known_values(noise, reward, terminal):
+    tasks = [cds.Task(name, log_of(at_random, noise), reward, terminal) for name in POLICIES]
+    found = cds.estimate(lambda x, task: POLICIES[task](x), tasks, discount=DISCOUNT)
+    truth = {name: true_value(policy, noise, reward, terminal) for name, policy in POLICIES.items()}
+    tolerance = 0.1 * (truth["right"] - truth["left"])
+    for name, own in found["tasks"].items():
+        assert own["value"] == pytest.approx(truth[name], abs=tolerance)
+        assert own["interval"][0] < own["value"] < own["interval"][1]
+        assert own["reliable"] and own["reason"] is None and "400 logged episodes" in own["starts"]
+        logged = true_value(at_random, noise, reward, terminal)
+        assert own["logged_value"] == pytest.approx(logged, abs=tolerance)
+    assert json.loads(json.dumps(found)) == found
+
+
+def test_a_policy_in_a_gap_of_the_data_is_not_reliable_and_stand_in_rewards_are_not_used():
+    """The logs push hard either way. One has no reward function, so only its own rows count."""
+    paid, other = (log_of(lambda x: np.sign(at_random(x))) for _ in range(2))
+    paid["rewards"] = 1_000.0 * (paid["actions"][:, 0] > 0)
+    tasks = [cds.Task("push", paid), cds.Task("rest", other, near_target)]
+    found = cds.estimate(lambda x, task: 0 * x + (task == "push"), tasks, discount=DISCOUNT)
+    push, rest = found["tasks"].values()
+    assert push["reliable"] and push["value"] == pytest.approx(10_000, rel=0.05)
+    assert push["logged_value"] == pytest.approx(5_000, rel=0.05)
+    assert not rest["reliable"] and "leaves the data" in rest["reason"]
+    assert "Do not rely on the estimate for rest" in format_estimate(found)
+
+
+def test_a_policy_that_walks_off_the_edge_is_not_reliable_and_loose_transitions_are_all_starts():
+    places, moves = np.random.default_rng(0).uniform(-1, 1, (2, 8_000, 1))
+    log = {"obs": places, "actions": moves, "next_obs": places + 0.3 * moves}
+    tasks = [cds.Task(name, log, near_target) for name in ("away", "stay")]
+    found = cds.estimate(
+        lambda x, task: -0.9 * x if task == "stay" else 0 * x + 0.9, tasks, discount=DISCOUNT
+    )
+    away, stay = found["tasks"].values()
+    assert "leaves the data" in away["reason"] and stay["reliable"]
+    assert "all of its logged states" in stay["starts"]
+
+
+@pytest.mark.parametrize(
+    "policy, discount, message",
+    [
+        (lambda x, task: np.zeros((len(x), 2)), 0.9, "must return numbers of shape"),
+        (lambda x, task: x * np.nan, 0.9, "NaN"),
+        (lambda x, task: x, 1.0, "discount"),
+    ],
+)
+def test_mistakes_are_named(policy, discount, message):
+    with pytest.raises(cds.CdsError, match=message):
+        cds.estimate(
+            policy, [cds.Task("a", log_of(at_random, episodes=5), cost)], discount=discount
+        )
