@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -35,6 +36,18 @@ def _flat(tree: Any) -> Any:
 
 def _by_task(x: Array, tasks: int) -> Array:
     return x.reshape(-1, tasks, *x.shape[1:]).swapaxes(0, 1)
+
+
+def in_chunks(score: Callable[[Array], Array], actions: Array, most: int | None) -> Array:
+    """`score` from [rows, tries, size] to [rows, tries], for at `most` so many tries at a time."""
+    rows, tries, size = actions.shape
+    if most is None or tries <= most:
+        return score(actions)
+    chunks = -(-tries // most)
+    width = -(-tries // chunks)
+    padded = jnp.pad(actions, ((0, 0), (0, chunks * width - tries), (0, 0)))
+    scores = jax.lax.map(score, padded.reshape(rows, chunks, width, size).swapaxes(0, 1))
+    return scores.swapaxes(0, 1).reshape(rows, -1)[:, :tries]
 
 
 def conservative_loss(logged: Array, target: Array, unseen: Array, penalty_weight: float) -> Array:
@@ -100,7 +113,10 @@ class QtOpt(TwoStageLearner):
         return self._module.apply({"params": params}, *views, tasks, method="look")
 
     def _score(self, params: Params, seen: Any, tasks: Array, actions: Array) -> Any:
-        return self._module.apply({"params": params}, seen, actions, tasks, method="score")
+        def score(actions: Array) -> Any:
+            return self._module.apply({"params": params}, seen, actions, tasks, method="score")
+
+        return in_chunks(score, actions, self._module.tries_at_once)
 
     def _q(self, params: Params, views: View, tasks: Array, actions: Array) -> Array:
         logits = self._score(params, self._look(params, views, tasks), tasks, actions[:, None])

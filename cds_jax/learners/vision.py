@@ -5,7 +5,7 @@ returns the logits of Q. Arrays lead with one axis of rows, and `tasks` is one-h
 """
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import flax.linen as nn
 import jax
@@ -49,6 +49,9 @@ class Heads(nn.Module):
 
 
 class VisionQ(nn.Module):
+    # A search scores this many actions of each row at a time, or all at once.
+    tries_at_once: ClassVar[int | None] = None
+
     architecture: Architecture
     channels: int
 
@@ -107,25 +110,48 @@ class KeypointQ(VisionQ):
         return Heads(name="heads")(x.reshape(rows, tries, -1), tasks)
 
 
+class NormReluPool(nn.Module):
+    """Layer norm over a whole feature map, a ReLU, and max pooling over `size` x `size` cells.
+
+    Within a channel the norm and the ReLU are monotonic, so pooling can go first. Neither pass
+    then has to write the normalised map at its full size.
+    """
+
+    size: int
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        scale = self.param("scale", nn.initializers.ones, x.shape[-1:])
+        bias = self.param("bias", nn.initializers.zeros, x.shape[-1:])
+        wide = x.astype(jnp.float32)
+        mean, square = (part.mean(axis=(1, 2, 3), keepdims=True) for part in (wide, wide * wide))
+        inverse_std = jax.lax.rsqrt(jnp.maximum(square - mean * mean, 0) + LAYER_NORM_EPSILON)
+        if self.size > 1:
+            # Under a negative scale, the lowest input gives the highest output.
+            sign, window = jnp.where(scale < 0, -1, 1).astype(x.dtype), (self.size, self.size)
+            x = sign * nn.max_pool(sign * x, window, window, "SAME")
+        return nn.relu(((x - mean) * (inverse_std * scale) + bias).astype(x.dtype))
+
+
 class MtOptQ(VisionQ):
     """The paper's network, from QT-Opt and MT-Opt, with layer norm in place of batch norm."""
 
-    def _convolve(self, x: Array, name: str, count: int, size: int, stride: int = 1) -> Array:
+    # With the paper's 80 rows a chip, their feature maps then stay in a TPU's on-chip memory.
+    tries_at_once: ClassVar[int | None] = 8
+
+    def _convolve(
+        self, x: Array, name: str, count: int, size: int, stride: int = 1, pool: int = 1
+    ) -> Array:
         dtype = jnp.dtype(self.architecture.dtype)
-        norm = functools.partial(nn.LayerNorm, LAYER_NORM_EPSILON, dtype, reduction_axes=(1, 2, 3))
         for index in range(count):
             x = nn.Conv(self.channels, (size, size), stride, dtype=dtype, name=f"{name}_{index}")(x)
-            x = nn.relu(norm(name=f"{name}_{index}_norm")(x))
+            x = NormReluPool(pool if index == count - 1 else 1, name=f"{name}_{index}_norm")(x)
         return x
-
-    @staticmethod
-    def _pool(x: Array, size: int) -> Array:
-        return nn.max_pool(x, (size, size), (size, size), "SAME")
 
     @nn.compact
     def look(self, images: Array, states: Array, tasks: Array) -> tuple[Array, Array]:
-        x = self._pool(self._convolve(images / 127.5 - 1, "first", 1, 6, stride=2), 3)
-        x = self._pool(self._convolve(x, "image", 6, 5), 3)
+        x = self._convolve(images / 127.5 - 1, "first", 1, 6, stride=2, pool=3)
+        x = self._convolve(x, "image", 6, 5, pool=3)
         return x, InputLayer(256, name="state")(jnp.concatenate([states, tasks], axis=-1))
 
     @nn.compact
@@ -134,7 +160,7 @@ class MtOptQ(VisionQ):
         moves = nn.relu(states[:, None] + InputLayer(256, use_bias=False, name="action")(actions))
         moves = nn.Dense(self.channels, name="move")(moves).astype(features.dtype)
         x = (features[:, None] + moves[:, :, None, None]).reshape(-1, *features.shape[1:])
-        x = self._convolve(self._pool(self._convolve(x, "joint", 6, 3), 2), "last", 3, 3)
+        x = self._convolve(self._convolve(x, "joint", 6, 3, pool=2), "last", 3, 3)
         x = x.reshape(*actions.shape[:2], -1)
         for index, width in enumerate(self.architecture.hidden):
             x = nn.relu(nn.Dense(width, dtype=self.architecture.dtype, name=f"hidden_{index}")(x))
