@@ -7,7 +7,7 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 
 from cds_jax.files import checkout
@@ -20,9 +20,12 @@ class Launch:
 
     arguments: tuple[str, ...]
     log: Path
+    on_cpu: bool = False  # Leaves the machine's accelerators alone.
 
     def start(self) -> subprocess.Popen:
         env = dict(os.environ)
+        if self.on_cpu:
+            env["JAX_PLATFORMS"] = "cpu"
         if checkout():
             env["PYTHONPATH"] = os.pathsep.join(
                 filter(None, [str(checkout()), env.get("PYTHONPATH")])
@@ -52,6 +55,16 @@ def _pin(process: subprocess.Popen, slot: int, slots: int) -> None:
             os.sched_setaffinity(process.pid, cores[slot % len(cores) :: slots])
 
 
+@contextlib.contextmanager
+def exiting_on_sigterm() -> Iterator[None]:
+    """Turns SIGTERM into `SystemExit`, so that `finally` blocks can stop what was started."""
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
 def run_all(
     queue: list[Launch], workers: int | None = None
 ) -> Generator[tuple[Launch, int], None, None]:
@@ -61,20 +74,19 @@ def run_all(
     """
     slots = min(workers or usable_cores(), len(queue))
     running: dict[int, tuple[Launch, subprocess.Popen]] = {}
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        while queue or running:
-            for slot in range(slots):
-                if slot not in running and queue:
-                    running[slot] = queue[0], queue.pop(0).start()
-                    _pin(running[slot][1], slot, slots)
-                elif slot in running and running[slot][1].poll() is not None:
-                    launch, process = running.pop(slot)
-                    yield launch, process.returncode
-            time.sleep(0.05)
-    finally:
-        for _, process in running.values():
-            process.terminate()
-        for _, process in running.values():
-            process.wait()
-        signal.signal(signal.SIGTERM, previous)
+    with exiting_on_sigterm():
+        try:
+            while queue or running:
+                for slot in range(slots):
+                    if slot not in running and queue:
+                        running[slot] = queue[0], queue.pop(0).start()
+                        _pin(running[slot][1], slot, slots)
+                    elif slot in running and running[slot][1].poll() is not None:
+                        launch, process = running.pop(slot)
+                        yield launch, process.returncode
+                time.sleep(0.05)
+        finally:
+            for _, process in running.values():
+                process.terminate()
+            for _, process in running.values():
+                process.wait()

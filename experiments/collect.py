@@ -18,7 +18,9 @@ from cds_jax.launches import Launch, run_all
 CONFIG = flags.DEFINE_string(
     "config", None, "FILE or NAME, then any :PRESET,PRESET.", required=True
 )
-WORKERS = flags.DEFINE_integer("workers", 1, "Processes that share the work.", lower_bound=1)
+WORKERS = flags.DEFINE_integer(
+    "workers", 1, "Processes that share the work. Several run on the CPU.", lower_bound=1
+)
 
 
 def main(argv: Sequence[str]) -> None:
@@ -32,8 +34,15 @@ def main(argv: Sequence[str]) -> None:
     if WORKERS.value > 1:
         with tempfile.TemporaryDirectory() as logs:
             arguments = "collect", f"--config={CONFIG.value}", *argv[1:]
-            copies = [Launch(arguments, Path(logs, f"{i}.log")) for i in range(WORKERS.value)]
-            print(f"Collecting in {len(copies)} processes, which log to {logs}", file=sys.stderr)
+            # The first process to start JAX takes a whole TPU, or most of a GPU's memory.
+            copies = [
+                Launch(arguments, Path(logs, f"{i}.log"), on_cpu=True) for i in range(WORKERS.value)
+            ]
+            print(
+                f"Collecting in {len(copies)} processes, which log to {logs}. They use the CPU, "
+                "since an accelerator serves one process: --workers=1 uses it.",
+                file=sys.stderr,
+            )
             failed = [launch for launch, status in run_all(copies, len(copies)) if status]
             if failed:
                 raise CdsError(f"A worker failed: {failed[0].last_words()}")
