@@ -18,16 +18,19 @@ RULES = flags.DEFINE_list("rules", ["cds", "all", "none"], "The sharing rules.")
 SEEDS = flags.DEFINE_list("seeds", ["0", "1", "2"], "The training seeds.")
 VARY = flags.DEFINE_multi_string("vary", [], "FIELD=A,B adds an axis. Lists go in [brackets].")
 WORKERS = flags.DEFINE_integer(
-    "workers", None, "Runs at once: by default one a core, or one on an accelerator.", 1
+    "workers", None, "Runs at once. Default: one a core, one on an accelerator, all on Slurm.", 1
 )
 VMAP = flags.DEFINE_bool("vmap", None, "Trains seeds in one program. Default on an accelerator.")
+EXECUTOR = flags.DEFINE_string("executor", "local", "Where the runs execute: local or slurm.")
+SLURM = flags.DEFINE_multi_string("slurm", [], "NAME=VALUE, an option of sbatch for each job.")
 
 
 def main(argv: Sequence[str]) -> None:
     from cds_jax.analysis.runs import find_runs
     from cds_jax.analysis.scores import format_scores
+    from cds_jax.search.executors import choose_venue
+    from cds_jax.search.grid import parse_axis, plan, run_grid
     from cds_jax.storage.workdir import as_workdir
-    from cds_jax.training.grid import has_accelerator, parse_axis, plan, run_grid
 
     if not RULES.value or not SEEDS.value or not all(map(str.isdecimal, SEEDS.value)):
         raise CdsError("Give rules and seeds as in --rules=cds,all,none --seeds=0,1,2.")
@@ -42,9 +45,9 @@ def main(argv: Sequence[str]) -> None:
     axes = {"sharing.rule": RULES.value, **dict(map(parse_axis, VARY.value))}
     variants = plan(CONFIG.value, argv[1:], axes, workdir)
 
-    accelerated = has_accelerator()
-    vmap = accelerated if VMAP.value is None else VMAP.value
-    failures = run_grid(variants, seeds, WORKERS.value or (1 if accelerated else None), vmap)
+    venue = choose_venue(EXECUTOR.value, workdir / "slurm", SLURM.value)
+    vmap = venue.accelerated if VMAP.value is None else VMAP.value
+    failures = run_grid(variants, seeds, WORKERS.value or venue.workers, vmap, venue.executor)
     if len(failures) < len(variants) * len(seeds):
         print(format_scores(find_runs(workdir)))
         print(f"\nFor curves and weights: cds report --workdir={WORKDIR.value}")

@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 import cds_jax as cds
-from cds_jax.training.grid import parse_axis, plan
+from cds_jax.search.grid import parse_axis, plan
 from tests.processes import LINE, launch
 
 

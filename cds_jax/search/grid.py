@@ -1,0 +1,116 @@
+"""A grid of runs: which there are, which are left, and running those."""
+
+import contextlib
+import copy
+import dataclasses
+import itertools
+import re
+import urllib.parse
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from ml_collections import ConfigDict
+
+from cds_jax.checkpoints import saved_steps
+from cds_jax.config import update, validate
+from cds_jax.config_file import load_config
+from cds_jax.errors import CdsError
+from cds_jax.launches import Launch, run_all
+from cds_jax.search.executors import Executor
+from cds_jax.storage.workdir import RunRecord, read_summary
+from cds_jax.training.run import say
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Variant:
+    """One cell of the grid. Each of its seeds trains in `folder / seed_N`."""
+
+    folder: Path
+    flags: tuple[str, ...]
+    config: ConfigDict
+
+    def workdir(self, seed: int) -> Path:
+        return self.folder / f"seed_{seed}"
+
+    def is_finished(self, seed: int) -> bool:
+        """False too for a run with other settings, so that `train` will name them."""
+        workdir = self.workdir(seed)
+        try:
+            record = RunRecord.read(workdir)
+            wanted = update(copy.deepcopy(self.config), {"seed": seed, "seeds": ()})
+            record.refuse_conflicts(wanted, record.names, workdir)
+            summary = read_summary(workdir)
+        except CdsError:
+            return False
+        return summary is not None and summary["step"] == wanted.steps
+
+    def launch(self, seeds: Sequence[int]) -> Launch:
+        numbers = ",".join(map(str, seeds))
+        flags = *self.flags, f"--config.seeds={numbers}", f"--workdir={self.folder}"
+        return Launch(("train", *flags), self.folder / f"seed_{numbers}.log")
+
+
+def parse_axis(text: str) -> tuple[str, list[str]]:
+    """Reads `FIELD=A,B`. A value that is a list stands in brackets: `network.hidden=[8,8],[16]`."""
+    field, _, values = text.removeprefix("config.").partition("=")
+    choices = [x.strip() for x in re.findall(r"\s*\[.*?\]|\s*\(.*?\)|[^,]+", values)]
+    if not choices:
+        raise CdsError(f"--vary has {text!r}. Write FIELD=A,B, as in sharing.percentile=50,90.")
+    if field in ("seed", "seeds", "sharing.rule"):
+        raise CdsError(f"Vary {field} with --seeds or --rules.")
+    return field, choices
+
+
+def plan(
+    config: str, settings: Sequence[str], axes: Mapping[str, Sequence[str]], workdir: Path
+) -> list[Variant]:
+    """Every combination of the values in `axes`, checked before anything runs."""
+    variants = []
+    for values in itertools.product(*(dict.fromkeys(values) for values in axes.values())):
+        chosen = [f"{field}={value}" for field, value in zip(axes, values, strict=True)]
+        own = [*settings, *(f"--config.{choice}" for choice in chosen)]
+        loaded = load_config(config, own)
+        validate(loaded)
+        name = urllib.parse.quote(",".join(chosen).removeprefix("sharing.rule="), safe=",=[]")
+        variants.append(Variant(workdir / name, (f"--config={config}", *own), loaded))
+    return variants
+
+
+def _groups(variant: Variant, seeds: Sequence[int], vmap: bool) -> list[list[int]]:
+    """The unfinished seeds. Those that stand at the same step can share a program."""
+    groups: dict[object, list[int]] = {}
+    for seed in seeds:
+        if not variant.is_finished(seed):
+            key = max(saved_steps(variant.workdir(seed)), default=None) if vmap else seed
+            groups.setdefault(key, []).append(seed)
+    return list(groups.values())
+
+
+def run_grid(
+    variants: Sequence[Variant],
+    seeds: Sequence[int],
+    workers: int | None,
+    vmap: bool,
+    executor: Executor = run_all,
+) -> dict[Path, str]:
+    """Trains what is left. Returns the workdirs of the runs that failed, with the causes."""
+    # Seed by seed, so that a grid that is cut short still compares like with like.
+    left = [(variant, group) for variant in variants for group in _groups(variant, seeds, vmap)]
+    left.sort(key=lambda job: seeds.index(job[1][0]))
+    jobs = {variant.launch(group): (variant, group) for variant, group in left}
+    total = len(variants) * len(seeds)
+    say(f"{total - sum(len(group) for _, group in left)} of {total} runs are finished already.")
+
+    failures, queue = {}, list(jobs)
+    with contextlib.closing(executor(queue, workers)) as endings:
+        for launch, status in endings:
+            variant, group = jobs[launch]
+            say(f"{'failed' if status else 'finished'}: {launch.log}")
+            if status and len(group) > 1:  # One seed may have taken the others with it.
+                singles = {variant.launch([seed]): (variant, [seed]) for seed in group}
+                jobs |= singles
+                queue.extend(singles)
+            elif status:
+                killed = f"killed by signal {-status}"
+                failures[variant.workdir(group[0])] = killed if status < 0 else launch.last_words()
+    return failures
