@@ -1,12 +1,17 @@
 PYTHON ?= python3
+LIBTPU = 0.0.42
 
-.PHONY: train test lint results
+.PHONY: train test test-tpu lint results
 
 train: .venv/installed
 	.venv/bin/python -m experiments.train --config=configs/antmaze.py $(FLAGS)
 
 test: .venv/installed
 	.venv/bin/python -m pytest -n 2 --dist loadfile $(FLAGS)
+
+# libtpu stays out of the environment's own packages, where JAX would look for a TPU on every start.
+test-tpu: .venv/installed .venv/libtpu-$(LIBTPU)/installed
+	PYTHONPATH="$(CURDIR)/.venv/libtpu-$(LIBTPU)" .venv/bin/python -m pytest tests/tpu/*.py $(FLAGS)
 
 lint: .venv/installed
 	.venv/bin/ruff check .
@@ -21,4 +26,8 @@ results: .venv/installed
 	$(PYTHON) -m venv .venv
 	.venv/bin/python -m pip install --quiet --requirement requirements.txt
 	.venv/bin/python -m pip install --quiet --no-deps --editable .
+	touch $@
+
+.venv/libtpu-$(LIBTPU)/installed: | .venv/installed
+	.venv/bin/python -m pip install --quiet --no-deps --target $(@D) libtpu==$(LIBTPU)
 	touch $@

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from cds_jax.data.images.dataset import write_images as write_images
     from cds_jax.data.images.episode import ImageEpisode as ImageEpisode
     from cds_jax.data.readers import load_dataset as load_dataset
+    from cds_jax.data.sizes import DataSizes as DataSizes
     from cds_jax.data.task import Task as Task
     from cds_jax.errors import CdsError as CdsError
     from cds_jax.errors import CdsWarning as CdsWarning
@@ -31,6 +32,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "CdsError": "errors",
     "CdsWarning": "errors",
+    "DataSizes": "data.sizes",
     "Dataset": "data.dataset",
     "ImageDataset": "data.images.dataset",
     "ImageEpisode": "data.images.episode",

@@ -1,5 +1,6 @@
-"""Tables for a terminal."""
+"""Tables and quantities for a terminal."""
 
+import math
 from collections.abc import Sequence
 
 
@@ -13,3 +14,10 @@ def format_table(rows: Sequence[Sequence[str]], plain: bool = False) -> str:
     return "\n".join(
         "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows
     )
+
+
+def format_quantity(value: float, unit: str) -> str:
+    """Three digits and an SI prefix, as in `32.4 ms`."""
+    rounded = float(f"{value:.3g}")
+    power = min(max(math.floor(math.log10(rounded) / 3), -3), 5) if rounded > 0 else 0
+    return f"{rounded / 1000**power:g} {'num kMGTP'[power + 3].strip()}{unit}"

@@ -33,6 +33,12 @@ SAC_FIELDS = {
 }
 
 
+def sac_rows(task: ConfigDict, config: ConfigDict) -> int:
+    """About how many transitions `SacRun.dataset` gives for a task's `quality` and `rows`."""
+    replay = config.sac.medium_stages * config.sac.stage_steps
+    return replay if task.quality == "medium-replay" else task.rows
+
+
 @dataclasses.dataclass(frozen=True)
 class SacRun:
     """One task's SAC run. It trains only as far as the data that is asked for needs."""

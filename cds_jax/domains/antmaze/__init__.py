@@ -10,6 +10,7 @@ from cds_jax.config import require
 from cds_jax.data.d4rl import d4rl_file
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.readers import load_dataset
+from cds_jax.data.sizes import DataSizes
 from cds_jax.data.splits import split_directed, split_undirected, with_episodes
 from cds_jax.data.task import Task
 from cds_jax.domains.antmaze.ant import ACTIONS, POSITIONS, VELOCITIES
@@ -20,6 +21,7 @@ from cds_jax.errors import CdsError, choose
 
 # Fewer, longer trajectories would give the goals very unequal shares.
 FEWEST_EPISODES_PER_GOAL = 8
+D4RL_TRANSITIONS = 1_000_000
 
 
 def read_d4rl(maze: str, path: str | None) -> Dataset:
@@ -77,3 +79,8 @@ def get_tasks(config: ConfigDict) -> list[Task]:
         )
 
     return [task(index) for index in range(len(goals))]
+
+
+def get_sizes(config: ConfigDict) -> DataSizes:
+    rows = D4RL_TRANSITIONS if config.data.source == "d4rl" else config.antmaze.transitions
+    return DataSizes(POSITIONS + VELOCITIES, ACTIONS, rows)

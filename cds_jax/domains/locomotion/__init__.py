@@ -5,14 +5,22 @@ import functools
 
 from ml_collections import ConfigDict
 
-from cds_jax.collection.qualities import QUALITIES, SacRun
+from cds_jax.collection.qualities import QUALITIES, SacRun, sac_rows
 from cds_jax.config import require
 from cds_jax.data.dataset import Dataset
+from cds_jax.data.sizes import DataSizes
 from cds_jax.data.task import Task
 from cds_jax.domains.locomotion.bodies import BODIES, TASKS, Body
 from cds_jax.domains.locomotion.d4rl import read_d4rl
 from cds_jax.domains.locomotion.env import LocomotionEnv
 from cds_jax.errors import CdsError, choose, unknown
+
+D4RL_TRANSITIONS = 2_000_000  # In its largest locomotion files.
+
+
+def _d4rl_path(name: str, config: ConfigDict) -> str | None:
+    # D4RL's own task is to run forward.
+    return config.locomotion[name].path or (config.data.path if name == "forward" else None)
 
 
 def _task(name: str, body: Body, config: ConfigDict) -> Task:
@@ -21,8 +29,7 @@ def _task(name: str, body: Body, config: ConfigDict) -> Task:
     if own.quality not in QUALITIES:
         raise unknown(f"locomotion.{name}.quality", own.quality, QUALITIES)
     env = functools.partial(LocomotionEnv, body, name, settings.episode_steps)
-    # D4RL's own task is to run forward.
-    path = own.path or (config.data.path if name == "forward" else None)
+    path = _d4rl_path(name, config)
 
     def data() -> Dataset:
         if path:
@@ -49,3 +56,12 @@ def get_tasks(config: ConfigDict) -> list[Task]:
         speed_cap=settings.speed_cap,
     )
     return [_task(name, body, config) for name in TASKS]
+
+
+def get_sizes(config: ConfigDict) -> DataSizes:
+    rows = sum(
+        D4RL_TRANSITIONS if _d4rl_path(name, config) else sac_rows(config.locomotion[name], config)
+        for name in TASKS
+    )
+    with LocomotionEnv(choose(BODIES, config.locomotion.body, "locomotion.body"), TASKS[0]) as env:
+        return DataSizes.of_env(env, rows)

@@ -5,13 +5,14 @@ import functools
 
 from ml_collections import ConfigDict
 
-from cds_jax.collection.qualities import QUALITIES, SacRun
+from cds_jax.collection.qualities import QUALITIES, SacRun, sac_rows
 from cds_jax.config import require
 from cds_jax.data.dataset import Dataset
+from cds_jax.data.sizes import DataSizes
 from cds_jax.data.task import Task
 from cds_jax.domains.metaworld.env import DoorAndDrawerEnv
 from cds_jax.domains.metaworld.scripted import scripted_data
-from cds_jax.domains.metaworld.tasks import GOALS
+from cds_jax.domains.metaworld.tasks import ACTION_SIZE, GOALS, OBSERVATION_SIZE
 from cds_jax.errors import CdsError, choose, unknown
 
 
@@ -52,3 +53,9 @@ def get_tasks(config: ConfigDict) -> list[Task]:
         )
         for name, goal in GOALS.items()
     ]
+
+
+def get_sizes(config: ConfigDict) -> DataSizes:
+    tasks, by_sac = [config.metaworld[name] for name in GOALS], config.metaworld.collector == "sac"
+    rows = sum(sac_rows(task, config) if by_sac else task.rows for task in tasks)
+    return DataSizes(OBSERVATION_SIZE, ACTION_SIZE, rows)

@@ -10,7 +10,7 @@ import gymnasium
 import mujoco
 import numpy as np
 
-from cds_jax.domains.metaworld.tasks import GOALS, HAND, OBSERVATION_SIZE
+from cds_jax.domains.metaworld.tasks import ACTION_SIZE, GOALS, HAND, OBSERVATION_SIZE
 from cds_jax.domains.rendering import Camera, Filmed
 from cds_jax.errors import choose, import_extra
 
@@ -80,7 +80,7 @@ class DoorAndDrawerEnv(Filmed):
         self.episode_steps, self.dense, self.render_mode = episode_steps, dense, render_mode
         self.model, self.data = scene(), mujoco.MjData(scene())
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (OBSERVATION_SIZE,))
-        self.action_space = gymnasium.spaces.Box(-1.0, 1.0, (4,))
+        self.action_space = gymnasium.spaces.Box(-1.0, 1.0, (ACTION_SIZE,))
         self.metadata = {**self.metadata, "render_fps": 40}
         self._steps = 0
         self._first = self._last = np.zeros(OBSERVATION_SIZE, np.float32)

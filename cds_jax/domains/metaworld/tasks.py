@@ -8,7 +8,7 @@ import numpy as np
 HAND, GRIPPER, HAND_MOVE = slice(0, 3), 3, slice(4, 7)
 DOOR_HANDLE, DRAWER_HANDLE = slice(7, 10), slice(10, 13)
 DOOR, DRAWER = slice(13, 16), slice(16, 19)
-OBSERVATION_SIZE = 19
+OBSERVATION_SIZE, ACTION_SIZE = 19, 4
 
 
 @dataclasses.dataclass(frozen=True)

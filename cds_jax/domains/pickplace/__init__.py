@@ -7,6 +7,7 @@ from ml_collections import ConfigDict
 from cds_jax.config import require
 from cds_jax.data.images.dataset import ImageDataset
 from cds_jax.data.images.shards import CODECS
+from cds_jax.data.sizes import DataSizes
 from cds_jax.data.task import Task
 from cds_jax.domains.pickplace.collect import COLLECTORS, collect, env_maker
 from cds_jax.domains.pickplace.env import HIDDEN_GROUPS
@@ -37,3 +38,8 @@ def get_tasks(config: ConfigDict) -> list[Task]:
         return Task(name, lambda: datasets()[name], env=env_maker(name, config), skill=skill)
 
     return [task(name) for name in TASKS]
+
+
+def get_sizes(config: ConfigDict) -> DataSizes:
+    with env_maker(next(iter(TASKS)), config)() as env:
+        return DataSizes.of_env(env)
