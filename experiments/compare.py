@@ -30,6 +30,7 @@ def main(argv: Sequence[str]) -> None:
     from cds_jax.analysis.scores import format_scores
     from cds_jax.search.executors import choose_venue
     from cds_jax.search.grid import parse_axis, plan, run_grid
+    from cds_jax.storage.paths import log_folder
     from cds_jax.storage.workdir import as_workdir
 
     if not RULES.value or not SEEDS.value or not all(map(str.isdecimal, SEEDS.value)):
@@ -45,7 +46,7 @@ def main(argv: Sequence[str]) -> None:
     axes = {"sharing.rule": RULES.value, **dict(map(parse_axis, VARY.value))}
     variants = plan(CONFIG.value, argv[1:], axes, workdir)
 
-    venue = choose_venue(EXECUTOR.value, workdir / "slurm", SLURM.value)
+    venue = choose_venue(EXECUTOR.value, log_folder(workdir) / "slurm", SLURM.value)
     vmap = venue.accelerated if VMAP.value is None else VMAP.value
     failures = run_grid(variants, seeds, WORKERS.value or venue.workers, vmap, venue.executor)
     if len(failures) < len(variants) * len(seeds):

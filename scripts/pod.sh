@@ -114,7 +114,7 @@ train() {
   gcloud compute tpus tpu-vm scp "$staging/upload.tar" "$tpu:cds-jax/upload.tar" \
     --zone="$zone" --worker=all
   # No host starts before all have installed, or the first would time out waiting for the last.
-  on_all host_install "${CDS_JAX_EXTRAS:-tpu,images,metaworld}"
+  on_all host_install "${CDS_JAX_EXTRAS:-tpu,buckets,images,metaworld}"
   on_all host_train "${CDS_JAX_CACHE:-}" "${flags[@]}"
   echo "Started. To follow it: $0 $tpu $zone status"
 }

@@ -7,16 +7,16 @@ import itertools
 import re
 import urllib.parse
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 from ml_collections import ConfigDict
 
-from cds_jax.checkpoints import saved_steps
 from cds_jax.config import update, validate
 from cds_jax.config_file import load_config
 from cds_jax.errors import CdsError
 from cds_jax.launches import Launch, run_all
 from cds_jax.search.executors import Executor
+from cds_jax.storage.checkpoints import saved_steps
+from cds_jax.storage.paths import AnyPath, log_folder
 from cds_jax.storage.workdir import RunRecord, read_summary
 from cds_jax.training.run import say
 
@@ -25,11 +25,11 @@ from cds_jax.training.run import say
 class Variant:
     """One cell of the grid. Each of its seeds trains in `folder / seed_N`."""
 
-    folder: Path
+    folder: AnyPath
     flags: tuple[str, ...]
     config: ConfigDict
 
-    def workdir(self, seed: int) -> Path:
+    def workdir(self, seed: int) -> AnyPath:
         return self.folder / f"seed_{seed}"
 
     def is_finished(self, seed: int) -> bool:
@@ -47,7 +47,7 @@ class Variant:
     def launch(self, seeds: Sequence[int]) -> Launch:
         numbers = ",".join(map(str, seeds))
         flags = *self.flags, f"--config.seeds={numbers}", f"--workdir={self.folder}"
-        return Launch(("train", *flags), self.folder / f"seed_{numbers}.log")
+        return Launch(("train", *flags), log_folder(self.folder) / f"seed_{numbers}.log")
 
 
 def parse_axis(text: str) -> tuple[str, list[str]]:
@@ -62,7 +62,7 @@ def parse_axis(text: str) -> tuple[str, list[str]]:
 
 
 def plan(
-    config: str, settings: Sequence[str], axes: Mapping[str, Sequence[str]], workdir: Path
+    config: str, settings: Sequence[str], axes: Mapping[str, Sequence[str]], workdir: AnyPath
 ) -> list[Variant]:
     """Every combination of the values in `axes`, checked before anything runs."""
     variants = []
@@ -92,7 +92,7 @@ def run_grid(
     workers: int | None,
     vmap: bool,
     executor: Executor = run_all,
-) -> dict[Path, str]:
+) -> dict[AnyPath, str]:
     """Trains what is left. Returns the workdirs of the runs that failed, with the causes."""
     # Seed by seed, so that a grid that is cut short still compares like with like.
     left = [(variant, group) for variant in variants for group in _groups(variant, seeds, vmap)]

@@ -4,6 +4,7 @@ import pytest
 
 import cds_jax as cds
 from cds_jax.search.grid import parse_axis, plan
+from cds_jax.storage.paths import as_path
 from tests.processes import LINE, launch
 
 
@@ -39,3 +40,11 @@ def test_axes_are_checked_first_and_values_stay_inside_the_workdir(tmp_path):
         plan("ant", [], {"sharing.rule": ["cds", "nome"]}, tmp_path)
     with pytest.raises(cds.CdsError, match="Write FIELD=A,B"):
         parse_axis("steps")
+
+
+def test_a_grid_in_a_bucket_logs_to_disk(tmp_path, monkeypatch):
+    monkeypatch.setenv("CDS_JAX_LOCAL_CACHE", str(tmp_path))
+    (variant,) = plan("ant", [], {"sharing.rule": ["all"]}, as_path("gs://runs/grid"))
+    first = variant.launch([0])
+    assert "--workdir=gs://runs/grid/all" in first.arguments
+    assert first.log == tmp_path / "buckets/runs/grid/all/seed_0.log"
