@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 import os
 from collections.abc import Sequence
 from typing import Any, cast
@@ -16,8 +17,10 @@ from cds_jax.benchmark.outline import Outline
 from cds_jax.benchmark.topology import Topology
 from cds_jax.config import left_open, update
 from cds_jax.data.sampler import Table
-from cds_jax.errors import import_extra
-from cds_jax.training.step import Trainer
+from cds_jax.errors import CdsError, import_extra
+from cds_jax.learners.parallel import ROWS
+from cds_jax.training.devices import seeds_take_devices
+from cds_jax.training.step import BY_SEED, WHOLE, Trainer
 
 # Without these, libtpu asks the cloud's metadata host which machine it is on.
 OFFLINE = {
@@ -52,38 +55,62 @@ def as_on_a_tpu(config: ConfigDict) -> ConfigDict:
     return update(copy.deepcopy(config), chosen)
 
 
+def chips_used(config: ConfigDict, topology: Topology) -> int:
+    """Refuses what `train` would refuse on that slice."""
+    count = config.devices.count or topology.chips
+    if count > topology.chips or (count < topology.chips and topology.hosts > 1):
+        raise CdsError(
+            f"devices.count is {count}, but {topology.name} has {topology.chips} chip(s) on "
+            f"{topology.hosts} host(s). One host may use fewer; several must use them all."
+        )
+    if config.batch_size % count and not seeds_take_devices(config, count):
+        multiple = math.lcm(count, 2)
+        raise CdsError(
+            f"The {count} chips of {topology.name} cannot share {config.batch_size} rows a task "
+            f"equally. Set batch_size={config.batch_size + -config.batch_size % multiple}, or use "
+            "a slice whose chips divide it."
+        )
+    return count
+
+
 @dataclasses.dataclass(frozen=True)
 class Step:
-    """The function that `train` calls, and the shapes and places of its arguments."""
+    """The function that `train` calls, and the shapes and places of its arguments.
 
-    mesh: Mesh
+    Attributes:
+        group: The chips that share one seed's batch.
+    """
+
     function: Any
     arguments: tuple
+    group: Sequence[Any]
 
     @classmethod
     def create(cls, config: ConfigDict, data: Outline, chips: Sequence[Any]) -> "Step":
-        seeds = len(config.seeds) or 1
-        mesh = Mesh(np.array(chips), ("rows",))
+        mesh, seeds = Mesh(np.array(chips), (ROWS,)), len(config.seeds) or 1
         trainer = Trainer.create(config, cast(Table, data), data.skills, mesh)
+        apart = trainer.seed_mesh is not None
+        lead = (seeds,) if seeds > 1 or apart else ()
 
-        def placed(tree: Any, *axes: str | None, lead: tuple[int, ...] = ()) -> Any:
-            sharding = NamedSharding(mesh, PartitionSpec(*[None] * len(lead), *axes))
+        def placed(tree: Any, spec: PartitionSpec, lead: tuple[int, ...] = ()) -> Any:
+            sharding = NamedSharding(mesh, spec)
             return jax.tree.map(
                 lambda x: jax.ShapeDtypeStruct((*lead, *x.shape), x.dtype, sharding=sharding), tree
             )
 
-        lead = (seeds,) if seeds > 1 else ()
-        state = placed(jax.eval_shape(trainer.init, 0), lead=lead)
+        state = placed(jax.eval_shape(trainer.init, 0), BY_SEED if apart else WHOLE, lead)
         if not data.data.image_shape:
-            return cls(mesh, trainer.compile(seeds), (state, *placed((data.table(), np.int32(1)))))
+            arguments = state, *placed((data.table(), np.int32(1)), WHOLE)
+            return cls(trainer.compile(seeds), arguments, chips[:1] if apart else chips)
         trainer = dataclasses.replace(trainer, alternating=trainer.shared > 0)
-        batch = placed(data.batch(config.batch_size), None, "rows", lead=lead)
-        return cls(mesh, trainer.compile_streamed(seeds), (state, batch))
+        by_row = PartitionSpec(*[None] * len(lead), None, ROWS)
+        batch = placed(data.batch(config.batch_size), by_row, lead)
+        return cls(trainer.compile_streamed(seeds), (state, batch), chips)
 
     def bytes_a_chip(self, argument: int) -> int:
         """Of the training state (0), or of the table or batch (1)."""
         return sum(
-            int(np.prod(x.sharding.shard_shape(x.shape))) * x.dtype.itemsize
+            math.prod(x.sharding.shard_shape(x.shape)) * x.dtype.itemsize
             for x in jax.tree.leaves(self.arguments[argument])
         )
 

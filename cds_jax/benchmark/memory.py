@@ -42,7 +42,7 @@ def _fewer_rows(memory: Memory, config: ConfigDict, topology: Topology, chips: i
     advice, batch_size = [], most * chips // 2 * 2
     if batch_size and batch_size % chips == 0:
         advice.append(f"Set batch_size={batch_size}, which also changes what an update learns.")
-    for larger in Topology.all_of(topology.generation):
+    for larger in Topology.all_of(topology.generation) if chips == topology.chips else ():
         if config.batch_size % larger.chips == 0 and config.batch_size // larger.chips <= most:
             return [f"Use {larger.name}, where each chip takes fewer rows.", *advice]
     return advice

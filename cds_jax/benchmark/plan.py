@@ -8,7 +8,7 @@ from ml_collections import ConfigDict
 
 from cds_jax.benchmark.counts import Counts, count, count_one_trip
 from cds_jax.benchmark.hlo import parse_program
-from cds_jax.benchmark.lowering import Step, absent_chips, as_on_a_tpu
+from cds_jax.benchmark.lowering import Step, absent_chips, as_on_a_tpu, chips_used
 from cds_jax.benchmark.memory import Memory, advise, batches_held, bytes_in_refusal
 from cds_jax.benchmark.outline import outline
 from cds_jax.benchmark.roofline import least_seconds
@@ -56,10 +56,11 @@ def _work(counts: Counts, topology: Topology, group: list[list[int]]) -> Plan:
 def plan(config: ConfigDict, topology: Topology) -> Plan:
     """Compiles the step that `train` would run. Counts are for one chip and one update."""
     validate(config)
-    chips, config = absent_chips(topology), as_on_a_tpu(config)
+    used = chips_used(config, topology)
+    chips, config = absent_chips(topology)[:used], as_on_a_tpu(config)
     data = outline(config)
     step = Step.create(config, data, chips)
-    group = [chip.coords for chip in step.mesh.devices.reshape(-1, step.mesh.shape["rows"])[0]]
+    group = [chip.coords for chip in step.group]
     compiled, needed = _compile(step)
 
     streamed, parameters, given = bool(data.data.image_shape), *map(step.bytes_a_chip, (0, 1))
@@ -68,7 +69,7 @@ def plan(config: ConfigDict, topology: Topology) -> Plan:
     frames = 2 * len(data.skills) * config.batch_size * (len(config.seeds) or 1)
     report = {
         "topology": topology.name,
-        "chips": step.mesh.size,
+        "chips": used,
         "hosts": topology.hosts,
         "dtype": config.network.dtype,
         "steps": config.steps,
@@ -77,7 +78,7 @@ def plan(config: ConfigDict, topology: Topology) -> Plan:
         "memory_bytes_by_use": memory._asdict(),
         "memory_limit_bytes": topology.chip.memory_bytes,
         **dict.fromkeys(_COUNTED),
-        "host_input_bytes": streamed * given * step.mesh.size // topology.hosts,
+        "host_input_bytes": streamed * given * used // topology.hosts,
         "host_input_frames": streamed * frames // topology.hosts,
         "advice": advise(memory, config, topology, len(group)),
         "notes": list(data.notes),

@@ -9,7 +9,7 @@ import pytest
 
 import cds_jax as cds
 from cds_jax.benchmark.counts import Collective, Counts
-from cds_jax.benchmark.lowering import as_on_a_tpu
+from cds_jax.benchmark.lowering import as_on_a_tpu, chips_used
 from cds_jax.benchmark.memory import Memory, advise, bytes_in_refusal
 from cds_jax.benchmark.outline import Outline, outline
 from cds_jax.benchmark.plan import plan
@@ -106,6 +106,18 @@ def test_without_libtpu_the_message_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "libtpu", None)
     with pytest.raises(cds.CdsError, match=r'pip install "\.\[tpu\]"'):
         plan(cds.load_config("antmaze:paper"), Topology.parse("v4-32"))
+
+
+def test_what_train_would_refuse_on_a_slice_is_refused():
+    def used(name, *flags):
+        return chips_used(cds.load_config("antmaze:paper", flags), Topology.parse(name))
+
+    assert used("v5e-8", "--config.devices.count=2") == 2
+    assert used("v4-8", "--config.batch_size=6", "--config.seeds=0,1,2,3") == 4
+    with pytest.raises(cds.CdsError, match="Set batch_size=256"):
+        used("v5e-256")
+    with pytest.raises(cds.CdsError, match="several must use them all"):
+        used("v4-32", "--config.devices.count=4")
 
 
 def test_a_tpu_gets_bfloat16_unless_the_config_says_otherwise():

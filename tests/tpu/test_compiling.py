@@ -8,6 +8,8 @@ import pytest
 import cds_jax as cds
 from cds_jax.benchmark.plan import format_plan, plan
 from cds_jax.benchmark.topology import GENERATIONS, Topology
+from cds_jax.benchmark.workload import flops_per_update, reference_config
+from cds_jax.config import update
 from cds_jax.learners import LEARNERS
 from tests.processes import launch
 
@@ -39,6 +41,19 @@ def test_a_small_step_of_each_learner_compiles(learner, topology):
         assert report["host_input_bytes"] == pytest.approx(
             report["host_input_frames"] * 24 * 24 * 3, rel=0.02
         )
+
+
+def test_seeds_on_separate_chips_exchange_nothing():
+    config = cds.load_config("antmaze:smoke", ["--config.seeds=0,1,2,3"])
+    report = plan(config, Topology.parse("v4-8"))
+    assert report["collectives"] == 0 == report["least_seconds_by_resource"]["collectives"]
+
+
+def test_flops_are_those_of_the_networks_layers():
+    config = reference_config({"learner": "iql", "domain": "antmaze"})
+    update(config, {"antmaze": cds.load_config("antmaze").antmaze}, add=True)
+    report = plan(config, Topology.parse("v5e-1"))
+    assert report["flops"] == pytest.approx(flops_per_update(config), rel=0.05)
 
 
 def test_a_dataset_that_does_not_fit_is_told_so(tmp_path):
