@@ -10,6 +10,7 @@ import numpy as np
 
 from cds_jax.analysis.figures import draw_maze, draw_weights, new_figure
 from cds_jax.domains.antmaze.maze import MAZES
+from results.plans import plans
 from results.store import FOLDER, read
 from results.tables import TABLES
 
@@ -17,9 +18,11 @@ PAGES = [FOLDER.parent / "README.md", *sorted(FOLDER.parent.glob("docs/*.md"))]
 
 
 def rebuilt(page: Path) -> str:
+    tables = {**TABLES, "plans": plans}
+
     def table(marked: re.Match) -> str:
         name, *arguments = marked[1].split()
-        return f"<!-- results: {marked[1]} -->\n\n{TABLES[name](*arguments)}\n<!-- end -->"
+        return f"<!-- results: {marked[1]} -->\n\n{tables[name](*arguments)}\n<!-- end -->"
 
     pattern = r"^<!-- results: (.*?) -->$.*?^<!-- end -->"
     return re.sub(pattern, table, page.read_text(encoding="utf-8"), flags=re.DOTALL | re.MULTILINE)

@@ -74,6 +74,8 @@ def _source(value: Instruction) -> Instruction:
 
 def trip_count(loop: Instruction) -> int | None:
     """Of a loop that counts from one constant up to another. None for any other loop."""
+    if known := re.search(r'"known_trip_count":\{"n":"(\d+)"', loop.attributes):
+        return int(known[1])
     test, start = loop.called["condition"].root, loop.operands[0]
     if test.attribute("direction") != "LT" or start.opcode != "tuple":
         return None

@@ -1,5 +1,6 @@
 """The shapes of what a config trains on, found without making a dataset."""
 
+import contextlib
 import dataclasses
 
 import jax
@@ -80,7 +81,7 @@ def outline(config: ConfigDict) -> Outline:
                 "and no task has an environment. Define get_sizes(config) there, to return "
                 "cds_jax.DataSizes(observation_size, action_size, transitions)."
             )
-        with simulated[0].make_env() as env:
+        with contextlib.closing(simulated[0].make_env()) as env:
             sizes = DataSizes.of_env(env)
     notes = []
     if sizes.transitions is None and not sizes.image_shape:

@@ -1,5 +1,6 @@
 """walker2d, halfcheetah and ant, each with the tasks run forward, run backward and jump."""
 
+import contextlib
 import dataclasses
 import functools
 
@@ -63,5 +64,6 @@ def get_sizes(config: ConfigDict) -> DataSizes:
         D4RL_TRANSITIONS if _d4rl_path(name, config) else sac_rows(config.locomotion[name], config)
         for name in TASKS
     )
-    with LocomotionEnv(choose(BODIES, config.locomotion.body, "locomotion.body"), TASKS[0]) as env:
+    body = choose(BODIES, config.locomotion.body, "locomotion.body")
+    with contextlib.closing(LocomotionEnv(body, TASKS[0])) as env:
         return DataSizes.of_env(env, rows)

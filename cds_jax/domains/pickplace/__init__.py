@@ -1,5 +1,6 @@
 """Ten tasks from pixels: lift one of seven objects, or place on one of three fixtures."""
 
+import contextlib
 import functools
 
 from ml_collections import ConfigDict
@@ -41,5 +42,5 @@ def get_tasks(config: ConfigDict) -> list[Task]:
 
 
 def get_sizes(config: ConfigDict) -> DataSizes:
-    with env_maker(next(iter(TASKS)), config)() as env:
+    with contextlib.closing(env_maker(next(iter(TASKS)), config)()) as env:
         return DataSizes.of_env(env)
