@@ -86,7 +86,7 @@ def outline(config: ConfigDict) -> Outline:
     notes = []
     if sizes.transitions is None and not sizes.image_shape:
         notes.append(
-            f"The dataset is taken to have {ASSUMED_TRANSITIONS:,} transitions. To state its "
-            f"size, define get_sizes(config) in {config.domain}."
+            f"The dataset is taken to have {ASSUMED_TRANSITIONS:,} transitions, since no "
+            "get_sizes(config) states their number. Only the memory depends on it."
         )
     return Outline(sizes, skills, shares, notes=tuple(notes))

@@ -129,7 +129,7 @@ def test_a_tpu_gets_bfloat16_unless_the_config_says_otherwise():
 def test_domains_state_their_environments_sizes_and_make_no_data(name, tmp_path, monkeypatch):
     for variable in ("CDS_JAX_CACHE", "D4RL_DATASET_DIR"):
         monkeypatch.setenv(variable, str(tmp_path))
-    config = cds.load_config(f"{name}:paper")
+    config = cds.load_config("ogbench:smoke" if name == "ogbench" else f"{name}:paper")
     found = outline(config)
     with load_domain(config)[0][-1].make_env() as env:
         assert found.data == cds.DataSizes.of_env(env, found.data.transitions)

@@ -1,5 +1,6 @@
 """OGBench (Park et al. 2025): the five goals of one of its environments, as five tasks."""
 
+import contextlib
 import functools
 
 import numpy as np
@@ -7,6 +8,7 @@ from ml_collections import ConfigDict
 
 from cds_jax.config import require
 from cds_jax.data.dataset import Dataset
+from cds_jax.data.sizes import DataSizes
 from cds_jax.data.splits import split_nearest, split_undirected, with_episodes
 from cds_jax.data.task import Task
 from cds_jax.domains.ogbench.catalog import DATASETS, TASKS
@@ -58,3 +60,12 @@ def get_tasks(config: ConfigDict) -> list[Task]:
         )
 
     return [task(number) for number in TASKS]
+
+
+def get_sizes(config: ConfigDict) -> DataSizes:
+    """The length of an official file is not known before it is downloaded."""
+    settings = config.ogbench
+    entry = choose(DATASETS, settings.dataset.removesuffix("-v0"), "ogbench.dataset")
+    rows = (settings.transitions or entry.transitions) if settings.source == "generated" else None
+    with contextlib.closing(OgbenchEnv(entry, TASKS[0])) as env:
+        return DataSizes.of_env(env, rows or None)
