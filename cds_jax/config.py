@@ -149,6 +149,9 @@ def default_config() -> ConfigDict:
             "every": 10_000,  # 0 evaluates only at the end.
             "episodes": 10,  # For each task. 0 never evaluates in an environment.
             "max_steps": 10_000,  # Ends episodes of an environment that has no time limit.
+            # Ends the run with an off-policy estimate. By default it does if a task has no
+            # environment and the run has 10,000 steps or more.
+            "estimate": placeholder(bool),
         },
         "checkpoint": {
             "every": 10_000,  # And at each evaluation, and at the end.

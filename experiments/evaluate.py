@@ -1,4 +1,4 @@
-"""Restores a checkpoint and rolls it out. It needs no config and no dataset."""
+"""Restores a checkpoint and rolls it out, or with --offline estimates its returns from the logs."""
 
 import contextlib
 import json
@@ -8,16 +8,40 @@ from collections.abc import Sequence
 from absl import flags
 
 from cds_jax import cli
+from cds_jax.errors import CdsError
 
 WORKDIR = flags.DEFINE_string("workdir", None, "The run's folder.", required=True)
 EPISODES = flags.DEFINE_integer("episodes", None, "For each task. By default as in training.")
 STEP = flags.DEFINE_string("step", None, "A checkpoint's step, or `best`. By default the last.")
 VIDEO = flags.DEFINE_bool("video", False, "Films an episode of each task into the workdir.")
+OFFLINE = flags.DEFINE_bool("offline", False, "Estimates returns from the logs, with no simulator.")
 JSON = flags.DEFINE_bool("json", False, "Prints one JSON object in place of the table.")
+
+
+def estimate_offline() -> None:
+    from cds_jax.domains import load_domain
+    from cds_jax.evaluation.estimate import estimate, format_estimate
+    from cds_jax.evaluation.policy import load_policy
+
+    if VIDEO.value or EPISODES.value is not None:
+        raise CdsError("--offline plays no episodes, so it takes neither --episodes nor --video.")
+    with contextlib.redirect_stdout(sys.stderr):
+        policy = load_policy(WORKDIR.value, STEP.value)
+        if not policy.record.config.domain:
+            raise CdsError(
+                "This run's config names no tasks, and a workdir holds no data. Call "
+                "cds_jax.estimate(workdir, tasks), or train from a config file with get_tasks."
+            )
+        tasks, pool = load_domain(policy.record.config)
+        found = estimate(policy, tasks, pool=pool)
+    print(json.dumps(found) if JSON.value else format_estimate(found))
 
 
 def main(argv: Sequence[str]) -> None:
     cli.refuse_arguments(argv)
+    if OFFLINE.value:
+        estimate_offline()
+        return
 
     from cds_jax.evaluation.policy import load_policy
     from cds_jax.evaluation.summary import evaluate_policy, format_summary, recover_tasks

@@ -14,6 +14,7 @@ CONFIG = flags.DEFINE_string(
     "config", None, "FILE or NAME, then any :PRESET,PRESET.", required=True
 )
 WORKDIR = flags.DEFINE_string("workdir", None, "The run's folder. By default one under runs/.")
+START_FROM = flags.DEFINE_string("start_from", None, "A run whose networks to begin with.")
 
 
 def main(argv: Sequence[str]) -> None:
@@ -27,7 +28,7 @@ def main(argv: Sequence[str]) -> None:
     words = [file.stem, *sorted(presets.split(",")), config.learner, config.sharing.rule, seed]
     workdir = WORKDIR.value or "runs/" + "-".join(filter(None, words))
     tasks, pool = load_domain(config)
-    train(tasks, config, workdir, pool=pool)
+    train(tasks, config, workdir, pool=pool, start_from=START_FROM.value)
     print(f"Finished. The run is in {workdir}")
 
 

@@ -14,6 +14,10 @@ INTERVALS = (
     "Scores are from the last step, with 95% intervals: Student's t over seeds, and never less "
     "than the noise of the episodes. With one seed it covers only the episodes."
 )
+ESTIMATES = (
+    "No episode was played. These are discounted returns, estimated from the logs by fitted Q "
+    "evaluation. Intervals are Student's t over seeds, and never narrower than the estimates' own."
+)
 MOST_CURVES = 12  # With more tasks than this, a plot of all sources cannot be read.
 
 
@@ -22,10 +26,45 @@ def scores_section(runs: Runs, scores: Scores | None) -> Section:
         text = "These runs played no episodes and held out no rows. Give the tasks an `env`."
         return Section("scores", "Scores", [Block(text=text)])
     unscored = ", ".join(task for task in runs.tasks if task not in scores.tasks)
-    points = scores.verdicts() + [f"Not scored, for want of episodes: {unscored}."] * bool(unscored)
-    text = INTERVALS if scores.ranks else runs.first.summary["note"]
+    estimated = scores.measure == "estimated_return"
+    wanting = "a reliable estimate" if estimated else "episodes"
+    points = scores.verdicts() + [f"Not scored, for want of {wanting}: {unscored}."] * bool(
+        unscored
+    )
+    text = ESTIMATES if estimated else INTERVALS if scores.ranks else runs.first.summary["note"]
     blocks = [Block(table=scores.rows(), points=points), Block(text=text)]
     return Section("scores", "Scores", blocks, list(scores.records()))
+
+
+def estimates_sections(runs: Runs) -> list[Section]:
+    """Every run's off-policy estimates, those that abstain included."""
+    records = [
+        {
+            "variant": label,
+            "seed": run.record.config.seed,
+            "task": task,
+            "estimated return": own["value"],
+            "from": own["interval"][0],
+            "to": own["interval"][1],
+            "logged": own["logged_value"],
+            "reliable": "yes" if own["reliable"] else f"no, since {own['reason']}",
+        }
+        for label, group in runs.variants.items()
+        for run in group
+        for task, own in run.estimates.items()
+    ]
+    if not records:
+        return []
+    lines = [records[0], *(record.values() for record in records)]
+    table = [
+        [Cell(f"{x:,.4g}" if isinstance(x, float) else str(x)) for x in line] for line in lines
+    ]
+    text = (
+        "Discounted returns from the logged starts, for each policy and for the logged behaviour."
+    )
+    return [
+        Section("estimates", "Estimates from the logs", [Block(text=text, table=table)], records)
+    ]
 
 
 def curves_section(runs: Runs, scores: Scores | None) -> Section:

@@ -35,9 +35,10 @@ def report(
     scores, count = scores_of(runs), sum(map(len, runs.variants.values()))
     text = f"{count} run{'s' * (count > 1)} on {len(runs.tasks)} task{'s' * (len(runs.tasks) > 1)}."
     if any("generated" in task.source for task in runs.first.record.tasks):
-        text += " The data is generated, so the scores are not D4RL's or the paper's."
+        text += " The data is generated, so the scores are not those of a published dataset."
     sections = [
         log_sections.scores_section(runs, scores),
+        *log_sections.estimates_sections(runs),
         log_sections.curves_section(runs, scores),
         log_sections.weights_section(runs),
         *data_sections(runs, RunData(tasks, pool) if use_data else None),

@@ -25,6 +25,11 @@ class FinishedRun:
         return {int(row["step"]): row[name] for row in self.metrics if name in row}
 
     @property
+    def estimates(self) -> dict[str, dict[str, Any]]:
+        """By task, if the run ended with an off-policy estimate."""
+        return self.summary.get("estimate", {}).get("tasks", {})
+
+    @property
     def minutes(self) -> float:
         """Spent on updates and their compilation, without evaluation."""
         rates = self.series("steps_per_second")

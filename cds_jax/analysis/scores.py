@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from cds_jax.analysis.runs import FinishedRun, Runs
-from cds_jax.analysis.statistics import Estimate, difference, success_variance
+from cds_jax.analysis.statistics import Estimate, Z, difference, success_variance
 from cds_jax.analysis.tables import Cell, Rows
 from cds_jax.text import format_table
 
-MEASURES = ("success", "return", "bellman_error")  # The first that all runs have is the score.
+# The first that all runs have is the score.
+MEASURES = ("success", "return", "estimated_return", "bellman_error")
 # A score with its variance over episodes, by task. A variant has one of these for each seed.
 SeedScores = Mapping[str, tuple[float, float]]
 
@@ -48,7 +49,7 @@ class Scores:
     @property
     def ranks(self) -> bool:
         """Whether more is better. A Bellman error does not say which policy is."""
-        return self.measure in ("success", "return")
+        return self.measure in ("success", "return", "estimated_return")
 
     def rows(self) -> Rows:
         """Tasks down, variants across, and the highest of each line in bold."""
@@ -93,6 +94,9 @@ class Scores:
 
 def _score(run: FinishedRun, task: str, measure: str) -> tuple[float, float]:
     own = run.summary["tasks"][task]
+    if measure == "estimated_return":
+        found = run.estimates[task]
+        return found["value"], (np.ptp(found["interval"]) / 2 / Z) ** 2
     if measure == "success":
         return own[measure], success_variance(own[measure], own["episodes"])
     error = run.summary.get("return_errors", {}).get(task, 0.0) if measure == "return" else 0.0
@@ -100,10 +104,15 @@ def _score(run: FinishedRun, task: str, measure: str) -> tuple[float, float]:
 
 
 def scores_of(runs: Runs) -> Scores | None:
-    """For the tasks that were played, or else for those with held-out rows, if there are any."""
+    """For the tasks that were played, or else those with reliable estimates or held-out rows."""
 
     def tasks_with(measure: str) -> list[str]:
-        summaries = [run.summary["tasks"] for group in runs.variants.values() for run in group]
+        everyone = [run for group in runs.variants.values() for run in group]
+        if measure == "estimated_return":  # Values under different discounts do not compare.
+            alike = len({run.record.config.discount for run in everyone}) == 1
+            trusted = [{t for t, x in run.estimates.items() if x["reliable"]} for run in everyone]
+            return [t for t in runs.tasks if alike and all(t in own for own in trusted)]
+        summaries = [run.summary["tasks"] for run in everyone]
         return [t for t in runs.tasks if all(s[t].get(measure) is not None for s in summaries)]
 
     for measure in MEASURES:

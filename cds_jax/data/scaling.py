@@ -72,6 +72,24 @@ class Scaling:
         chosen = {name: x[task] for name, x in vars(self).items() if np.ndim(x) > 1}
         return dataclasses.replace(self, **chosen)
 
+    def inheriting(self, old: "Scaling", places: Sequence[int | None]) -> "Scaling":
+        """Keeps the units that `old` networks have learned. `places` are the tasks' old numbers."""
+        if old.is_per_task and not self.is_per_task:
+            raise CdsError(
+                "The run to start from has sharing.rule=none, which gave each task units of its "
+                "own. Keep that rule, or leave out start_from."
+            )
+        vectors = {}
+        for name, own in self.to_lists().items():
+            theirs = vars(old)[name]
+            by_task = name.startswith("reward") or old.is_per_task
+            vectors[name] = (
+                [own[task] if place is None else theirs[place] for task, place in enumerate(places)]
+                if by_task
+                else np.broadcast_to(theirs, np.shape(own))
+            )
+        return Scaling.from_lists(**vectors)
+
     def within(self, bounds: Sequence[Bounds | None]) -> "Scaling":
         """Keeps each task's actions inside its environment's `bounds`, if it has any."""
         limits = np.array([self.of_task(task).action_limits for task in range(len(bounds))])

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -114,8 +114,12 @@ def tabulate(
     config: ConfigDict,
     scaling: Scaling | None,
     action_bounds: Sequence[Bounds | None],
+    amend: Callable[[Scaling], Scaling] = lambda scaling: scaling,
 ) -> Prepared:
-    """Relabels, screens, orders, splits and scales. The datasets are aligned already."""
+    """Relabels, screens, orders, splits and scales. The datasets are aligned already.
+
+    Without a `scaling`, one is fitted and then passed through `amend`.
+    """
     owners = owners_of(tasks, datasets)
     notes = [f"{dataset.source}: {note}" for dataset in datasets for note in dataset.notes]
     sources = np.repeat(np.arange(len(datasets), dtype=np.int32), list(map(len, datasets)))
@@ -154,7 +158,7 @@ def tabulate(
     warn_of_flat_rewards([task.name for task in tasks], tables[0])
     if not apart:
         _warn_of_other_units(owners, tables[0])
-    scaling = scaling or _fit(tables[0], config, action_bounds, apart)
+    scaling = scaling or amend(_fit(tables[0], config, action_bounds, apart))
     for part in tables:
         scaling.scale_in_place(part)
     return Prepared(tables[0], tables[1] if len(tables) > 1 else None, scaling, digest, notes)

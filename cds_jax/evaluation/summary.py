@@ -104,7 +104,7 @@ def evaluate_policy(policy: Policy, tasks: Sequence[Task], episodes: int | None 
         raise CdsError(
             "There is no environment to roll out in: a workdir keeps Gymnasium ids and the names "
             "of domains, but no functions. Call cds_jax.evaluate(workdir, tasks) with tasks that "
-            "have an `env`. What training measured is in summary.json."
+            "have an `env`. Without one, try `evaluate --offline` or cds_jax.estimate."
         )
     for task in tasks:
         policy.task_index(task.name)

@@ -5,6 +5,7 @@ import dataclasses
 import importlib.metadata
 import json
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -81,6 +82,7 @@ class RunRecord:
     action_names: tuple[str, ...] = ()
     # The fields of `config` that the run chose for itself, each with the reason.
     chosen: dict[str, str] = dataclasses.field(default_factory=dict)
+    started_from: str | None = None  # The workdir whose networks it began with.
 
     @property
     def names(self) -> list[str]:
@@ -118,6 +120,7 @@ class RunRecord:
             "observation_shape": self.observation_shape,
             "observation_names": self.observation_names,
             "action_names": self.action_names,
+            "started_from": self.started_from,
         }
         write_json(workdir / "config.json", content)
 
@@ -144,6 +147,7 @@ class RunRecord:
                 tuple(content.get("observation_names", ())),
                 tuple(content.get("action_names", ())),
                 dict(content.get("chosen", {})),
+                content.get("started_from"),
             )
         except CdsError:
             raise
@@ -153,10 +157,13 @@ class RunRecord:
                 "Restore it, or use another workdir."
             ) from error
 
-    def complete(self, config: ConfigDict) -> ConfigDict:
+    def complete(self, config: ConfigDict, but: Sequence[str] = ()) -> ConfigDict:
         """A copy of `config`, with this run's values in the fields that it leaves open."""
         saved = flatten(self.config)
-        return update(copy.deepcopy(config), {field: saved[field] for field in left_open(config)})
+        return update(
+            copy.deepcopy(config),
+            {field: saved[field] for field in left_open(config) if field not in but},
+        )
 
     def refuse_conflicts(self, config: ConfigDict, names: list[str], workdir: AnyPath) -> None:
         """Raises unless a run with these settings and tasks continues this one."""

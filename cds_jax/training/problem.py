@@ -6,14 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 from ml_collections import ConfigDict
 
+from cds_jax.data.alignment import align
 from cds_jax.data.dataset import Dataset, Layout, Sizes
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.dataset import ImageDataset
-from cds_jax.data.prepared import check_names, load_sources
+from cds_jax.data.prepared import check_names, load_sources, owners_of
 from cds_jax.data.sampler import Table
-from cds_jax.data.scaling import Bounds, Scaling
+from cds_jax.data.scaling import NEAR_BOUND, Bounds, Scaling
 from cds_jax.data.tabulate import tabulate
-from cds_jax.data.task import Source, Task
+from cds_jax.data.task import AnyDataset, Source, Task
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.rollouts import check_env
 from cds_jax.storage.workdir import RunRecord, TaskRecord
@@ -63,15 +64,44 @@ def _clipping_notes(tasks: Sequence[Task], scaling: Scaling) -> list[str]:
     return notes
 
 
+def _in_columns_of(
+    start: RunRecord, tasks: Sequence[Task], datasets: Sequence[AnyDataset]
+) -> list[AnyDataset]:
+    states = [dataset for dataset in datasets if isinstance(dataset, Dataset)]
+    if not states:
+        raise CdsError("The data has images, and start_from is for state data only.")
+    owners = ["the run to start from", *owners_of(tasks, states)]
+    return list(align(owners, [start.columns, *states])[1:])
+
+
+def _refuse_wider_actions(table: Table) -> None:
+    """Inherited networks cannot give actions beyond the range that they were trained for."""
+    beyond = np.mean(np.abs(table.actions) > 1 + NEAR_BOUND, axis=0)
+    if beyond.max() > 0.01:
+        raise CdsError(
+            f"In {beyond.max():.0%} of the transitions, action {beyond.argmax()} lies far beyond "
+            "the range of the run to start from. Check its units, or leave out start_from."
+        )
+
+
 def prepare(
-    tasks: Sequence[Task], pool: Source | None, config: ConfigDict, earlier: RunRecord | None = None
+    tasks: Sequence[Task],
+    pool: Source | None,
+    config: ConfigDict,
+    earlier: RunRecord | None = None,
+    start: RunRecord | None = None,
 ) -> Problem:
     """Loads, checks, relabels and scales the data, and chooses the settings left open.
 
-    A resumed run keeps the scaling and the choices of its `earlier` record.
+    A resumed run keeps the scaling and the choices of its `earlier` record. One that begins from
+    another run keeps those of `start`, and its order of columns.
     """
     config, scaling = (earlier.complete(config), earlier.scaling) if earlier else (config, None)
     datasets = load_sources(tasks, pool)
+    if start:
+        config = start.complete(config, but=["network.dtype"])
+    if model := start or (earlier if earlier and earlier.started_from else None):
+        datasets = _in_columns_of(model, tasks, datasets)
     states = [dataset for dataset in datasets if isinstance(dataset, Dataset)]
     images = [dataset for dataset in datasets if isinstance(dataset, ImageDataset)]
     layout, observation_names, action_names = (
@@ -79,12 +109,21 @@ def prepare(
         for field in ("observation_layout", "observation_names", "action_names")
     )
     bounds = [_action_bounds(task, datasets[0].sizes, layout) for task in tasks]
+
+    def amend(fitted: Scaling) -> Scaling:
+        if start is None:
+            return fitted
+        places = [start.names.index(t.name) if t.name in start.names else None for t in tasks]
+        return fitted.inheriting(start.scaling, places)
+
     prepared = (
         index_images(tasks, images, config, scaling, bounds)
         if images
-        else tabulate(tasks, states, config, scaling, bounds)
+        else tabulate(tasks, states, config, scaling, bounds, amend)
     )
     scaling = prepared.scaling.within(bounds)
+    if start and isinstance(prepared.training, Table):
+        _refuse_wider_actions(prepared.training)
     config, chosen = choose_settings(config, prepared.training)
 
     records = tuple(

@@ -3,7 +3,8 @@
 import contextlib
 import dataclasses
 import sys
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,8 +12,9 @@ import numpy as np
 from ml_collections import ConfigDict
 from tqdm import tqdm
 
-from cds_jax.data.task import Task
-from cds_jax.errors import CdsError
+from cds_jax.data.task import Source, Task
+from cds_jax.errors import CdsError, CdsWarning
+from cds_jax.evaluation.estimate import Estimate, estimate, format_estimate
 from cds_jax.evaluation.policy import Policy
 from cds_jax.evaluation.summary import Summary, format_summary, ranking_score, summarize
 from cds_jax.files import commit
@@ -27,6 +29,9 @@ from cds_jax.training.processes import exchange
 from cds_jax.training.signals import StopRequest
 from cds_jax.training.step import TrainState
 from cds_jax.trees import named_arrays
+
+OnMetrics = Callable[[int, dict[str, float]], object]
+SHORTEST_ESTIMATED_RUN = 10_000  # Updates.
 
 
 def say(text: str) -> None:
@@ -62,8 +67,10 @@ class Run:
         problem: Problem,
         lease: Lease | None,
         step: int,
+        on_metrics: OnMetrics | None = None,
     ) -> None:
-        self.workdir = workdir
+        self.workdir, self._on_metrics = workdir, on_metrics
+        self._policy: Policy | None = None
         self.summary: Summary | None = None
         self._tasks, self._held_out, self._lease = tasks, problem.held_out, lease
         self._record = dataclasses.replace(problem.record, config=config, commit=commit())
@@ -92,6 +99,8 @@ class Run:
     def log(self, step: int, metrics: Mapping[str, float]) -> None:
         if self._log and metrics:
             self._log.write(step, metrics)
+            if self._on_metrics:
+                self._on_metrics(step, dict(metrics))
 
     def accumulate(self, sums: dict[str, np.ndarray], steps: int, seconds: float) -> None:
         """Keeps a block's summed metrics for the next `log_means`."""
@@ -121,7 +130,7 @@ class Run:
 
     def _summarize(self, state: TrainState, stop: StopRequest) -> float | None:
         """Prints and logs the scores. Returns the one that ranks checkpoints, if there is one."""
-        policy = Policy(self._record, int(state.step), state.learner)
+        policy = self._policy = Policy(self._record, int(state.step), state.learner)
         episodes = self._record.config.eval.episodes
         self.summary = summarize(policy, self._tasks, episodes, self._held_out, stop.check)
         say(f"\n{self.workdir}\n{format_summary(self.summary)}\n")
@@ -155,7 +164,23 @@ class Run:
         rows = self._log.rows if self._log else []
         return [row for row in rows if any(name.startswith("eval/") for name in row)]
 
-    def finish(self) -> Summary:
+    def _estimate(self, pool: Source | None) -> Estimate | None:
+        """For a run with a task that has no environment, unless the run is very short."""
+        config, policy = self._record.config, self._policy
+        wanted = config.eval.estimate
+        if wanted is None:
+            wanted = config.steps >= SHORTEST_ESTIMATED_RUN and any(
+                t.env is None for t in self._tasks
+            )
+        if not wanted or policy is None or self._record.image_shape or config.discount == 1:
+            return None
+        say("Estimating the policy's returns from the logs.")
+        with warnings.catch_warnings(action="ignore", category=CdsWarning):  # Given once already.
+            found = estimate(policy, self._tasks, pool=pool)
+        say(f"\n{format_estimate(found)}\n")
+        return found
+
+    def finish(self, pool: Source | None = None) -> Summary:
         """Writes the last scores, with the best of the run apart from them."""
         self.wait()
         if self.summary is None or self._lease is None:
@@ -167,6 +192,8 @@ class Run:
         ]
         if scored:
             self.summary["best"] = max(scored, key=lambda x: (ranking_score(x["mean"]), x["step"]))
+        if found := self._estimate(pool):
+            self.summary["estimate"] = found
         self._lease.confirm()
         write_json(self.workdir / "summary.json", self.summary)
         return self.summary

@@ -2,7 +2,10 @@
 
 import contextlib
 import copy
+import dataclasses
+import os
 from collections.abc import Sequence
+from pathlib import PurePath
 
 import jax
 from ml_collections import ConfigDict
@@ -11,18 +14,20 @@ from cds_jax.config import default_config, flatten, update, validate
 from cds_jax.data.sampler import Table
 from cds_jax.data.task import Source, Task
 from cds_jax.errors import CdsError
+from cds_jax.evaluation.policy import Policy
 from cds_jax.evaluation.summary import Summary
 from cds_jax.storage.checkpoints import read_checkpoint, saved_steps
 from cds_jax.storage.lease import Lease, claimed
 from cds_jax.storage.paths import AnyPath, PathLike
-from cds_jax.storage.workdir import as_workdir
+from cds_jax.storage.workdir import RunRecord, as_workdir
 from cds_jax.training.devices import Devices
 from cds_jax.training.feeds import streamed_feed, table_feed
 from cds_jax.training.loop import Loop
 from cds_jax.training.problem import Problem, check_tasks, prepare
 from cds_jax.training.processes import connect_collectives, exchange
-from cds_jax.training.run import Run, saved_record, say
+from cds_jax.training.run import OnMetrics, Run, saved_record, say
 from cds_jax.training.step import Trainer, TrainState
+from cds_jax.training.warm_start import inherit, load_start
 from cds_jax.trees import fill
 
 
@@ -72,17 +77,40 @@ def _announce(problem: Problem, config: ConfigDict, devices: Devices, step: int 
     for field, reason in problem.record.chosen.items():
         say(f"{field}={flatten(config)[field]}, since {reason}.")
     start = "" if step is None else f", resuming from step {step:,}"
+    if step is None and problem.record.started_from:
+        start = f", starting from {problem.record.started_from}"
     say(f"Training {config.learner} with the {config.sharing.rule} rule on {devices}{start}.")
 
 
-def _first_state(trainer: Trainer, table: Table | None, seed: int, run: Run) -> TrainState:
+def _first_state(
+    trainer: Trainer,
+    table: Table | None,
+    seed: int,
+    run: Run,
+    old: Policy | None,
+    record: RunRecord,
+) -> TrainState:
     state = trainer.first_state(seed)
     if table is None:
         return state
+    if old:
+        return state._replace(learner=inherit(old, record, table, state.learner))
     key = jax.random.fold_in(state.key, 2**32 - 1)
     learner, metrics = jax.device_get(trainer.learner.pretrain(state.learner, table, key))
     run.log(0, {name: float(value) for name, value in metrics.items()})
     return state._replace(learner=learner)
+
+
+def _overlap(origin: str, workdir: PathLike) -> bool:
+    """Whether the workdir is `origin` or lies inside it, also through a link."""
+    outer, inner = (
+        x if "://" in x else os.path.realpath(x) for x in (origin, str(as_workdir(workdir)))
+    )
+    return PurePath(inner).is_relative_to(outer)
+
+
+def _for_seed(on_metrics: OnMetrics | None, seed: int) -> OnMetrics | None:
+    return on_metrics and (lambda step, metrics: on_metrics(step, {"seed": seed, **metrics}))
 
 
 def train(
@@ -91,6 +119,8 @@ def train(
     workdir: PathLike = "runs/cds",
     *,
     pool: Source | None = None,
+    start_from: PathLike | None = None,
+    on_metrics: OnMetrics | None = None,
 ) -> Summary:
     """Trains one policy for all tasks. Called again with the same workdir, it resumes.
 
@@ -100,6 +130,9 @@ def train(
         workdir: Receives the config, metrics, checkpoints and `summary.json`. A folder, or
             `gs://BUCKET/FOLDER`.
         pool: Data that belongs to no task, for all of them to borrow from.
+        start_from: The workdir of a run whose last networks to begin with. It is only read.
+        on_metrics: Called with the step and a dict of numbers whenever these are logged. With
+            `config.seeds`, the dict has a "seed". If it raises, training stops.
 
     Returns:
         The content of `summary.json`. With `config.seeds`, `{"seeds": {seed: summary}}`.
@@ -109,6 +142,11 @@ def train(
     validate(config)
     check_tasks(tasks, config)
     configs = _configs_by_folder(config, as_workdir(workdir))
+    origin = None if start_from is None else str(as_workdir(start_from))
+    if origin is not None and _overlap(origin, workdir):
+        raise CdsError(
+            f"The workdir must lie apart from {origin}, which start_from leaves as it is."
+        )
     devices = Devices.start(config)
     connect_collectives(devices.mesh)
 
@@ -118,17 +156,21 @@ def train(
         earlier = next(filter(None, saved.values()), None)
         if earlier:
             tasks = sorted(tasks, key=lambda task: earlier.names.index(task.name))
-        problem = prepare(tasks, pool, config, earlier)
-        config = problem.record.config
+        step = _common_step(list(configs))
+        origin = (earlier.started_from if earlier else None) if origin is None else origin
+        old = load_start(as_workdir(origin), config) if origin and step is None else None
+        problem = prepare(tasks, pool, config, earlier, old.record if old else None)
+        started_from = earlier.started_from if earlier and not old else origin
+        record = dataclasses.replace(problem.record, started_from=started_from)
+        problem, config = dataclasses.replace(problem, record=record), record.config
         configs = _configs_by_folder(config, as_workdir(workdir))
-        for folder, record in saved.items():
-            if record and record.fingerprint != problem.record.fingerprint:
+        for folder, stored in saved.items():
+            if stored and stored.fingerprint != record.fingerprint:
                 raise CdsError(
                     f"The data or the reward functions are not those that {folder} was trained "
                     "on. Give the same ones to resume, or choose another workdir."
                 )
 
-        step = _common_step(list(configs))
         devices.require_same(data=problem.record.fingerprint, checkpoint=step)
         devices.require_same(precision=config.network.dtype)
         trainer = Trainer.create(config, problem.table, [t.skill for t in tasks], devices.mesh)
@@ -148,12 +190,13 @@ def train(
             stream = streamed_feed(trainer, problem.table, config, devices, seeds, step or 0)
             feed = stack.enter_context(stream)
         for folder, own in configs.items():
-            runs.append(Run(folder, own, tasks, problem, leases.get(folder), step or 0))
+            listener = _for_seed(on_metrics, own.seed) if config.seeds else on_metrics
+            runs.append(Run(folder, own, tasks, problem, leases.get(folder), step or 0, listener))
             stack.callback(runs[-1].close)
             if step is None:
-                states.append(_first_state(trainer, table, own.seed, runs[-1]))
+                states.append(_first_state(trainer, table, own.seed, runs[-1], old, record))
         Loop(config, feed, devices, runs, states).run()
-        summaries = [run.finish() for run in runs]
+        summaries = [run.finish(pool) for run in runs]
     return (
         {"seeds": dict(zip(config.seeds, summaries, strict=True))} if config.seeds else summaries[0]
     )

@@ -7,6 +7,7 @@ import pytest
 
 import cds_jax as cds
 from cds_jax.evaluation.estimate import format_estimate
+from tests.problems import line_tasks, tiny
 
 DISCOUNT, STEPS = 0.9, 20
 POLICIES = {
@@ -116,4 +117,17 @@ def test_mistakes_are_named(policy, discount, message):
     with pytest.raises(cds.CdsError, match=message):
         cds.estimate(
             policy, [cds.Task("a", log_of(at_random, episodes=5), cost)], discount=discount
+        )
+
+
+def test_a_run_without_an_environment_ends_with_an_estimate_that_the_report_shows(tmp_path):
+    tasks = line_tasks(env=None)
+    config = tiny(eval__estimate=True, discount=0.8, eval__every=0)
+    found = cds.train(tasks, config, tmp_path)["estimate"]
+    assert found == cds.estimate(tmp_path, tasks) and found["discount"] == 0.8
+    cds.report(tmp_path, use_data=False)
+    for table in ("scores", "estimates"):
+        assert (
+            f"{found['tasks']['left']['value']:.6g}"
+            in (tmp_path / f"report/{table}.csv").read_text()
         )

@@ -1,0 +1,63 @@
+import json
+
+import numpy as np
+import pytest
+
+import cds_jax as cds
+from tests.problems import line_tasks, random_walks, tiny
+
+PLACES = np.linspace(-1, 1, 5)[:, None]
+STILL = {"steps": 5, "iql__actor_rate": 1e-12, "eval__episodes": 0}
+
+
+def further_right(scale=1.0):
+    data = random_walks(7)
+    data["actions"] *= scale
+    return cds.Task("further", data, lambda s, a, after: -100 * abs(after[:, 0] - 0.7))
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.fixture(scope="module", params=[False, True], ids=["one-hot", "separate"])
+def old(request, tmp_path_factory):
+    folder, heard = tmp_path_factory.mktemp("old"), []
+    config = tiny(network__separate=request.param, iql__actor_rate=0.03, eval__every=0)
+    cds.train(line_tasks(), config, folder, on_metrics=lambda *call: heard.append(call))
+    return folder, request.param, heard
+
+
+def test_on_metrics_hears_all_that_is_logged(old):
+    logged = map(json.loads, (old[0] / "metrics.jsonl").read_text().splitlines())
+    assert [{"step": step, **metrics} for step, metrics in old[2]] == list(logged)
+    assert "eval/return" in old[2][-1][1]
+
+
+def test_old_tasks_keep_their_policies_and_a_new_one_begins_as_the_likest(old, tmp_path):
+    (folder, separate, _), tasks = old, [further_right(), *line_tasks()[::-1]]
+    before, config = contents(folder), tiny(network__separate=separate, **STILL)
+    cds.train(tasks, config, tmp_path, start_from=folder)
+    assert contents(folder) == before
+    was, now = cds.load_policy(folder), cds.load_policy(tmp_path)
+    assert np.abs(was(PLACES, "left") - was(PLACES, "right")).max() > 0.01
+    for new, donor in {"left": "left", "right": "right", "further": "right"}.items():
+        np.testing.assert_allclose(now(PLACES, new), was(PLACES, donor), atol=1e-5)
+    assert now.record.started_from == str(folder)
+    if not separate:
+        config.steps = 6
+        assert cds.train(tasks, config, tmp_path)["step"] == 6
+
+
+def test_what_does_not_fit_is_named(old, tmp_path):
+    folder, config = old[0], tiny(network__separate=old[1])
+    wide = {name: np.tile(x, 2) if "obs" in name else x for name, x in random_walks(0).items()}
+    attempts = {
+        "2 wide.*1 wide": ([cds.Task("left", wide, line_tasks()[0].reward)], config, tmp_path),
+        "action 0 lies far beyond": ([further_right(scale=5)], config, tmp_path),
+        "network.hidden": (line_tasks(), tiny(network__hidden=(4,)), tmp_path),
+        "lie apart": (line_tasks(), config, folder / "inside"),
+    }
+    for message, arguments in attempts.items():
+        with pytest.raises(cds.CdsError, match=message):
+            cds.train(*arguments, start_from=folder)
