@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from cds_jax.evaluation.policy import Policy as Policy
     from cds_jax.evaluation.policy import load_policy as load_policy
     from cds_jax.evaluation.summary import evaluate as evaluate
+    from cds_jax.search.tune import tune as tune
     from cds_jax.sharing import cds_weights as cds_weights
     from cds_jax.training.train import train as train
 
@@ -50,6 +51,7 @@ _HOMES = {
     "report": "analysis.report",
     "sharing_weights": "analysis.weights",
     "train": "training.train",
+    "tune": "search.tune",
     "write_images": "data.images.dataset",
 }
 __all__ = list(_HOMES)

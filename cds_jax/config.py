@@ -156,6 +156,7 @@ def default_config() -> ConfigDict:
         "checkpoint": {
             "every": 10_000,  # And at each evaluation, and at the end.
             "keep": 3,  # The latest ones. The best stays too.
+            "stop_at": placeholder(int),  # Scores and pauses the run here, short of `steps`.
         },
         "log": {
             "every": 1_000,
@@ -187,6 +188,11 @@ def flatten(section: ConfigDict | Mapping[str, Any], prefix: str = "") -> dict[s
 
 # The value that leaves each of these fields for a run to choose.
 OPEN_VALUES = {"network.value_scale": None, "network.dtype": "auto"}
+
+
+def last_step(config: ConfigDict) -> int:
+    """Where training ends or pauses. Learning rates follow `steps` either way."""
+    return min(config.steps, config.checkpoint.stop_at or config.steps)
 
 
 def left_open(config: ConfigDict) -> list[str]:
@@ -243,7 +249,7 @@ _BOUNDS: list[tuple[str, Callable[[Any], bool], str]] = [
         lambda x: x > 0,
         """steps backup_steps network.hidden network.critics network.fourier_octaves reward.scale
         network.value_scale cql.penalty_stride rebrac.actor_rate rebrac.critic_rate
-        rebrac.actor_delay
+        rebrac.actor_delay checkpoint.stop_at
         sharing.temperature_max cql.actor_rate cql.critic_rate cql.proposals cql.backup_actions
         cql.initial_entropy_weight iql.actor_rate iql.critic_rate iql.max_weight eval.max_steps
         checkpoint.keep log.every devices.count devices.processes devices.timeout brac.actor_rate

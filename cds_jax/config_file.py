@@ -73,6 +73,12 @@ def apply_settings(config: ConfigDict, settings: Sequence[str]) -> ConfigDict:
     return config
 
 
+def parse_changes(config: ConfigDict, text: str) -> dict[str, Any]:
+    """Reads `FIELD=VALUE FIELD=VALUE`, each value as its field's type."""
+    settings = [word.removeprefix("config.").partition("=") for word in text.split()]
+    return {field: _parse(config, field, value) for field, _, value in settings}
+
+
 def _whole_number(text: str) -> int:
     if not float(text).is_integer():
         raise ValueError(text)

@@ -35,7 +35,7 @@ def half_of_the_episodes(path: str, remainder: int) -> cds.Dataset:
 
 def get_config() -> ConfigDict:
     config = cds.default_config()
-    config.steps = 5_000
+    config.steps = 10_000
     with config.unlocked():
         config.pusht = ConfigDict({"path": ""})  # The zarr folder, or a zip archive of it.
     return config

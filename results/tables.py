@@ -7,9 +7,9 @@ import numpy as np
 
 from cds_jax.analysis.flows import weight_rows
 from cds_jax.analysis.scores import Scores
-from cds_jax.analysis.statistics import success_variance
 from cds_jax.analysis.tables import Cell, to_markdown
 from cds_jax.domains.antmaze.maze import MAZES, cell_at
+from cds_jax.evaluation.summary import success_variance
 from results.store import FOLDER, Record, read
 
 LOCOMOTION = ("walker2d", "halfcheetah", "ant")  # Scored by return, and the others by success.

@@ -21,9 +21,12 @@ def code_in(page):
     return "\n".join(blocks)
 
 
-@pytest.mark.parametrize("page", ["own-data", "images", "adding-a-rule", "adding-a-learner"])
+@pytest.mark.parametrize(
+    "page", ["own-data", "no-simulator", "images", "adding-a-rule", "adding-a-learner"]
+)
 def test_pages_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("cds_jax.evaluation.fqe.HIDDEN", (32, 32))
     monkeypatch.setitem(
         RULES, "above_mean", None
     )  # So that the pages' entries are taken out again.

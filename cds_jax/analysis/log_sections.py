@@ -1,14 +1,17 @@
 """The sections of a report that need only the runs' logs."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from cds_jax.analysis.figures import colour, curves
 from cds_jax.analysis.flows import LATE_SHARE, final_weights, weight_curves, weight_rows
 from cds_jax.analysis.page import Block, Section
 from cds_jax.analysis.runs import FinishedRun, Runs
 from cds_jax.analysis.scores import Scores
-from cds_jax.analysis.tables import Cell
+from cds_jax.analysis.tables import Cell, Rows
 from cds_jax.data.prepared import POOL
+from cds_jax.evaluation.summary import Summary
+from cds_jax.storage.tuning import Tuning
 
 INTERVALS = (
     "Scores are from the last step, with 95% intervals: Student's t over seeds, and never less "
@@ -36,6 +39,28 @@ def scores_section(runs: Runs, scores: Scores | None) -> Section:
     return Section("scores", "Scores", blocks, list(scores.records()))
 
 
+def tuning_sections(tuning: Tuning | None, summary: Summary | None) -> list[Section]:
+    """What `tune` chose. The sections after it score each candidate on the episodes that chose."""
+    if tuning is None or summary is None:
+        return []
+    records = [
+        {"task": task, "choice": choice["candidate"], "reason": choice["reason"]}
+        | {
+            x: summary["tasks"][task][x]
+            for x in ("success", "return")
+            if summary["mean"][x] is not None
+        }
+        for task, choice in tuning.choices.items()
+    ]
+    text = "Any successes and returns here are from other episodes than those that chose."
+    return [Section("choices", "Choices", [Block(text=text, table=_table(records))], records)]
+
+
+def _table(records: Sequence[dict[str, Any]]) -> Rows:
+    lines = [records[0], *(record.values() for record in records)]
+    return [[Cell(f"{x:,.4g}" if isinstance(x, float) else str(x)) for x in line] for line in lines]
+
+
 def estimates_sections(runs: Runs) -> list[Section]:
     """Every run's off-policy estimates, those that abstain included."""
     records = [
@@ -55,15 +80,16 @@ def estimates_sections(runs: Runs) -> list[Section]:
     ]
     if not records:
         return []
-    lines = [records[0], *(record.values() for record in records)]
-    table = [
-        [Cell(f"{x:,.4g}" if isinstance(x, float) else str(x)) for x in line] for line in lines
-    ]
     text = (
         "Discounted returns from the logged starts, for each policy and for the logged behaviour."
     )
     return [
-        Section("estimates", "Estimates from the logs", [Block(text=text, table=table)], records)
+        Section(
+            "estimates",
+            "Estimates from the logs",
+            [Block(text=text, table=_table(records))],
+            records,
+        )
     ]
 
 

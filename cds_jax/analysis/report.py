@@ -9,7 +9,8 @@ from cds_jax.analysis.runs import find_runs
 from cds_jax.analysis.scores import scores_of
 from cds_jax.data.task import Source, Task
 from cds_jax.storage.paths import AnyPath, PathLike
-from cds_jax.storage.workdir import as_workdir
+from cds_jax.storage.tuning import Tuning
+from cds_jax.storage.workdir import as_workdir, read_summary
 
 
 def report(
@@ -36,7 +37,9 @@ def report(
     text = f"{count} run{'s' * (count > 1)} on {len(runs.tasks)} task{'s' * (len(runs.tasks) > 1)}."
     if any("generated" in task.source for task in runs.first.record.tasks):
         text += " The data is generated, so the scores are not those of a published dataset."
+    tuning = Tuning.read(folder)
     sections = [
+        *log_sections.tuning_sections(tuning, read_summary(folder) if tuning else None),
         log_sections.scores_section(runs, scores),
         *log_sections.estimates_sections(runs),
         log_sections.curves_section(runs, scores),

@@ -102,7 +102,7 @@ def find_runs(folder: AnyPath) -> Runs:
         except CdsError as error:
             notes.append(f"Left out: {error}")
             continue
-        if summary is None:
+        if summary is None or summary["step"] < record.config.steps:
             notes.append(
                 f"Left out, since it is not finished: {workdir.relative_to(folder.parent)}"
             )

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from cds_jax.analysis.runs import FinishedRun, Runs
-from cds_jax.analysis.statistics import Estimate, Z, difference, success_variance
+from cds_jax.analysis.statistics import Estimate, Z, difference
 from cds_jax.analysis.tables import Cell, Rows
+from cds_jax.evaluation.summary import success_variance
 from cds_jax.text import format_table
 
 # The first that all runs have is the score.

@@ -10,12 +10,6 @@ from scipy import stats
 Z = float(stats.norm.ppf(0.975))
 
 
-def success_variance(rate: float, episodes: int) -> float:
-    """Of a measured success rate, by Agresti and Coull: it is not 0 at 0% or 100%."""
-    eased = (rate * episodes + 2) / (episodes + 4)
-    return eased * (1 - eased) / (episodes + 4)
-
-
 @dataclasses.dataclass(frozen=True)
 class Estimate:
     """A score over seeds.

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from cds_jax.errors import CdsError, import_extra
-from cds_jax.evaluation.policy import Policy, load_policy
+from cds_jax.evaluation.policy import Policy, TunedPolicy, load_policy
 from cds_jax.learners.actor_critic import ActorCritic
 from cds_jax.learners.encoded import Encoded, Standardised
 from cds_jax.learners.iql import Iql
@@ -27,6 +27,7 @@ class _Graph:
         self.onnx = import_extra("onnx", "onnx", "Exporting a policy")
         self.nodes: list[Any] = []
         self.constants: list[Any] = []
+        self.task = "task"
 
     def __call__(self, operation: str, *inputs: str | np.ndarray, **attributes: Any) -> str:
         names = []
@@ -40,7 +41,7 @@ class _Graph:
 
     def of_task(self, vectors: np.ndarray) -> str | np.ndarray:
         """One vector for all tasks as it is, or from [tasks, size] that of each row's task."""
-        return self("Gather", vectors, "task") if vectors.ndim > 1 else vectors
+        return self("Gather", vectors, self.task) if vectors.ndim > 1 else vectors
 
     def features(self, x: str, shape: Architecture) -> str:
         if not shape.fourier_inputs:
@@ -77,13 +78,15 @@ class _Graph:
         return model
 
 
-def _translate(policy: Policy) -> Any:
+def _actions(graph: _Graph, policy: Policy, task: str) -> str:
+    """Adds a run's actor. `task` is the node that numbers tasks as that run does."""
+    graph.task = task
     if policy.record.image_shape:
         raise CdsError(
             "A policy that searches for its action, as qtopt does, has no ONNX form. "
             "Use cds_jax.load_policy."
         )
-    graph, scaling = _Graph(), policy.record.scaling
+    scaling = policy.record.scaling
     learner, state = policy.learner, jax.device_get(policy.state)
     x = graph("Sub", "observations", graph.of_task(scaling.observation_mean))
     x = graph("Mul", x, graph.of_task(scaling.observation_gain))
@@ -102,7 +105,7 @@ def _translate(policy: Policy) -> Any:
 
     shape = learner.architecture
     actor = state.actor.params["mean"] if isinstance(learner, Iql) else state.actor.params
-    one_hot = graph("Gather", np.eye(shape.tasks, dtype=np.float32), "task")
+    one_hot = graph("Gather", np.eye(shape.tasks, dtype=np.float32), task)
     if shape.separate:
         chosen = graph("Unsqueeze", graph("Transpose", one_hot), np.array([2], np.int64))
         by_task = graph("Mul", graph.perceptron(x, actor, separate=True), chosen)
@@ -113,7 +116,19 @@ def _translate(policy: Policy) -> Any:
     radius, centre, floor, ceiling = map(
         graph.of_task, (scaling.action_radius, scaling.action_centre, *scaling.action_limits)
     )
-    x = graph("Min", graph("Max", graph("Add", graph("Mul", x, radius), centre), floor), ceiling)
+    return graph("Min", graph("Max", graph("Add", graph("Mul", x, radius), centre), floor), ceiling)
+
+
+def _translate(policy: Policy) -> Any:
+    graph = _Graph()
+    members = policy.members if isinstance(policy, TunedPolicy) else {}
+    first, *others = dict.fromkeys(members.values()) or [policy]
+    x = _actions(graph, first, "task")
+    for member in others:
+        numbers = np.array([member.task_index(name) for name in policy.tasks], np.int64)
+        theirs = _actions(graph, member, graph("Gather", numbers, "task"))
+        chosen = np.array([[members[name] is member] for name in policy.tasks])
+        x = graph("Where", graph("Gather", chosen, "task"), theirs, x)
     metadata = {
         "tasks": policy.tasks,
         "observation_layout": policy.record.observation_layout,

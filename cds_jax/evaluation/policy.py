@@ -18,6 +18,7 @@ from cds_jax.learners import make_learner
 from cds_jax.learners.base import Learner, State
 from cds_jax.storage.checkpoints import choose_step, read_checkpoint
 from cds_jax.storage.paths import PathLike
+from cds_jax.storage.tuning import Tuning
 from cds_jax.storage.workdir import RunRecord, as_workdir
 from cds_jax.trees import fill
 
@@ -117,6 +118,18 @@ class Policy:
         return actions.reshape(*vectors.shape[:-1], actions.shape[-1])
 
 
+class TunedPolicy(Policy):
+    """Answers for each task with the run that was chosen for it. The rest is the first run's."""
+
+    def __init__(self, members: Mapping[str, Policy]) -> None:
+        first = next(iter(members.values()))
+        super().__init__(first.record, first.step, first.state)
+        self.members, self.is_best = members, True
+
+    def __call__(self, observation: Any, task: str | None = None) -> np.ndarray:
+        return self.members[self.tasks[self.task_index(task)]](observation, task)
+
+
 def learner_of(record: RunRecord) -> Learner:
     """A policy for states computes in float32, however it was trained, as its export does."""
     (observation_size, action_size, image_shape), config = record.sizes, record.config
@@ -130,6 +143,11 @@ def learner_of(record: RunRecord) -> Learner:
 def load_policy(workdir: PathLike, step: int | str | None = None) -> Policy:
     """Restores the last checkpoint of a run, that of `step`, or with "best" the best scored."""
     folder = as_workdir(workdir)
+    if tuning := Tuning.read(folder):
+        if not tuning.choices:
+            raise CdsError(f"The tuning in {folder} is not finished. Run it again to resume.")
+        load = functools.cache(lambda inner: load_policy(folder / inner, step))
+        return TunedPolicy({task: load(own["workdir"]) for task, own in tuning.choices.items()})
     record, number = RunRecord.read(folder), choose_step(folder, step)
     policy = Policy.restore(record, number, read_checkpoint(folder, number))
     policy.is_best = step == "best"

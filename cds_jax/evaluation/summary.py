@@ -24,6 +24,12 @@ def _mean(values: Sequence[float | None]) -> float | None:
     return float(np.mean(known)) if known else None
 
 
+def success_variance(rate: float, episodes: int) -> float:
+    """Of a measured success rate, by Agresti and Coull: it is not 0 at 0% or 100%."""
+    eased = (rate * episodes + 2) / (episodes + 4)
+    return eased * (1 - eased) / (episodes + 4)
+
+
 def episode_scores(episodes: Sequence[Episode]) -> dict[str, Any]:
     reported = any(episode.success is not None for episode in episodes)
     return {

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 
 from ml_collections import ConfigDict
 
-from cds_jax.config import update, validate
+from cds_jax.config import last_step, update, validate
 from cds_jax.config_file import load_config
 from cds_jax.errors import CdsError
 from cds_jax.launches import Launch, run_all
@@ -42,7 +42,7 @@ class Variant:
             summary = read_summary(workdir)
         except CdsError:
             return False
-        return summary is not None and summary["step"] == wanted.steps
+        return summary is not None and summary["step"] == last_step(wanted)
 
     def launch(self, seeds: Sequence[int]) -> Launch:
         numbers = ",".join(map(str, seeds))

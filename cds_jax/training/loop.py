@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
+from cds_jax.config import last_step
 from cds_jax.errors import Stopped
 from cds_jax.progress import progress_bar
 from cds_jax.storage.paths import writing_folder
@@ -38,6 +39,7 @@ class Loop:
     ) -> None:
         self._config, self._feed, self._devices, self._runs = config, feed, devices, runs
         self._state, self._step = devices.put(stack(states)), int(states[0].step)
+        self._end = max(last_step(config), self._step)
         self._block, self._stop = 1, StopRequest()
         # The first block is one step, and compiles.
         self._profiled_step = self._step + 1 if config.log.profile else None
@@ -45,12 +47,12 @@ class Loop:
     def run(self) -> None:
         config = self._config
         bar = progress_bar(
-            "Training", config.steps, "step", initial=self._step, disable=not self._devices.leads
+            "Training", self._end, "step", initial=self._step, disable=not self._devices.leads
         )
         with bar, self._stop:
-            if self._step == config.steps:
+            if self._step == self._end:
                 self._save(evaluate=True)
-            while self._step < config.steps:
+            while self._step < self._end:
                 bar.update(self._advance())
                 if self._due(config.log.every):
                     for run in self._runs:
@@ -61,7 +63,7 @@ class Loop:
             self._stop_if_asked()
 
     def _due(self, every: int) -> bool:
-        return self._step == self._config.steps or (every > 0 and self._step % every == 0)
+        return self._step == self._end or (every > 0 and self._step % every == 0)
 
     def _by_run(self, tree: Any) -> list[tuple[Run, Any]]:
         """Each seed's part as NumPy copies, since the next block reuses the buffers."""
@@ -74,7 +76,7 @@ class Loop:
         """Runs one block, which ends at the next event or before it, and returns its length."""
         config, step = self._config, self._step
         periods = config.log.every, config.eval.every, config.checkpoint.every
-        room = min(config.steps - step, *(every - step % every for every in periods if every))
+        room = min(self._end - step, *(every - step % every for every in periods if every))
         profiling = step == self._profiled_step
         count, started = (
             min(PROFILED_STEPS if profiling else self._block, room),

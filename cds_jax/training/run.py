@@ -40,6 +40,8 @@ def say(text: str) -> None:
 
 def saved_record(workdir: AnyPath, config: ConfigDict, tasks: Sequence[Task]) -> RunRecord | None:
     """The record of the run that this one continues, if there is one."""
+    if (workdir / "tune.json").exists():
+        raise CdsError(f"{workdir} holds a tuning. Resume it with tune, or choose another workdir.")
     if not (workdir / "config.json").exists():
         if saved_steps(workdir) or (workdir / "metrics.jsonl").exists():
             raise CdsError(

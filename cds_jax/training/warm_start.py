@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 from cds_jax.config import flatten
 from cds_jax.data.sampler import Table
 from cds_jax.errors import CdsError
-from cds_jax.evaluation.policy import Policy, learner_of, load_policy
+from cds_jax.evaluation.policy import Policy, TunedPolicy, learner_of, load_policy
 from cds_jax.learners.base import State
 from cds_jax.storage.paths import AnyPath
 from cds_jax.storage.workdir import RunRecord
@@ -27,6 +27,8 @@ BINDING_FIELDS = re.compile(
 def load_start(folder: AnyPath, config: ConfigDict) -> Policy:
     """The last checkpoint of the run in `folder`, if a run with `config` can begin from it."""
     old = load_policy(folder)
+    if isinstance(old, TunedPolicy):
+        raise CdsError(f"{folder} joins several runs. Start from one that its tune.json names.")
     if old.record.image_shape:
         raise CdsError(f"{folder} was trained on images, and start_from is for state data only.")
     saved, given = flatten(old.record.config), flatten(old.record.complete(config))

@@ -7,8 +7,9 @@ from scipy import stats
 
 from cds_jax.analysis.divergence import Gaussians, gaussian_kl, weighted_divergence
 from cds_jax.analysis.scores import Scores
-from cds_jax.analysis.statistics import Estimate, difference, success_variance
+from cds_jax.analysis.statistics import Estimate, difference
 from cds_jax.analysis.tables import Cell, to_csv, to_markdown
+from cds_jax.evaluation.summary import success_variance
 
 
 def test_an_interval_by_hand():

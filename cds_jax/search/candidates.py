@@ -1,0 +1,48 @@
+"""The settings among which `tune` chooses."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from cds_jax.config import flatten
+from cds_jax.errors import CdsError
+
+Changes = Mapping[str, Any]
+DEFAULT = "default"
+
+# The field that holds each learner near the data, and a factor that holds it nearer.
+CLOSENESS = {
+    "awr": ("iql.inverse_temperature", 1 / 4),
+    "ddpg_bc": ("iql.alpha", 4),
+    "cql": ("cql.penalty_weight", 4),
+    "brac": ("brac.alpha", 4),
+    "rebrac": ("rebrac.actor_penalty", 4),
+    "qtopt": ("qtopt.penalty_weight", 4),
+}
+FIXED_FIELDS = ("seed", "seeds", "steps", "domain")
+
+
+def usual_candidates(config: ConfigDict, can_share: bool) -> list[Changes]:
+    """The other sharing rules, and a learner that stays nearer the data or strays further."""
+    rules = [rule for rule in ("cds", "all", "none") if can_share and rule != config.sharing.rule]
+    candidates: list[Changes] = [{"sharing.rule": rule} for rule in rules[-2:]]
+    learner = config.iql.extraction if config.learner == "iql" else config.learner
+    if learner in CLOSENESS:
+        field, factor = CLOSENESS[learner]
+        candidates += [{field: flatten(config)[field] * x} for x in (factor, 1 / factor)]
+    return candidates
+
+
+def named(candidates: Sequence[Changes], config: ConfigDict) -> dict[str, Changes]:
+    """The config as it is, and then each candidate that changes it, under what it changes."""
+    if isinstance(candidates, Mapping) or not all(isinstance(x, Mapping) for x in candidates):
+        raise CdsError('candidates must be a list of dicts, such as [{"sharing.rule": "all"}].')
+    values, found = flatten(config), {DEFAULT: dict[str, Any]()}
+    for candidate in map(flatten, candidates):
+        changes = {k: v for k, v in candidate.items() if k not in values or values[k] != v}
+        if fixed := [k for k in changes if k in FIXED_FIELDS or k.startswith("eval.")]:
+            raise CdsError(f"All candidates need the same {fixed[0]}. Set it in the config.")
+        if changes:
+            found[",".join(f"{field}={value}" for field, value in changes.items())] = changes
+    return dict(found)

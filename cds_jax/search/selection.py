@@ -1,0 +1,79 @@
+"""Which candidate each task should take, given what rollouts or estimates say of each."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from cds_jax.evaluation.summary import Summary, success_variance
+from cds_jax.search.candidates import DEFAULT
+
+
+class Score(NamedTuple):
+    measure: str
+    value: float
+    standard_error: float
+
+    def __str__(self) -> str:
+        return f"{self.value:.0%}" if self.measure == "success" else f"{self.value:,.4g}"
+
+
+class Choice(NamedTuple):
+    candidate: str
+    reason: str
+
+
+def _scores(summary: Summary, task: str) -> list[Score]:
+    """What can be trusted of a run's summary, the most telling first."""
+    own, scores = summary["tasks"][task], []
+    if own["success"] is not None:
+        error = math.sqrt(success_variance(own["success"], own["episodes"]))
+        scores.append(Score("success", own["success"], error))
+    if own["return"] is not None:
+        return [*scores, Score("return", own["return"], summary["return_errors"].get(task, 0.0))]
+    found = summary.get("estimate", {}).get("tasks", {}).get(task)
+    if found and found["reliable"]:
+        low, high = found["interval"]
+        scores.append(Score("estimated return", found["value"], (high - low) / 4))
+    return scores
+
+
+def lead(summaries: Mapping[str, Summary], name: str, task: str) -> tuple[float, str]:
+    """A candidate's lead over the default in standard errors, and the comparison in words."""
+    ours, theirs = (_scores(summaries[x], task) for x in (name, DEFAULT))
+    if not ours:
+        return -math.inf, ""
+    rival = "the default's"
+    if not theirs:  # Then all that is known to be safe is the logged behaviour.
+        logged = summaries[name]["estimate"]["tasks"][task]["logged_value"]
+        theirs, rival = [ours[0]._replace(value=logged)], "the logged behaviour's"
+    # Returns decide only where the rates of success are the same.
+    pairs = list(zip(ours[::-1], theirs[::-1], strict=False))[::-1]
+    one, other = next((pair for pair in pairs if pair[0].value != pair[1].value), pairs[0])
+    noise = math.hypot(one.standard_error, other.standard_error) + 1e-9
+    return (one.value - other.value) / noise, f"its {one.measure} is {one}, and {rival} is {other}"
+
+
+def choose_for(task: str, summaries: Mapping[str, Summary]) -> Choice:
+    """The default, unless another leads it by more than a standard error."""
+    leads = {name: lead(summaries, name, task) for name in summaries if name != DEFAULT}
+    best = max(leads, key=lambda name: leads[name][0], default=None)
+    if best is not None and leads[best][0] > 1:
+        return Choice(best, leads[best][1])
+    if not _scores(summaries[DEFAULT], task):
+        return Choice(DEFAULT, "neither rollouts nor a reliable estimate could tell")
+    return Choice(DEFAULT, "no other candidate is ahead of it by more than noise")
+
+
+def survivors(summaries: Mapping[str, Summary], count: int) -> list[str]:
+    """The default, and `count` others, each picked for what it adds to those before it."""
+    tasks, kept = list(summaries[DEFAULT]["tasks"]), [DEFAULT]
+    leads = {name: [lead(summaries, name, task)[0] for task in tasks] for name in summaries}
+    leads[DEFAULT] = [0.0] * len(tasks)
+
+    def worth(name: str) -> tuple[float, float]:
+        together = zip(*(leads[x] for x in (*kept, name)), strict=True)
+        return sum(min(max(x), 10) for x in together), sum(max(x, -10) for x in leads[name])
+
+    for _ in range(min(count, len(summaries) - 1)):
+        kept.append(max((name for name in summaries if name not in kept), key=worth))
+    return kept

@@ -1,0 +1,62 @@
+"""Trains a few candidates and picks the best for each task. Run again, it resumes.
+
+Any field of the config can be set for all candidates with --config.FIELD=VALUE.
+"""
+
+import contextlib
+import dataclasses
+import json
+import sys
+from collections.abc import Sequence
+
+from absl import flags
+
+from cds_jax import cli
+from cds_jax.config_file import load_config, parse_changes
+
+CONFIG = flags.DEFINE_string(
+    "config", None, "FILE or NAME, then any :PRESET,PRESET.", required=True
+)
+WORKDIR = flags.DEFINE_string("workdir", None, "Gets a folder for each candidate.", required=True)
+CANDIDATE = flags.DEFINE_multi_string(
+    "candidate", [], "'FIELD=VALUE FIELD=VALUE', in place of the usual candidates. Repeat it."
+)
+WORKERS = flags.DEFINE_integer("workers", None, "Runs at once. Default: one a core.", 1)
+EXECUTOR = flags.DEFINE_string("executor", "local", "Where the runs execute: local or slurm.")
+SLURM = flags.DEFINE_multi_string("slurm", [], "NAME=VALUE, an option of sbatch for each job.")
+JSON = flags.DEFINE_bool("json", False, "Prints one JSON object in place of the table.")
+
+
+def main(argv: Sequence[str]) -> None:
+    config = load_config(CONFIG.value, argv[1:])
+
+    from cds_jax.domains import load_domain
+    from cds_jax.evaluation.estimate import format_estimate
+    from cds_jax.evaluation.summary import format_summary
+    from cds_jax.search.candidates import usual_candidates
+    from cds_jax.search.executors import choose_venue
+    from cds_jax.search.grid import Variant, run_grid
+    from cds_jax.search.tune import search
+    from cds_jax.storage.paths import AnyPath, log_folder
+    from cds_jax.storage.workdir import as_workdir
+
+    (tasks, pool), workdir = load_domain(config), as_workdir(WORKDIR.value)
+    candidates = [parse_changes(config, text) for text in CANDIDATE.value]
+    usual = usual_candidates(config, can_share=len(tasks) > 1 or pool is not None)
+    venue = choose_venue(EXECUTOR.value, log_folder(workdir) / "slurm", SLURM.value)
+
+    def train_all(variants: Sequence[Variant]) -> dict[AnyPath, str]:
+        common = f"--config={CONFIG.value}", *argv[1:]
+        variants = [dataclasses.replace(x, flags=(*common, *x.flags)) for x in variants]
+        workers = WORKERS.value or venue.workers
+        return run_grid(variants, [config.seed], workers, False, venue.executor)
+
+    with contextlib.redirect_stdout(sys.stderr):  # Environments may print.
+        summary = search(tasks, config, workdir, candidates or usual, train_all)
+    tables = [format_summary(summary)] * (summary["mean"]["return"] is not None)
+    tables += [format_estimate(summary["estimate"])] if "estimate" in summary else []
+    print(json.dumps(summary) if JSON.value else "\n\n".join(tables))
+
+
+if __name__ == "__main__":
+    cli.run(main, takes_settings=True)
