@@ -105,7 +105,7 @@ def doubt_borrowed_endings(tasks: Sequence[Task], table: Table) -> Table:
         if task.terminal is not None and len(rows := np.flatnonzero(doubtful[:, i])):
             parts = table.observations, table.actions, table.next_observations
             doubtful[rows, i] = ~task.label("terminal", *(np.asarray(x[rows]) for x in parts))
-    return table._replace(doubtful=doubtful) if doubtful.any() else table  # type: ignore[arg-type]
+    return table._replace(doubtful=doubtful) if doubtful.any() else table
 
 
 def take_rows(table: Table, rows: np.ndarray, successors: np.ndarray) -> Table:

@@ -45,17 +45,20 @@ class Batch(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Every transition once: each task's own rows in turn, then the pool."""
+    """Every transition once: each task's own rows in turn, then the pool.
 
-    observations: Array  # [rows, size]
-    actions: Array  # [rows, size]
-    rewards: Array  # [rows, tasks]
-    next_observations: Array  # [rows, size]
-    terminals: Array  # [rows, tasks]
-    episode_ends: Array  # [rows]
-    bounds: Array  # [tasks + 1]. Task i owns the rows from bounds[i] up to bounds[i + 1].
+    The columns are NumPy arrays until the table is put on a device.
+    """
+
+    observations: Any  # [rows, size]
+    actions: Any  # [rows, size]
+    rewards: Any  # [rows, tasks]
+    next_observations: Any  # [rows, size]
+    terminals: Any  # [rows, tasks]
+    episode_ends: Any  # [rows]
+    bounds: Any  # [tasks + 1]. Task i owns the rows from bounds[i] up to bounds[i + 1].
     # [rows, tasks], if there are any: the terminals that may end only the task that logged them.
-    doubtful: Array | None = None
+    doubtful: Any = None
 
     @property
     def sizes(self) -> Sizes:

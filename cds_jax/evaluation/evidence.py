@@ -54,7 +54,7 @@ def truly_labelled(table: Table, index: int, task: Task) -> np.ndarray:
         return np.arange(table.bounds[index], table.bounds[index + 1])
     if table.doubtful is None:
         return np.arange(len(table.observations))
-    return np.flatnonzero(~np.asarray(table.doubtful)[:, index])
+    return np.flatnonzero(~table.doubtful[:, index])
 
 
 def _exactly(count: int, rows: np.ndarray) -> np.ndarray:
@@ -64,7 +64,7 @@ def _exactly(count: int, rows: np.ndarray) -> np.ndarray:
 
 def _starts(table: Table, index: int) -> tuple[np.ndarray, str]:
     own = np.arange(table.bounds[index], table.bounds[index + 1])
-    firsts = own[np.roll(np.asarray(table.episode_ends)[own], 1)]
+    firsts = own[np.roll(table.episode_ends[own], 1)]
     if FEWEST_EPISODES <= len(firsts) <= len(own) / SHORTEST_MEAN_EPISODE:
         return firsts, f"the first states of its {len(firsts):,} logged episodes"
     return own, "all of its logged states, since the log marks no episodes of several steps"
@@ -105,13 +105,12 @@ def gather_evidence(
         discount: Of future rewards.
         seen: A mask of the observation's columns that the networks get.
     """
-    table = Table(*(None if column is None else np.asarray(column) for column in table))  # type: ignore[arg-type]
-    rewards, terminals = (np.asarray(x[:, index]) for x in (table.rewards, table.terminals))
-    ends, count = np.asarray(table.episode_ends), min(len(table.observations), MOST_ROWS)
+    rewards, terminals = table.rewards[:, index], table.terminals[:, index]
+    ends, count = table.episode_ends, min(len(table.observations), MOST_ROWS)
     usable = truly_labelled(table, index, task)
     rows = np.sort(_exactly(count, usable))
     own = np.sort(_exactly(count, np.arange(table.bounds[index], table.bounds[index + 1])))
-    mean, gain = moments(np.asarray(table.observations[usable]))
+    mean, gain = moments(table.observations[usable])
 
     def states(observations: np.ndarray) -> np.ndarray:
         return ((observations - mean) * gain * seen).astype(np.float32)
@@ -119,7 +118,7 @@ def gather_evidence(
     # Without terminals a shift changes every value alike, so the networks need not learn it.
     centre = 0.0 if terminals[usable].any() else float(rewards[usable].mean(dtype=np.float64))
     size = float(np.sqrt(np.mean((rewards[usable] - centre) ** 2, dtype=np.float64))) or 1.0
-    coverage = Coverage(states(table.observations[usable]), np.asarray(table.actions[usable]))
+    coverage = Coverage(states(table.observations[usable]), table.actions[usable])
 
     def problem(
         rows: np.ndarray, logged: np.ndarray, chosen: np.ndarray, outside: np.ndarray, probes: tuple
@@ -137,7 +136,7 @@ def gather_evidence(
 
     firsts, description = _starts(table, index)
     starts = _exactly(STARTS, firsts)
-    probed = np.asarray(table.observations[np.append(starts, _exactly(STARTS, usable))])
+    probed = table.observations[np.append(starts, _exactly(STARTS, usable))]
     first_actions, first_outside = choices(probed)
     returns, lasts, reach = _logged_returns(rewards, terminals, ends, starts, discount)
     # The behaviour's values depend on the state alone, so its networks get no action.

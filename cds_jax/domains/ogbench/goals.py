@@ -1,5 +1,6 @@
 """OGBench's success test, as a function of observations alone."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,7 +58,7 @@ def _table_conditions(env: Any) -> list[Condition]:
 
 def read_goal(entry: Entry, task: int) -> Goal:
     """That of a single-task environment, which keeps it in private fields."""
-    with OgbenchEnv(entry, task) as wrapper:
+    with contextlib.closing(OgbenchEnv(entry, task)) as wrapper:
         wrapper.reset(seed=0)
         env = wrapper.inner.unwrapped
         if entry.is_maze:
