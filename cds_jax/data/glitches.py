@@ -25,6 +25,7 @@ VARIED_GAP = 1e3  # Beyond this, lone values are named even if their sizes vary.
 SENTINEL_GAP = 5.0  # Enough for a number that loggers are known to use for "no value".
 ABSURD_GAP = 1e8  # Nothing explains this: float32 could not hold the other values beside it.
 RARE_SHARE = 0.02  # Only a sentinel can be more common than this.
+REST_SHARE = 1e-2  # Of its widest jitter, within which a column at rest stays half the time.
 FEWEST_ROWS, SAMPLE_ROWS = 20, 4_096
 
 _NINES = [10.0**digits - step for digits in range(3, 10) for step in (1, 0.1, 0.01)]
@@ -102,12 +103,28 @@ def _recur_in_one_region(rows: np.ndarray, context: list[np.ndarray]) -> bool:
     return len(context) * count * (1 - emptiest) ** (count - 1) < 0.01
 
 
+def _stirs_from_rest(array: np.ndarray, index: int, rows: np.ndarray) -> bool:
+    """Whether a column that mostly stands still moves no further than other columns often do.
+
+    The jitter of an object at rest says nothing of how far it can move.
+    """
+    sample = array[:: max(1, len(array) // SAMPLE_ROWS)].astype(np.float64)
+    centre = np.median(sample, axis=0)
+    distances = np.abs(sample - centre)
+    move = np.abs(array[rows, index] - centre[index])
+    jitter = distances[distances[:, index] < move.min(), index]
+    at_rest = np.median(distances[:, index]) <= REST_SHARE * jitter.max(initial=0)
+    return bool(at_rest and move.max() <= SENTINEL_GAP * np.quantile(distances, 0.9, axis=0).max())
+
+
 def _is_explained(dataset: Dataset, field: str, index: int, rows: np.ndarray) -> bool:
     is_outcome = field in ("rewards", "next_observations")
     if is_outcome and dataset.terminals[rows].mean() > 0.5 > dataset.terminals.mean():
         return True
     if field != "rewards" and _is_sentinel(_columns(dataset, field)[rows, index]).all():
         return False  # A range finder may report 9999 always in the same place.
+    if "observations" in field and _stirs_from_rest(_columns(dataset, field), index, rows):
+        return True
     ends = dataset.episode_ends
     if field == "rewards" and len(rows) > 1 and ends[rows].all() and ends.mean() < 0.5:
         return True

@@ -69,6 +69,11 @@ def impacts(log, random):
     log["observations"][[40, 41, 42, 900, 901], 1] = 80, 55, 30, 120, 60
 
 
+def nudge_of_an_object_at_rest(log, random):
+    log["observations"][:, 1] = 0.5 + 1e-4 * (random.random(2_000) < 0.1)
+    log["observations"][700, 1] = 0.9
+
+
 def heavy_tail(log, random):
     log["observations"][:, 1] = random.lognormal(0, 3, 2_000)
 
@@ -77,7 +82,7 @@ def heavy_tail(log, random):
     "event",
     [
         *(sparse_reward, prize_on_small_costs, one_crash, score_at_the_end),
-        *(rare_switch, impacts, heavy_tail),
+        *(rare_switch, impacts, nudge_of_an_object_at_rest, heavy_tail),
     ],
 )
 def test_a_rare_real_event_raises_no_alarm(event):
