@@ -122,18 +122,21 @@ def stored(name: str) -> str:
     return to_markdown([list(map(Cell, line)) for line in [rows[0], *(x.values() for x in rows)]])
 
 
+def _benchmark_cases(suite: str) -> dict[str, dict[str, float]]:
+    return json.loads((FOLDER / f"benchmark-{suite}.json").read_text())["cases"]
+
+
 def benchmark(*suites: str) -> str:
     """Figures down and cases across, or the other way round if the cases are many."""
     cases: dict[str, dict[str, float]] = {}
     for suite in suites:
-        for name, figures in json.loads((FOLDER / f"benchmark-{suite}.json").read_text())[
-            "cases"
-        ].items():
+        for name, figures in _benchmark_cases(suite).items():
             cases.setdefault(name, {}).update(figures)
     rows = [["", *cases]]
-    for figure in next(iter(cases.values())):
-        values = (float(f"{case[figure]:.3g}") for case in cases.values())
-        rows.append([figure.replace("_", " "), *(f"{value:,g}" for value in values)])
+    for figure in dict.fromkeys(figure for case in cases.values() for figure in case):
+        values = (case.get(figure) for case in cases.values())
+        cells = ("" if value is None else f"{float(f'{value:.3g}'):,g}" for value in values)
+        rows.append([figure.replace("_", " "), *cells])
     lines = rows if len(cases) <= 3 else zip(*rows, strict=True)
     return to_markdown([list(map(Cell, line)) for line in lines])
 
