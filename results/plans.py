@@ -25,7 +25,7 @@ def plans(*names: str) -> str:
             report = json.loads(path.read_text())
             rows.append(
                 [
-                    name.replace("-", ":", 1).replace("-", ", "),
+                    name.replace("-", ":", 1).replace("-", ", ").replace("_", " "),
                     report["topology"],
                     format_quantity(report["memory_bytes"], "B"),
                     format_quantity(report["flops"], "FLOP"),
