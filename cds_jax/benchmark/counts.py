@@ -148,6 +148,10 @@ def _collective(part: Instruction) -> Collective | None:
     kind = part.opcode.removesuffix("-start")
     if kind not in COLLECTIVES:
         return None
+    # One that overlaps with arithmetic stands again in each fusion that it spans, even in loops.
+    starts = (x.attribute("custom_call_target") == '"AsyncCollectiveStart"' for x in part.users)
+    if "chain_id=" in part.attributes and not any(starts):
+        return None
     inputs = [shape.size for operand in part.operands for shape in operand.shapes]
     outputs = [shape.size for shape in part.shapes]
     if kind == "all-gather":  # The asynchronous form lists its inputs among its outputs.
@@ -156,7 +160,6 @@ def _collective(part: Instruction) -> Collective | None:
 
 
 def _add(counts: Counts, computation: Computation, times: int) -> None:
-    overlapped = set()
     for kernel in computation.instructions:
         if kernel.opcode == "while":
             trips = trip_count(kernel)
@@ -170,11 +173,7 @@ def _add(counts: Counts, computation: Computation, times: int) -> None:
             if part.opcode == "convolution":
                 counts.flops += times * convolution_flops(part)
             elif collective := _collective(part):
-                # One that overlaps with arithmetic stands again in each fusion that it spans.
-                identity = part if part is kernel else (part.attribute("channel_id"), collective)
-                if identity not in overlapped:
-                    counts.collectives[collective] += times
-                overlapped.add(identity)
+                counts.collectives[collective] += times
 
 
 def count(computation: Computation) -> Counts:

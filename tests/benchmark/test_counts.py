@@ -85,6 +85,27 @@ def test_one_update_leaves_out_the_work_around_the_training_loop():
     assert (one.hbm_bytes, one.collectives.total(), one.open_loops) == (2 * TILE_BYTES, 2, 0)
 
 
+def test_a_collective_that_overlaps_with_other_kernels_counts_once():
+    stages = "".join(
+        f"""
+%{stage} (x: f32[8]) -> f32[32] {{
+  %x = f32[8]{{0}} parameter(0)
+  %all = f32[32]{{0}} all-gather(%x), channel_id=1, frontend_attributes={{chain_id="0"}}
+  ROOT %result = f32[32]{{0}} custom-call(%all), custom_call_target="AsyncCollective{stage}"
+}}
+"""
+        for stage in ("Start", "Done")
+    )
+    entry = """
+ENTRY %main (x: f32[8]) -> f32[32] {
+  %x = f32[8]{0} parameter(0)
+  %start = f32[32]{0} fusion(%x), kind=kCustom, calls=%Start
+  ROOT %done = f32[32]{0} fusion(%x), kind=kCustom, calls=%Done
+}
+"""
+    assert count(parse_program(stages + entry)).collectives == {Collective("all-gather", 128): 1}
+
+
 @pytest.mark.parametrize(
     "options, taps",
     [
