@@ -6,7 +6,7 @@ from ml_collections import ConfigDict
 from ml_collections.config_dict import placeholder
 
 from cds_jax.config import apply_presets, default_config, update
-from cds_jax.domains.presets import SMOKE
+from cds_jax.domains.presets import PAPER, SMOKE
 
 DEFAULT = {
     "domain": "ogbench",
@@ -21,6 +21,13 @@ DEFAULT = {
 }
 
 PRESETS: dict[str, dict[str, Any]] = {
+    "paper": {  # The CDS paper's learner, with the sharing settings of its maze.
+        **PAPER,
+        "ogbench.source": "official",
+        "sharing.own_weight_chance": 0.5,
+        "sharing.temperature_min": 10.0,
+        "reward.normalize": False,
+    },
     "directed": {"ogbench.split": "directed"},
     "smoke": {
         **SMOKE,

@@ -7,9 +7,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import gymnasium
+import mujoco
 import numpy as np
 
 from cds_jax.domains.ogbench.catalog import Entry
+from cds_jax.domains.rendering import Camera, Filmed
 from cds_jax.errors import import_extra
 
 # An arm takes seconds to build, so one that is closed waits here for the next task.
@@ -39,7 +41,7 @@ def drawing_from(random: np.random.RandomState) -> Iterator[None]:
         np.random.set_state(outer)
 
 
-class OgbenchEnv(gymnasium.Env):
+class OgbenchEnv(Filmed):
     """One goal, counted from 1. Its reward and its `success` judge the state before the action."""
 
     def __init__(self, entry: Entry, task: int, render_mode: str | None = None) -> None:
@@ -67,10 +69,19 @@ class OgbenchEnv(gymnasium.Env):
             observation, reward, terminated, truncated, info = self.inner.step(action)
         return observation, float(reward), terminated, truncated, {"success": info["success"]}
 
-    def render(self) -> Any:
-        return self.inner.unwrapped.render()
+    def make_camera(self) -> Camera:
+        env = self.inner.unwrapped
+        self.model, self.data = env.model, env.data
+        camera = Camera(self.model, 256, 256)
+        if hasattr(env, "custom_camera"):  # A maze's, from above.
+            camera.view = env.custom_camera
+        else:
+            camera.view.type = mujoco.mjtCamera.mjCAMERA_FIXED
+            camera.view.fixedcamid = self.model.camera("front").id
+        return camera
 
     def close(self) -> None:
+        super().close()
         if self.inner is not None:
             self._spares.append(self.inner)
             self.inner = None
