@@ -102,7 +102,9 @@ def doubt_borrowed_endings(tasks: Sequence[Task], table: Table) -> Table:
     doubtful = _empty(table.terminals.shape, bool)
     for i, task in enumerate(tasks):
         doubtful[:, i] = table.terminals[:, i] & _borrowed(table, i)
-        if task.terminal is not None and len(rows := np.flatnonzero(doubtful[:, i])):
+        if table.terminals[~_borrowed(table, i), i].all():  # Each of its own steps ends it.
+            doubtful[:, i] = False
+        elif task.terminal is not None and len(rows := np.flatnonzero(doubtful[:, i])):
             parts = table.observations, table.actions, table.next_observations
             doubtful[rows, i] = ~task.label("terminal", *(np.asarray(x[rows]) for x in parts))
     return table._replace(doubtful=doubtful) if doubtful.any() else table

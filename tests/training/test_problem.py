@@ -73,9 +73,8 @@ def ending_at(place, outcome):
 @pytest.mark.parametrize("terminal, outcome", [(None, 6), (lambda s, a, s2: s2[:, 0] == 2, 5)])
 def test_a_borrowed_ending_is_worth_the_worse_of_ending_and_stalling(terminal, outcome):
     config = tiny(reward__normalize=False, observation__normalize=False, data__held_out=0.0)
-    with pytest.warns(cds.CdsWarning, match="no rewarded row"):
-        task = cds.Task("a", ending_at(1, 2), terminal=terminal)
-        table = prepare([task], ending_at(5, outcome), config).table
+    task = cds.Task("a", ending_at(1, 2), terminal=terminal)
+    table = prepare([task], ending_at(5, outcome), config).table
     batch = table.gather(np.array([[1, 3]]), 0.5)
     assert batch.next_observations.ravel().tolist() == [2, 5]
     assert batch.target(-10.0).tolist() == [[-1, -1 + 0.5 * (-1 + 0.5 * -10)]]
