@@ -23,7 +23,7 @@ PAGE = 20  # Small, so that clients have to follow page tokens.
 
 
 class Server(http.server.ThreadingHTTPServer):
-    """It takes multipart uploads, which the client uses up to 8 MB.
+    """It takes multipart uploads, and above 8 MB resumable ones that come in one piece.
 
     Attributes:
         objects: (generation, content) by name.
@@ -71,13 +71,17 @@ class Server(http.server.ThreadingHTTPServer):
         if not found or found[1] != BUCKET:
             return 403 if found and found[1] == FORBIDDEN else 404, {}
         name = urllib.parse.unquote(found[2] or "")
+        if method == "POST" and query["uploadType"] == "resumable":
+            name = urllib.parse.quote(json.loads(body)["name"], safe="")
+            session = f"http://127.0.0.1:{self.server_port}{url.path}/{name}?{url.query}"
+            return 200, {}, {"Location": session}
         if method == "POST":
             parts = body.split(body[: body.index(b"\r\n")])[1:3]
             metadata, body = (part.partition(b"\r\n\r\n")[2][:-2] for part in parts)
             name = json.loads(metadata)["name"]
         if not name:
             return 200, self.listing(query)
-        if method != "POST" and name not in self.objects:
+        if method in ("GET", "DELETE") and name not in self.objects:
             return 404, {}
         generation = str(self.objects.get(name, [0])[0])
         if query.get("ifGenerationMatch", generation) != generation:
@@ -113,7 +117,7 @@ class Handler(http.server.BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(content)
 
-    do_GET = do_POST = do_DELETE = serve
+    do_GET = do_POST = do_PUT = do_DELETE = serve
 
     def log_message(self, *_):
         pass

@@ -22,6 +22,13 @@ from tests.processes import ROOT
 RUN = as_path("gs://bucket/run")
 
 
+def test_a_large_file_arrives_whole(bucket, tmp_path):
+    content = np.random.default_rng(0).bytes(9 * 2**20)
+    (tmp_path / "large").write_bytes(content)
+    (RUN / "large").upload(tmp_path / "large")
+    assert (RUN / "large").read_bytes() == content
+
+
 def test_paths_are_read_as_users_write_them():
     for written in ("gs://bucket/run/", "gs://bucket//run", pathlib.Path("gs://bucket/run")):
         assert as_path(written) == RUN and str(as_path(written)) == "gs://bucket/run"
