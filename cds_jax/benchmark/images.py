@@ -76,7 +76,6 @@ def paper_step(_: object) -> dict[str, Any]:
         losses.append(float(metrics["loss/critic"]))
     frames = int(np.sum(catalog.episodes.length + 1))
     figures = {
-        "gflop_per_row": step.cost_analysis()["flops"] / rows / 1e9,
         "scratch_mb_per_row": step.memory_analysis().temp_size_in_bytes / rows / 1e6,
         "million_parameters": sum(x.size for x in jax.tree.leaves(state.learner.target_critics))
         / 1e6,

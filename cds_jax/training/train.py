@@ -197,6 +197,7 @@ def train(
                 states.append(_first_state(trainer, table, own.seed, runs[-1], old, record))
         Loop(config, feed, devices, runs, states).run()
         summaries = [run.finish(pool) for run in runs]
+        exchange()  # The others wait here for an estimate, which could outlast their shutdown.
     return (
         {"seeds": dict(zip(config.seeds, summaries, strict=True))} if config.seeds else summaries[0]
     )
