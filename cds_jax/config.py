@@ -71,7 +71,7 @@ def default_config() -> ConfigDict:
             "initial_entropy_weight": 1.0,
             "cloning_steps": 0,  # The actor first imitates the data for this long.
             "gradient_samples": 0,  # Back-propagates through this many proposals; 0 for all.
-            # Penalises every n-th state of a batch, n times as hard. By default that is 4 for a
+            # Penalises every n-th state of a batch, n times as hard. By default that is 2 for a
             # sampled gradient with 8 or more proposals, and otherwise 1.
             "penalty_stride": placeholder(int),
             "chunk": 24,  # States that a CPU penalises at a time; 0 for all.

@@ -72,7 +72,8 @@ def estimates_sections(runs: Runs) -> list[Section]:
             "from": own["interval"][0],
             "to": own["interval"][1],
             "logged": own["logged_value"],
-            "reliable": "yes" if own["reliable"] else f"no, since {own['reason']}",
+            "reliable": "yes" if own["reliable"] else "no",
+            "reason": own["reason"],
         }
         for label, group in runs.variants.items()
         for run in group
@@ -83,14 +84,14 @@ def estimates_sections(runs: Runs) -> list[Section]:
     text = (
         "Discounted returns from the logged starts, for each policy and for the logged behaviour."
     )
-    return [
-        Section(
-            "estimates",
-            "Estimates from the logs",
-            [Block(text=text, table=_table(records))],
-            records,
-        )
+    table = _table([{k: v for k, v in record.items() if k != "reason"} for record in records])
+    doubts = [
+        "{task} in {variant}, seed {seed}, is not reliable, since {reason}.".format(**record)
+        for record in records
+        if record["reason"]
     ]
+    blocks = [Block(text=text, table=table, points=doubts)]
+    return [Section("estimates", "Estimates from the logs", blocks, records)]
 
 
 def curves_section(runs: Runs, scores: Scores | None) -> Section:

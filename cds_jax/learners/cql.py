@@ -52,7 +52,7 @@ class LoggedValues(NamedTuple):
 
 def stride_for(given: int | None, gradient_samples: int, proposals: int) -> int:
     """Scoring many proposals is most of the sampled gradient's work, so it takes fewer states."""
-    return given or (4 if gradient_samples and proposals >= 8 else 1)
+    return given or (2 if gradient_samples and proposals >= 8 else 1)
 
 
 def dual_step(rate: float, log_weight: Trainable, excess: Array) -> Trainable:
