@@ -8,14 +8,19 @@ from cds_jax import cli
 
 WORKDIR = flags.DEFINE_string("workdir", None, "A run, or a folder of runs.", required=True)
 DATA = flags.DEFINE_bool("data", True, "--nodata leaves out divergences and maps, which load it.")
+SUITE = flags.DEFINE_string(
+    "suite", None, "A CSV file of experiment, low, high. Each experiment is a folder of WORKDIR."
+)
 
 
 def main(argv: Sequence[str]) -> None:
     cli.refuse_arguments(argv)
 
     from cds_jax.analysis.report import report
+    from cds_jax.analysis.suite import read_ranges
 
-    print(f"Wrote {report(WORKDIR.value, use_data=DATA.value)}")
+    suite = read_ranges(SUITE.value) if SUITE.value else None
+    print(f"Wrote {report(WORKDIR.value, use_data=DATA.value, suite=suite)}")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from pathlib import Path
 
 FOLDER = Path(__file__).parent
 COLUMNS = {
-    "runs": "experiment learner rule seed task score episodes steps minutes commit",
+    "runs": "experiment learner rule seed task score standard_error episodes steps minutes commit",
     "weights": "experiment rule seed target source weight",
     "divergence": "experiment rule seed task kl",
     "maze": "experiment rule task x y weight",

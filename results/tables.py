@@ -25,13 +25,16 @@ def _by(column: str, rows: Iterable[Record]) -> dict[str, list[Record]]:
 def _scores(measure: str, rows: list[Record], column: str) -> Scores:
     def score(row: Record) -> tuple[float, float]:
         value = float(row[column])
-        return value, success_variance(value, int(row["episodes"])) if measure == "success" else 0
+        if measure == "success":
+            return value, success_variance(value, int(row["episodes"]))
+        return value, float(row.get("standard_error") or 0) ** 2
 
+    runs = {rule: _by("seed", own) for rule, own in _by("rule", rows).items()}
     variants = {
-        rule: [{row["task"]: score(row) for row in run} for run in _by("seed", own).values()]
-        for rule, own in _by("rule", rows).items()
+        rule: [{row["task"]: score(row) for row in run} for run in own.values()]
+        for rule, own in runs.items()
     }
-    return Scores(measure, variants)
+    return Scores(measure, variants, {rule: list(map(int, own)) for rule, own in runs.items()})
 
 
 def _experiment(name: str) -> Scores:

@@ -15,7 +15,7 @@ from cds_jax.storage.tuning import Tuning
 
 INTERVALS = (
     "Scores are from the last step, with 95% intervals: Student's t over seeds, and never less "
-    "than the noise of the episodes. With one seed it covers only the episodes."
+    "than the noise of the episodes. One seed gives no interval."
 )
 ESTIMATES = (
     "No episode was played. These are discounted returns, estimated from the logs by fitted Q "
@@ -164,6 +164,7 @@ def runs_section(runs: Runs, scores: Scores | None) -> Section:
             facts = label, config.seed, config.learner, f"{config.steps:,}", f"{run.minutes:.1f}"
             mean = [scores.number(scores.estimate(label).scores[index])] if scores else []
             table.append([Cell(str(fact)) for fact in (*facts, commit, *mean)])
+            by_task = scores.variants[label][index] if scores else {}
             records += [
                 {
                     "variant": label,
@@ -171,13 +172,15 @@ def runs_section(runs: Runs, scores: Scores | None) -> Section:
                     "rule": config.sharing.rule,
                     "seed": config.seed,
                     "task": task,
+                    "measure": scores and scores.measure,
                     "score": score,
+                    "standard_error": variance**0.5,
                     "episodes": run.summary["tasks"][task]["episodes"],
                     "steps": config.steps,
                     "minutes": round(run.minutes, 1),
                     "commit": commit,
                 }
-                for task, (score, _) in (scores.variants[label][index] if scores else {}).items()
+                for task, (score, variance) in by_task.items()
             ]
     data = [f"{task.name}: {task.rows:,} transitions" for task in runs.first.record.tasks]
     blocks = [Block(text="Minutes count updates and compilation.", table=table)]

@@ -1,16 +1,25 @@
 """One page that says what a run or a comparison found."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from cds_jax.analysis import log_sections
 from cds_jax.analysis.data_sections import RunData, data_sections
 from cds_jax.analysis.page import Block, write_page
 from cds_jax.analysis.runs import find_runs
 from cds_jax.analysis.scores import scores_of
+from cds_jax.analysis.suite import Suite
 from cds_jax.data.task import Source, Task
 from cds_jax.storage.paths import AnyPath, PathLike
 from cds_jax.storage.tuning import Tuning
 from cds_jax.storage.workdir import as_workdir, read_summary
+
+
+def _report_suite(folder: AnyPath, ranges: Mapping[str, tuple[float, float]]) -> AnyPath:
+    runs = {name: find_runs(folder / name) for name in ranges}
+    suite = Suite.of_runs(runs, ranges)
+    notes = [note for own in runs.values() for note in own.notes]
+    lead = Block(folder.name, f"A suite of {len(runs)} experiments.", points=notes)
+    return write_page(folder, lead, suite.sections())
 
 
 def report(
@@ -19,6 +28,7 @@ def report(
     *,
     pool: Source | None = None,
     use_data: bool = True,
+    suite: Mapping[str, tuple[float, float]] | None = None,
 ) -> AnyPath:
     """Writes `report.html`, which needs no other file, and its tables as CSV and Markdown.
 
@@ -27,11 +37,15 @@ def report(
         tasks: As given to `train`. Needed for the divergence unless the runs came from a domain.
         pool: As given to `train`.
         use_data: False leaves out the divergence and a maze's maps, and loads no data.
+        suite: The scores that count as 0 and 100 points, by the name of each experiment's folder
+            in `workdir`. The page then compares the variants over all of these experiments.
 
     Returns:
         The page.
     """
     folder = as_workdir(workdir)
+    if suite is not None:
+        return _report_suite(folder, suite)
     runs = find_runs(folder)
     scores, count = scores_of(runs), sum(map(len, runs.variants.values()))
     text = f"{count} run{'s' * (count > 1)} on {len(runs.tasks)} task{'s' * (len(runs.tasks) > 1)}."

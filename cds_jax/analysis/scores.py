@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cds_jax.analysis.runs import FinishedRun, Runs
-from cds_jax.analysis.statistics import Estimate, Z, difference
+from cds_jax.analysis.statistics import Estimate, Z, are_paired, difference
 from cds_jax.analysis.tables import Cell, Rows
 from cds_jax.evaluation.summary import success_variance
 from cds_jax.text import format_table
@@ -24,6 +24,7 @@ class Scores:
 
     measure: str
     variants: Mapping[str, Sequence[SeedScores]]
+    seeds: Mapping[str, Sequence[int]] = dataclasses.field(default_factory=dict)
 
     @property
     def tasks(self) -> list[str]:
@@ -34,23 +35,28 @@ class Scores:
         tasks = self.tasks if task is None else [task]
         values = np.array([[seed[name] for name in tasks] for seed in self.variants[label]])
         scores, variances = values.mean(axis=1).T
-        return Estimate(scores.tolist(), (variances / len(tasks)).tolist())
+        return Estimate(
+            scores.tolist(), (variances / len(tasks)).tolist(), self.seeds.get(label, ())
+        )
 
     def number(self, value: float) -> str:
         if self.measure == "success":
             return f"{100 * value:.1f}"
+        if self.measure == "points":
+            return f"{value:.1f}"
         if self.measure == "KL":
             return f"{value:,.2f}" if value < 100 else f"{value:,.0f}"
         return f"{value:,.0f}" if abs(value) >= 10 else f"{value:.3g}"
 
     def text(self, estimate: Estimate) -> str:
-        margin = "" if estimate.margin is None else f" ± {self.number(estimate.margin)}"
+        """One seed gets no interval, since nothing shows how far another would lie from it."""
+        margin = f" ± {self.number(estimate.margin or 0)}" if len(estimate.scores) > 1 else ""
         return self.number(estimate.mean) + "%" * (self.measure == "success") + margin
 
     @property
     def ranks(self) -> bool:
         """Whether more is better. A Bellman error does not say which policy is."""
-        return self.measure in ("success", "return", "estimated_return")
+        return self.measure in ("success", "return", "estimated_return", "points")
 
     def rows(self) -> Rows:
         """Tasks down, variants across, and the highest of each line in bold."""
@@ -75,9 +81,10 @@ class Scores:
                 }
 
     def verdict(self, first: str, second: str) -> str:
-        gap, margin = difference(self.estimate(first), self.estimate(second))
+        estimates = self.estimate(first), self.estimate(second)
+        gap, margin = difference(*estimates)
         first, second = (f"({label})" if "," in label else label for label in (first, second))
-        unit = " points" * (self.measure == "success")
+        unit = " points" * (self.measure in ("success", "points"))
         side = "ahead of" if gap > 0 else "behind"
         claim = f"{first} is {self.number(abs(gap))}{unit} {side} {second}"
         if abs(gap) < 1e-9:
@@ -85,7 +92,8 @@ class Scores:
         if margin is None:
             return f"{claim}, but one seed cannot tell a difference from noise."
         judgement = "beyond" if abs(gap) > margin else "within"
-        return f"{claim}, which is {judgement} noise (± {self.number(margin)})."
+        pairing = ", paired by seed" * are_paired(*estimates)
+        return f"{claim}, which is {judgement} noise (± {self.number(margin)}{pairing})."
 
     def verdicts(self) -> list[str]:
         """The first variant's mean against each other's."""
@@ -123,7 +131,11 @@ def scores_of(runs: Runs) -> Scores | None:
                 label: [{task: _score(run, task, measure) for task in tasks} for run in group]
                 for label, group in runs.variants.items()
             }
-            return Scores(measure, variants)
+            seeds = {
+                label: [run.record.config.seed for run in group]
+                for label, group in runs.variants.items()
+            }
+            return Scores(measure, variants, seeds)
     return None
 
 

@@ -1,13 +1,14 @@
-"""95% intervals for a score, and for the difference of two."""
+"""95% intervals for a score, for the difference of two, and for aggregates over a suite."""
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import stats
 
 Z = float(stats.norm.ppf(0.975))
+BOOTSTRAP_SAMPLES = 10_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,10 +18,12 @@ class Estimate:
     Attributes:
         scores: One for each seed.
         episode_variances: Of each of them, from playing only so many episodes.
+        seeds: Which seeds they are, if that is known.
     """
 
     scores: Sequence[float]
     episode_variances: Sequence[float] = ()
+    seeds: Sequence[int] = ()
 
     @property
     def mean(self) -> float:
@@ -55,7 +58,49 @@ def _margin(*parts: Estimate) -> float:
     return margin
 
 
+def are_paired(first: Estimate, second: Estimate) -> bool:
+    """Runs with one seed have the same initial weights and the same evaluation starts."""
+    return len(first.seeds) > 0 and list(first.seeds) == list(second.seeds)
+
+
 def difference(first: Estimate, second: Estimate) -> tuple[float, float | None]:
     """First minus second, and half its interval. That needs two seeds or more of each."""
-    enough = min(len(first.scores), len(second.scores)) > 1
-    return first.mean - second.mean, _margin(first, second) if enough else None
+    gap = first.mean - second.mean
+    if min(len(first.scores), len(second.scores)) < 2:
+        return gap, None
+    if not are_paired(first, second):
+        return gap, _margin(first, second)
+    gaps = np.subtract(first.scores, second.scores).tolist()
+    return gap, _margin(Estimate(gaps, [*first.episode_variances, *second.episode_variances]))
+
+
+def interquartile_mean(scores: np.ndarray) -> np.ndarray:
+    """The mean of the middle half of scores [..., experiments, seeds] (Agarwal et al. 2021)."""
+    return stats.trim_mean(scores.reshape(*scores.shape[:-2], -1), 0.25, axis=-1)
+
+
+def probability_of_improvement(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The chance that a run of `first` beats one of `second` on a random experiment.
+
+    Both are [..., experiments, seeds]. A tie counts as half.
+    """
+    signs = np.sign(first[..., :, None] - second[..., None, :])
+    return (signs.mean(axis=(-3, -2, -1)) + 1) / 2
+
+
+def stratified_bootstrap(
+    statistic: Callable[..., np.ndarray], *scores: np.ndarray
+) -> tuple[float, float, float]:
+    """A statistic of arrays [experiments, seeds] and the ends of its percentile interval.
+
+    Seeds are resampled within each experiment, and independently for each array.
+    """
+    random = np.random.default_rng(0)
+    resampled = (
+        np.take_along_axis(
+            x[None], random.integers(x.shape[1], size=(BOOTSTRAP_SAMPLES, *x.shape)), 2
+        )
+        for x in scores
+    )
+    low, high = np.percentile(statistic(*resampled), [2.5, 97.5])
+    return float(statistic(*scores)), float(low), float(high)

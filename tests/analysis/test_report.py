@@ -46,6 +46,16 @@ def comparison(tmp_path_factory):
     return folder, summaries
 
 
+def test_a_suite_puts_its_experiments_on_one_scale(comparison, tmp_path):
+    for name in ("near", "far"):
+        shutil.copytree(comparison[0], tmp_path / name)
+    page = Page(cds.report(tmp_path, suite={"near": (-100, 0), "far": (-200, 0)}))
+    assert "interquartile mean" in page.texts
+    mean = np.mean([summary["mean"]["return"] for summary in comparison[1]["cds"].values()])
+    points = {(x["variant"], x["task"]): float(x["points"]) for x in table(tmp_path, "points")}
+    assert points["cds", "(mean)"] == pytest.approx(100 + 0.75 * mean, rel=1e-4)
+
+
 def test_the_page_needs_no_other_file_and_names_stay_text(comparison):
     page = Page(comparison[0] / "report.html")
     assert all(address.startswith(("data:", "#")) for address in page.addresses)

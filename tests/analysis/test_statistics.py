@@ -29,6 +29,19 @@ def test_a_difference_is_welchs():
     assert (gap - margin, gap + margin) == pytest.approx(interval)
 
 
+def test_runs_with_the_same_seeds_are_paired():
+    first, second, seeds = [5.0, 7.0, 9.5], [4.0, 6.2, 8.0], (0, 1, 2)
+    gap, margin = difference(Estimate(first, seeds=seeds), Estimate(second, seeds=seeds))
+    interval = stats.ttest_rel(first, second).confidence_interval()
+    assert (gap - margin, gap + margin) == pytest.approx(interval)
+    assert difference(Estimate(first, seeds=seeds), Estimate(second, seeds=(3, 4, 5)))[1] > gap
+
+
+def test_one_seed_is_shown_without_an_interval():
+    scores = Scores("success", {"cds": [{"t": (0.5, 0.01)}]})
+    assert scores.text(scores.estimate("cds")) == "50.0%"
+
+
 def test_verdicts_say_whether_a_difference_is_beyond_noise():
     seeds = {
         "cds": [0.8, 0.82, 0.84],
