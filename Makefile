@@ -16,6 +16,7 @@ test-tpu: .venv/installed .venv/libtpu-$(LIBTPU)/installed
 lint: .venv/installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
+	.venv/bin/lint-imports --no-cache
 	.venv/bin/mypy
 
 results: .venv/installed

@@ -3,11 +3,13 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from cds_jax import moved
+
 if TYPE_CHECKING:
     from cds_jax.analysis.report import report as report
     from cds_jax.analysis.weights import sharing_weights as sharing_weights
     from cds_jax.config import default_config as default_config
-    from cds_jax.config_file import load_config as load_config
+    from cds_jax.config.loading import load_config as load_config
     from cds_jax.data.dataset import Dataset as Dataset
     from cds_jax.data.images.dataset import ImageDataset as ImageDataset
     from cds_jax.data.images.dataset import load_images as load_images
@@ -29,6 +31,8 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
+moved.install()
+
 # Imported on first use, so that `import cds_jax` loads neither JAX nor a simulator.
 _HOMES = {
     "CdsError": "errors",
@@ -44,7 +48,7 @@ _HOMES = {
     "estimate": "evaluation.estimate",
     "evaluate": "evaluation.summary",
     "export": "evaluation.export",
-    "load_config": "config_file",
+    "load_config": "config.loading",
     "load_dataset": "data.readers",
     "load_images": "data.images.dataset",
     "load_policy": "evaluation.policy",

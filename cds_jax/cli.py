@@ -10,7 +10,7 @@ from absl import app, logging
 
 from cds_jax import __version__
 from cds_jax.errors import CdsError, CdsWarning, Stopped, unknown
-from cds_jax.files import shipped
+from cds_jax.installation import shipped
 
 _SETTINGS = ("--config.", "--noconfig.")
 

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from absl import flags
 
 from cds_jax import cli
-from cds_jax.config_file import apply_settings
+from cds_jax.config.loading import apply_settings
 from cds_jax.errors import choose
 
 SUITE = flags.DEFINE_string(
@@ -32,7 +32,7 @@ JSON = flags.DEFINE_bool("json", False, "Prints one JSON object in place of the 
 def main(argv: Sequence[str]) -> None:
     from cds_jax.benchmark.peer import D3rlpy, JaxCql, Peer
     from cds_jax.benchmark.suites import SUITES, Plan, hardware
-    from cds_jax.text import format_table
+    from cds_jax.terminal import format_table
 
     suite = choose(SUITES, SUITE.value, "suite")
     with contextlib.ExitStack() as stack:

@@ -11,9 +11,9 @@ from pathlib import Path
 from absl import flags
 
 from cds_jax import cli
-from cds_jax.config_file import load_config
+from cds_jax.config.loading import load_config
 from cds_jax.errors import CdsError
-from cds_jax.launches import Launch, run_all
+from cds_jax.search.launches import Launch, run_all
 
 CONFIG = flags.DEFINE_string(
     "config", None, "FILE or NAME, then any :PRESET,PRESET.", required=True

@@ -12,7 +12,7 @@ from absl import flags
 
 from cds_jax import cli
 from cds_jax.benchmark.topology import Topology
-from cds_jax.config_file import load_config
+from cds_jax.config.loading import load_config
 
 CONFIG = flags.DEFINE_string(
     "config", None, "FILE or NAME, then any :PRESET,PRESET.", required=True

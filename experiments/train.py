@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from absl import flags
 
 from cds_jax import cli
-from cds_jax.config_file import load_config, split_name
+from cds_jax.config.loading import load_config, split_name
 
 CONFIG = flags.DEFINE_string(
     "config", None, "FILE or NAME, then any :PRESET,PRESET.", required=True

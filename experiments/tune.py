@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from absl import flags
 
 from cds_jax import cli
-from cds_jax.config_file import load_config, parse_changes
+from cds_jax.config.loading import load_config, parse_changes
 
 CONFIG = flags.DEFINE_string(
     "config", None, "FILE or NAME, then any :PRESET,PRESET.", required=True

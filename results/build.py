@@ -11,6 +11,7 @@ import numpy as np
 from cds_jax.analysis.figures import draw_maze, draw_weights, new_figure
 from cds_jax.domains.antmaze.maze import MAZES
 from results.plans import plans
+from results.reference import settings
 from results.store import FOLDER, read
 from results.tables import TABLES
 
@@ -18,7 +19,7 @@ PAGES = [FOLDER.parent / "README.md", *sorted(FOLDER.parent.glob("docs/*.md"))]
 
 
 def rebuilt(page: Path) -> str:
-    tables = {**TABLES, "plans": plans}
+    tables = {**TABLES, "plans": plans, "settings": settings}
 
     def table(marked: re.Match) -> str:
         name, *arguments = marked[1].split()

@@ -3,7 +3,7 @@
 import json
 
 from cds_jax.analysis.tables import Cell, to_markdown
-from cds_jax.text import format_quantity
+from cds_jax.terminal import format_quantity
 from results.store import FOLDER
 
 COLUMNS = [

@@ -2,7 +2,7 @@ import pytest
 
 import cds_jax as cds
 from cds_jax.config import flatten, validate
-from cds_jax.files import shipped
+from cds_jax.installation import shipped
 
 CONFIGS = sorted(path.stem for path in shipped("configs").glob("[!_]*.py"))
 STATE_CONFIGS = [name for name in CONFIGS if cds.load_config(name).learner != "qtopt"]

@@ -5,7 +5,7 @@ import sys
 import pytest
 import tqdm.std
 
-from cds_jax.progress import progress_bar
+from cds_jax.terminal import progress_bar
 
 
 @pytest.mark.parametrize(("terminal", "drawings"), [(True, range(90, 130)), (False, range(3, 12))])

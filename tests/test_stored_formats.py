@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cds_jax as cds
-from cds_jax.storage.cache import read_dataset
+from cds_jax.data.cache import read_dataset
 from tests.pixels import random_tries
 from tests.processes import ROOT
 

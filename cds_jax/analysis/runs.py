@@ -3,12 +3,14 @@
 import dataclasses
 from typing import Any
 
-from cds_jax.config import OPEN_VALUES, flatten
+from cds_jax.config import flatten
+from cds_jax.config.fields import OPEN_VALUES
 from cds_jax.errors import CdsError
+from cds_jax.evaluation.record import FREE_FIELDS, RunRecord
 from cds_jax.sharing import RULES
 from cds_jax.storage.metrics import read_metrics
 from cds_jax.storage.paths import AnyPath
-from cds_jax.storage.workdir import FREE_FIELDS, RunRecord, read_summary
+from cds_jax.storage.workdir import read_summary
 
 DEPTH = 3  # How many folders down runs are looked for.
 

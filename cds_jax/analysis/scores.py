@@ -10,7 +10,7 @@ from cds_jax.analysis.runs import FinishedRun, Runs
 from cds_jax.analysis.statistics import Estimate, Z, are_paired, difference
 from cds_jax.analysis.tables import Cell, Rows
 from cds_jax.evaluation.summary import success_variance
-from cds_jax.text import format_table
+from cds_jax.terminal import format_table
 
 # The first that all runs have is the score.
 MEASURES = ("success", "return", "estimated_return", "bellman_error")

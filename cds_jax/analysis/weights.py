@@ -18,13 +18,14 @@ from cds_jax.data.images.dataset import ImageDataset
 from cds_jax.data.task import AnyDataset, Source, resolve
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.policy import Policy
+from cds_jax.evaluation.record import RunRecord
 from cds_jax.learners.base import Learner, State
 from cds_jax.sharing import Sharing, SharingState
 from cds_jax.storage.checkpoints import choose_step, read_checkpoint
 from cds_jax.storage.paths import PathLike
-from cds_jax.storage.workdir import RunRecord, as_workdir
-from cds_jax.training.step import judge
-from cds_jax.trees import fill
+from cds_jax.storage.trees import fill
+from cds_jax.storage.workdir import as_workdir
+from cds_jax.training.step import rule_inputs
 
 ROWS_AT_ONCE, PIXELS_AT_ONCE = 1_024, 2**17
 
@@ -34,7 +35,7 @@ def _weigh(
     learner: Learner, sharing: Sharing, state: State, memory: SharingState, *rows: Any
 ) -> Array:
     observations, actions, same_skill = rows
-    values = judge(learner, state, observations, actions, same_skill, jax.random.PRNGKey(0))
+    values = rule_inputs(learner, state, observations, actions, same_skill, jax.random.PRNGKey(0))
     return sharing.weigh_afterwards(values, memory)
 
 
@@ -52,7 +53,9 @@ class Weigher:
         record, number = RunRecord.read(folder), choose_step(folder, step)
         saved = read_checkpoint(folder, number)
         memory = fill(SharingState.create(len(record.tasks)), saved, "sharing.")
-        return cls(Policy.restore(record, number, saved), Sharing(**record.config.sharing), memory)
+        return cls(
+            Policy.restore(record, number, saved), Sharing.from_config(record.config), memory
+        )
 
     def __call__(self, observations: Any, actions: Any, same_skill: Any) -> np.ndarray:
         """Weights for borrowed rows [tasks, rows, ...] in the networks' units."""

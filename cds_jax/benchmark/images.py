@@ -10,14 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from cds_jax.config_file import load_config
+from cds_jax.config.loading import load_config
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.dataset import ImageDataset
 from cds_jax.data.images.stream import BalancedSampler
 from cds_jax.data.task import resolve
 from cds_jax.domains import load_domain
 from cds_jax.errors import CdsError
-from cds_jax.launches import Launch
+from cds_jax.search.launches import Launch
 from cds_jax.training.metrics import read_metrics
 from cds_jax.training.step import Trainer
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ml_collections import ConfigDict
 
 from cds_jax.benchmark.topology import GENERATIONS, Topology
-from cds_jax.text import format_quantity
+from cds_jax.terminal import format_quantity
 
 
 class Memory(NamedTuple):

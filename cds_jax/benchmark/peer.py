@@ -7,8 +7,8 @@ from pathlib import Path
 
 from cds_jax.benchmark.timing import Contender
 from cds_jax.benchmark.workload import ACTIONS, OBSERVATIONS, TASKS, TRANSITIONS, reference_config
+from cds_jax.domains.simulation import usable_cores
 from cds_jax.errors import CdsError
-from cds_jax.simulation import usable_cores
 
 
 class Peer:

@@ -15,7 +15,7 @@ from cds_jax.benchmark.roofline import least_seconds
 from cds_jax.benchmark.topology import Topology
 from cds_jax.config import validate
 from cds_jax.errors import CdsError
-from cds_jax.text import format_quantity, format_table
+from cds_jax.terminal import format_quantity, format_table
 
 Plan = dict[str, Any]
 

@@ -22,9 +22,9 @@ from cds_jax.benchmark.workload import (
     reference_config,
 )
 from cds_jax.config import default_config, update, validate
-from cds_jax.config_file import load_config
+from cds_jax.config.loading import load_config
+from cds_jax.domains.simulation import usable_cores
 from cds_jax.errors import choose
-from cds_jax.simulation import usable_cores
 from cds_jax.training.cores import offer_cores
 from cds_jax.training.devices import Devices, multiplies_bfloat16
 

@@ -1,10 +1,12 @@
 """What preparing state data and preparing image data have in common."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from ml_collections import ConfigDict
 
+from cds_jax.config.settings import SEED, UNDER_ONE, setting
 from cds_jax.data.alignment import align
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.images.catalog import Catalog
@@ -14,6 +16,22 @@ from cds_jax.data.task import AnyDataset, Source, Task, resolve
 from cds_jax.errors import CdsError
 
 POOL = "(pool)"  # What logs and reports call the data that belongs to no task.
+
+
+@dataclasses.dataclass(frozen=True)
+class DataSettings:
+    source: Literal["generated", "d4rl"] = setting("generated", "A built-in domain's data.")
+    path: str | None = setting(None, "A D4RL file to read in place of the download.")
+    seed: int = setting(0, "The seed of generation and splits, shared by all training seeds.", SEED)
+    held_out: float = setting(
+        0.05, "The share that is kept back from each task without an environment.", UNDER_ONE
+    )
+    drop_glitches: bool = setting(True, "Leaves out transitions with a lone value such as -9999.")
+
+    @staticmethod
+    def check(config: ConfigDict) -> None:
+        if config.data.path and config.data.source != "d4rl":
+            raise CdsError("data.path is read only with data.source=d4rl. Set that, or drop it.")
 
 
 class Prepared(NamedTuple):

@@ -1,5 +1,6 @@
 """The data as it lives on the device, and stratified batches from it."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cds_jax.config.settings import FRACTION, POSITIVE, Bounds, setting
 from cds_jax.data.dataset import Sizes
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampling:
+    batch_size: int = setting(
+        128,
+        "The transitions for each task in a batch. Half are its own and half are borrowed.",
+        Bounds("even, and 2 or more", lambda x: x >= 2 and x % 2 == 0),
+    )
+    discount: float = setting(0.99, "The discount of future rewards.", FRACTION)
+    backup_steps: int = setting(3, "The logged steps that a Bellman target spans.", POSITIVE)
 
 
 class Onward(NamedTuple):

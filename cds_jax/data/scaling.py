@@ -6,12 +6,31 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, setting
 from cds_jax.data.sampler import Table
 from cds_jax.errors import CdsError
 
 Bounds = tuple[np.ndarray, np.ndarray]
 
 NEAR_BOUND = 0.25  # How far beyond the logged actions, as a share of their range.
+
+
+@dataclasses.dataclass(frozen=True)
+class ObservationSettings:
+    normalize: bool = setting(True, "Standardises each column to mean 0 and standard deviation 1.")
+    per_task: bool = setting(False, "Standardises them again by each task's own data.")
+    ignore: tuple[int, ...] = setting(
+        (), "The columns that reward functions see and networks do not.", NON_NEGATIVE
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class RewardSettings:
+    normalize: bool = setting(
+        True, "Scales each task's rewards to size 1, and centres them if it has no terminals."
+    )
+    scale: float = setting(1.0, "Multiplies the rewards after that.", POSITIVE)
+    shift: float = setting(0.0, "Is added to the rewards last.")
 
 
 def moments(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ from types import ModuleType
 
 from ml_collections import ConfigDict
 
-from cds_jax.config_file import import_file
+from cds_jax.config.loading import import_file
 from cds_jax.data.sizes import DataSizes
 from cds_jax.data.task import Source, Task
 from cds_jax.errors import CdsError, choose

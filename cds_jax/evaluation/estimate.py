@@ -21,7 +21,7 @@ from cds_jax.evaluation.evidence import STARTS, Evidence, gather_evidence
 from cds_jax.evaluation.fqe import SNAPSHOTS, Fqe, Members
 from cds_jax.evaluation.policy import Policy, load_policy
 from cds_jax.storage.paths import PathLike
-from cds_jax.text import format_table
+from cds_jax.terminal import format_table
 
 Controller = Callable[[np.ndarray, str], np.ndarray]
 Estimate = dict[str, Any]

@@ -14,13 +14,14 @@ from cds_jax.config import update
 from cds_jax.data.images.catalog import View
 from cds_jax.data.readers import flatten_observation
 from cds_jax.errors import CdsError, unknown
+from cds_jax.evaluation.record import RunRecord
 from cds_jax.learners import make_learner
 from cds_jax.learners.base import Learner, State
 from cds_jax.storage.checkpoints import choose_step, read_checkpoint
 from cds_jax.storage.paths import PathLike
+from cds_jax.storage.trees import fill
 from cds_jax.storage.tuning import Tuning
-from cds_jax.storage.workdir import RunRecord, as_workdir
-from cds_jax.trees import fill
+from cds_jax.storage.workdir import as_workdir
 
 
 @functools.partial(jax.jit, static_argnums=0)

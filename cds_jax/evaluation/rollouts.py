@@ -10,17 +10,30 @@ from typing import cast
 import gymnasium
 import numpy as np
 
+from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, setting
 from cds_jax.data.dataset import Layout, Sizes
 from cds_jax.data.readers import flatten_observation
 from cds_jax.data.task import Task
+from cds_jax.domains.simulation import Workers
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.policy import Policy
-from cds_jax.simulation import Workers
 
 ENVIRONMENTS_AT_ONCE = 25
 
 # Called after every step with the environments that took it. It may raise, to abandon the rollout.
 Watcher = Callable[[Sequence[gymnasium.Env]], None]
+
+
+@dataclasses.dataclass(frozen=True)
+class EvalSettings:
+    every: int = setting(10_000, "The updates between evaluations, or 0 for one.", NON_NEGATIVE)
+    episodes: int = setting(10, "The episodes for each task in an evaluation.", NON_NEGATIVE)
+    max_steps: int = setting(10_000, "Ends an episode that has no time limit.", POSITIVE)
+    estimate: bool | None = setting(
+        None,
+        "Ends the run with an off-policy estimate. By default a run of 10,000 updates or more "
+        "does so if a task has no environment.",
+    )
 
 
 @dataclasses.dataclass

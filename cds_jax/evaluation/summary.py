@@ -14,7 +14,7 @@ from cds_jax.evaluation.held_out import CAVEAT, held_out_measures
 from cds_jax.evaluation.policy import Policy, load_policy
 from cds_jax.evaluation.rollouts import Episode, Watcher, episode_seeds, roll_out
 from cds_jax.storage.paths import PathLike
-from cds_jax.text import format_table
+from cds_jax.terminal import format_table
 
 Summary = dict[str, Any]
 

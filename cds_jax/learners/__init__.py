@@ -5,6 +5,7 @@ import dataclasses
 from jax.sharding import Mesh
 from ml_collections import ConfigDict
 
+from cds_jax.config.settings import declared, read
 from cds_jax.errors import CdsError, choose
 from cds_jax.learners.acl import Acl
 from cds_jax.learners.base import Learner
@@ -25,11 +26,6 @@ LEARNERS: dict[str, type[Learner]] = {
 }
 
 
-def _fields(section: ConfigDict | dict) -> dict:
-    """Learners are hashed, so lists become tuples."""
-    return {name: tuple(x) if isinstance(x, list) else x for name, x in section.items()}
-
-
 def make_learner(
     config: ConfigDict,
     tasks: int,
@@ -40,26 +36,9 @@ def make_learner(
     mesh: Mesh | None = None,
 ) -> Learner:
     """The learner that `config.learner` names, with the settings of its section."""
-    network = _fields(config.network)
-    # `train` chooses these two. Other callers get the plain ones.
-    network["value_scale"] = network["value_scale"] or 1.0
-    network["dtype"] = "float32" if network["dtype"] == "auto" else network["dtype"]
-    if any(column >= observation_size for column in network["fourier_inputs"]):
-        raise CdsError(
-            f"network.fourier_inputs is {network['fourier_inputs']}, "
-            f"but observations have {observation_size} columns."
-        )
-    common = {
-        "num_critics": network.pop("critics"),
-        "target_rate": config.target_rate,
-        "steps": config.steps,
-        "final_rate_share": config.final_rate_share,
-        "actor_decay": config.actor_decay,
-        "on_one_cpu": on_one_cpu,
-    }
-    shape = Architecture(
-        tasks, observation_size, action_size, **network, image_shape=image_shape, mesh=mesh
-    )
+    sizes = {"tasks": tasks, "observation_size": observation_size, "action_size": action_size}
+    shape = read(Architecture, config.network, **sizes, image_shape=image_shape, mesh=mesh)
+    common = {name: config[name] for name in declared(Learner)} | {"on_one_cpu": on_one_cpu}
     kind, section = choose(LEARNERS, config.learner, "learner"), config.get(config.learner, {})
     if kind.takes_images != bool(image_shape):
         fitting = [name for name, k in LEARNERS.items() if k.takes_images == bool(image_shape)]
@@ -73,10 +52,10 @@ def make_learner(
             "acl.enabled, observation.per_task, network.separate and network.fourier_inputs "
             "are not for images."
         )
-    learner = kind(architecture=shape, **common, **_fields(section))
-    acl = _fields(config.acl)
-    if not acl.pop("enabled"):
+    learner = read(kind, {}, architecture=shape, **common | dict(section))
+    acl = read(Acl, config.acl, architecture=shape)
+    if not acl.enabled:
         return Standardised(architecture=shape, **common, inner=learner) if per_task else learner
-    encoded = dataclasses.replace(shape, observation_size=acl["outputs"], fourier_inputs=())
+    encoded = dataclasses.replace(shape, observation_size=acl.outputs, fourier_inputs=())
     inner = dataclasses.replace(learner, architecture=encoded)
-    return Encoded(architecture=shape, **common, acl=Acl(shape, **acl), inner=inner)
+    return Encoded(architecture=shape, **common, acl=acl, inner=inner)

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from cds_jax.config.settings import POSITIVE, Bounds, setting
 from cds_jax.data.sampler import Table
 from cds_jax.learners.base import Metrics
 from cds_jax.learners.layers import LAYER_NORM_EPSILON
-from cds_jax.learners.networks import Architecture, Params, Perceptron
+from cds_jax.learners.networks import Architecture, Mlp, Params
 from cds_jax.learners.trainable import Adam, Trainable
 
 REPLACED, SWAPPED, KEPT = 0.3, 0.15, 0.15  # The shares of inputs that have to be predicted.
@@ -84,20 +85,23 @@ def info_nce(predictions: Array, encodings: Array, asked: Array) -> tuple[Array,
 
 @dataclasses.dataclass(frozen=True)
 class Acl:
-    """See the config's `acl` section."""
-
     architecture: Architecture
-    steps: int
-    hidden: tuple[int, ...]
-    outputs: int
-    window: int
-    batch_size: int
-    rate: float
+    enabled: bool = setting(False, "Pre-trains a state encoder and freezes it before the learner.")
+    steps: int = setting(5_000, "The updates of pre-training.", POSITIVE)
+    hidden: tuple[int, ...] = setting((256, 256), "The encoder's hidden layers.", POSITIVE)
+    outputs: int = setting(
+        256,
+        "The encoding's size.",
+        Bounds("a positive multiple of 4", lambda x: x > 0 and x % 4 == 0),
+    )
+    window: int = setting(8, "The consecutive steps in a window.", POSITIVE)
+    batch_size: int = setting(64, "The windows in a batch, each a negative for the rest.", POSITIVE)
+    rate: float = setting(3e-4, "The learning rate.", POSITIVE)
 
     @property
-    def _encoder(self) -> Perceptron:
+    def _encoder(self) -> Mlp:
         shape = dataclasses.replace(self.architecture, hidden=self.hidden)
-        return Perceptron(shape, self.outputs, layer_norm=False)
+        return Mlp(shape, self.outputs, layer_norm=False)
 
     def init(self, key: Array) -> Params:
         states = self.architecture.features(jnp.zeros((1, self.architecture.observation_size)))

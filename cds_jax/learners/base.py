@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from cds_jax.config.settings import FRACTION, NON_NEGATIVE, POSITIVE, Bounds, setting
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.learners.networks import Architecture, Critics, Params
 from cds_jax.learners.trainable import Adam
@@ -38,7 +39,7 @@ def normalized_q(q: Array, weights: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Learner(abc.ABC):
-    """Networks and losses, without state. A subclass adds the fields of its config section.
+    """Networks and losses, without state. A subclass's own settings are its config section.
 
     Arrays are [tasks, rows, ...] in the networks' units: actions lie in [-1, 1].
     """
@@ -46,12 +47,17 @@ class Learner(abc.ABC):
     takes_images: ClassVar[bool] = False
 
     architecture: Architecture
-    num_critics: int
-    target_rate: float
-    steps: int
-    final_rate_share: float
     on_one_cpu: bool
-    actor_decay: float = 0.0
+    steps: int = setting(50_000, "The number of updates.", POSITIVE)
+    target_rate: float = setting(
+        0.02,
+        "How far target networks move towards their networks in each update.",
+        Bounds("above 0 and at most 1", lambda x: 0 < x <= 1),
+    )
+    final_rate_share: float = setting(
+        1.0, "Learning rates fall along a cosine to this share of their first value.", FRACTION
+    )
+    actor_decay: float = setting(0.0, "The actor's weight decay, as in AdamW.", NON_NEGATIVE)
 
     @abc.abstractmethod
     def init(self, key: Array) -> State:
@@ -97,6 +103,10 @@ class Learner(abc.ABC):
     def pretrain(self, state: State, table: Table, key: Array) -> tuple[State, Metrics]:
         """Work on the whole dataset, done once before the first update."""
         return state, {}
+
+    @property
+    def num_critics(self) -> int:
+        return self.architecture.critics
 
     @property
     def critics(self) -> Critics:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, setting
 from cds_jax.data.sampler import Batch
 from cds_jax.learners.actor_critic import ActorCritic
 from cds_jax.learners.base import Metrics, bellman_loss
@@ -34,12 +35,14 @@ def sampled_divergence(policy: TanhGaussian, behaviour: TanhGaussian, noise: Arr
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Brac(ActorCritic):
-    """See the config's `brac` section."""
-
-    behaviour_rate: float
-    alpha: float
-    divergence_samples: int
-    cloning_steps: int
+    actor_rate: float = setting(1e-4, "The actor's learning rate.", POSITIVE)
+    critic_rate: float = setting(3e-4, "The critics' learning rate.", POSITIVE)
+    behaviour_rate: float = setting(5e-4, "The behaviour model's learning rate.", POSITIVE)
+    alpha: float = setting(0.3, "The weight of the KL divergence from that model.", POSITIVE)
+    divergence_samples: int = setting(4, "The actions that estimate the divergence.", POSITIVE)
+    cloning_steps: int = setting(
+        1_000, "The first updates, in which the actor only follows that model.", NON_NEGATIVE
+    )
 
     def init(self, key: Array) -> BracState:
         actor_key, critic_key = jax.random.split(key)

@@ -4,18 +4,20 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from ml_collections import ConfigDict
 
+from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, setting
 from cds_jax.data.sampler import Batch
+from cds_jax.errors import CdsError
 from cds_jax.learners.actor_critic import ActorCritic
 from cds_jax.learners.base import Finish, Metrics, TwoStageLearner, bellman_loss, weighted_mean
 from cds_jax.learners.distributions import sample_uniform
-from cds_jax.learners.networks import Params
-from cds_jax.learners.penalty import Proposals, exact_gradient, sampled_gradient
+from cds_jax.learners.networks import Critics, Params
 from cds_jax.learners.trainable import Adam, Trainable
 
 LARGEST_LOG_MULTIPLIER = math.log(1e6)
@@ -50,6 +52,91 @@ class LoggedValues(NamedTuple):
     pull_back: Callable[[Array], tuple[Params]]
 
 
+class Proposals(NamedTuple):
+    """Actions whose Q the penalty pushes down. That is nine tenths of an update's work.
+
+    Attributes:
+        observations: [tasks, rows, size].
+        actions: [tasks, rows, proposals, size].
+        log_densities: Of the distribution that each action came from, [tasks, rows, proposals].
+        strength: What multiplies each row's soft maximum in the loss, [tasks, rows].
+        floor: The soft maximum under which a row is let be, [tasks, rows, critics].
+    """
+
+    observations: Array
+    actions: Array
+    log_densities: Array
+    strength: Array
+    floor: Array
+
+
+def _logits(critics: Critics, params: Params, proposals: Proposals) -> Array:
+    """Importance-weighted values, [tasks, rows, critics, proposals]."""
+    q = critics.of_proposals(params, proposals.observations, proposals.actions)
+    return jnp.moveaxis(q - proposals.log_densities, 0, 2)
+
+
+def _penalty(soft_maximum: Array, proposals: Proposals) -> Array:
+    return jnp.sum(proposals.strength[..., None] * jnp.maximum(soft_maximum, proposals.floor))
+
+
+def _scan_rows(
+    function: Callable[[Any, Proposals], tuple[Any, Array]],
+    carry: Any,
+    proposals: Proposals,
+    states: int,
+) -> tuple[Any, Array]:
+    """Scans over about `states` states at a time, so that a CPU finds them in its cache."""
+    tasks, rows = proposals.strength.shape
+    size = max(n for n in range(1, rows + 1) if rows % n == 0 and n <= max(states / tasks, 1))
+    if not states or size == rows:
+        return function(carry, proposals)
+    chunks = jax.tree.map(
+        lambda x: x.reshape(tasks, -1, size, *x.shape[2:]).swapaxes(0, 1), proposals
+    )
+    carry, results = jax.lax.scan(function, carry, chunks)
+    return carry, results.swapaxes(0, 1).reshape(tasks, rows, *results.shape[3:])
+
+
+def exact_gradient(
+    critics: Critics, params: Params, proposals: Proposals, chunk: int
+) -> tuple[Params, Array]:
+    """The gradient of the weighted soft maxima of Q, and those maxima [tasks, rows, critics]."""
+
+    def loss(params: Params, part: Proposals) -> tuple[Array, Array]:
+        soft_maximum = jax.nn.logsumexp(_logits(critics, params, part), axis=-1)
+        return _penalty(soft_maximum, part), soft_maximum
+
+    def accumulate(total: Params, part: Proposals) -> tuple[Params, Array]:
+        gradient, soft_maximum = jax.grad(loss, has_aux=True)(params, part)
+        return jax.tree.map(jnp.add, total, gradient), soft_maximum
+
+    return _scan_rows(accumulate, jax.tree.map(jnp.zeros_like, params), proposals, chunk)
+
+
+def sampled_gradient(
+    critics: Critics, params: Params, proposals: Proposals, chunk: int, draws: int, key: Array
+) -> tuple[Params, Array]:
+    """An unbiased estimate of `exact_gradient` that back-propagates through `draws` actions.
+
+    The gradient of a logsumexp is the mean of its terms' gradients under their softmax, so a draw
+    from that softmax estimates it.
+    """
+    _, logits = _scan_rows(lambda _, x: (None, _logits(critics, params, x)), None, proposals, chunk)
+    soft_maximum = jax.nn.logsumexp(logits, axis=-1)
+    below = jnp.cumsum(jnp.exp(logits - soft_maximum[..., None]), axis=-1)[..., None, :-1]
+    # One draw from each of `draws` equal parts of the distribution: less noise at the same cost.
+    levels = (jnp.arange(draws) + jax.random.uniform(key, (*soft_maximum.shape, 1))) / draws
+    drawn = jnp.moveaxis(jnp.sum(below <= levels[..., None], axis=-1), 2, 0)
+    actions = jnp.take_along_axis(proposals.actions[None], drawn[..., None], axis=3)
+
+    def loss(params: Params) -> Array:
+        q = critics.of_proposals(params, proposals.observations, actions).mean(axis=-1)
+        return _penalty(soft_maximum + jnp.moveaxis(q - jax.lax.stop_gradient(q), 0, 2), proposals)
+
+    return jax.grad(loss)(params), soft_maximum
+
+
 def stride_for(given: int | None, gradient_samples: int, proposals: int) -> int:
     """Scoring many proposals is most of the sampled gradient's work, so it takes fewer states."""
     return given or (2 if gradient_samples and proposals >= 8 else 1)
@@ -64,19 +151,33 @@ def dual_step(rate: float, log_weight: Trainable, excess: Array) -> Trainable:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Cql(ActorCritic, TwoStageLearner):
-    """See the config's `cql` section."""
+    actor_rate: float = setting(1e-4, "The actor's learning rate.", POSITIVE)
+    critic_rate: float = setting(3e-4, "The critics' learning rate.", POSITIVE)
+    penalty_weight: float = setting(
+        1.0, "Beta, the penalty's weight. In the Lagrange form it is the first value.", NON_NEGATIVE
+    )
+    lagrange_target: float | None = setting(None, "Tunes beta to hold the gap at this value.")
+    min_gap: float | None = setting(None, "Transitions with a lower gap are not penalised.")
+    proposals: int = setting(10, "The actions from each of uniform, pi(s) and pi(s').", POSITIVE)
+    backup_actions: int = setting(1, "The backup takes the best of this many actions.", POSITIVE)
+    backup_entropy: bool = setting(False, "Adds SAC's entropy bonus to the backup.")
+    initial_entropy_weight: float = setting(1.0, "The first value of SAC's alpha.", POSITIVE)
+    cloning_steps: int = setting(0, "The first updates, in which the actor clones.", NON_NEGATIVE)
+    gradient_samples: int = setting(
+        0, "Back-propagates through this many proposals, or through all for 0.", NON_NEGATIVE
+    )
+    penalty_stride: int | None = setting(
+        None,
+        "Penalises every n-th state of a batch, n times as hard. By default n is 2 for a sampled "
+        "gradient with 8 or more proposals, and otherwise 1.",
+        POSITIVE,
+    )
+    chunk: int = setting(24, "The states that a CPU penalises at once, or 0 for all.", NON_NEGATIVE)
 
-    penalty_weight: float
-    lagrange_target: float | None
-    min_gap: float | None
-    proposals: int
-    backup_actions: int
-    backup_entropy: bool
-    initial_entropy_weight: float
-    cloning_steps: int
-    gradient_samples: int
-    chunk: int
-    penalty_stride: int | None = None
+    @staticmethod
+    def check(config: ConfigDict) -> None:
+        if config.batch_size % (config.cql.penalty_stride or 1):
+            raise CdsError(f"cql.penalty_stride must divide batch_size, {config.batch_size}.")
 
     def penalised_rows(self, rows: int, key: Array) -> Pick:
         """Picks every n-th row of [tasks, rows, ...], from a random start."""

@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cds_jax.config.settings import NON_NEGATIVE, OPEN_FRACTION, POSITIVE, setting
 from cds_jax.data.sampler import Batch
 from cds_jax.learners.base import Finish, Metrics, TwoStageLearner, bellman_loss, normalized_q
 from cds_jax.learners.distributions import LOG_STD_RANGE, gaussian_log_density
@@ -28,16 +29,20 @@ def expectile_loss(error: Array, expectile: float) -> Array:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Iql(TwoStageLearner):
-    """See the config's `iql` section."""
-
-    actor_rate: float
-    critic_rate: float
-    expectile: float
-    inverse_temperature: float
-    max_weight: float
-    trust_outcomes: bool
-    extraction: str = "awr"
-    alpha: float = 1.0
+    actor_rate: float = setting(5e-4, "The actor's learning rate.", POSITIVE)
+    critic_rate: float = setting(5e-4, "The critics' learning rate.", POSITIVE)
+    expectile: float = setting(0.7, "The expectile of Q that V is fitted to.", OPEN_FRACTION)
+    inverse_temperature: float = setting(3.0, "Multiplies advantages in awr.", NON_NEGATIVE)
+    max_weight: float = setting(100.0, "Caps the exponentiated advantage.", POSITIVE)
+    trust_outcomes: bool = setting(
+        False,
+        "Values an action by what followed it in the log, in place of Q. That is sharper where "
+        "steps are deterministic, and elsewhere it takes luck for skill.",
+    )
+    extraction: Literal["awr", "ddpg_bc"] = setting(
+        "awr", "awr weighs logged actions by their advantage. ddpg_bc climbs Q while it clones."
+    )
+    alpha: float = setting(1.0, "The weight of behaviour cloning in ddpg_bc.", NON_NEGATIVE)
 
     @property
     def actor(self) -> TaskNetwork:
@@ -46,7 +51,7 @@ class Iql(TwoStageLearner):
     @property
     def value(self) -> TaskNetwork:
         shape = self.architecture
-        return TaskNetwork(shape, 1, layer_norm=shape.layer_norm, output_scale=shape.value_scale)
+        return TaskNetwork(shape, 1, False, shape.layer_norm, shape.value_scale or 1.0)
 
     def init(self, key: Array) -> IqlState:
         actor_key, critic_key, value_key = jax.random.split(key, 3)

@@ -5,14 +5,17 @@ Arrays lead with [tasks, rows]: `observations[i]` is seen as task i.
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, Literal
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
+from ml_collections import ConfigDict
 
+from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, setting
+from cds_jax.errors import CdsError
 from cds_jax.learners.layers import bfloat16_dot_general, layer_norm_relu
 from cds_jax.learners.parallel import split_rows
 
@@ -21,21 +24,41 @@ Params = Any
 
 @dataclasses.dataclass(frozen=True)
 class Architecture:
-    """What all networks of one learner have in common. See the config's `network` section."""
+    """What all networks of one learner have in common."""
 
     tasks: int
     observation_size: int
     action_size: int
-    hidden: tuple[int, ...] = (256, 256, 256)
-    layer_norm: bool = False
-    orthogonal: bool = False
-    separate: bool = False
-    fourier_inputs: tuple[int, ...] = ()
-    fourier_octaves: int = 4
-    dtype: str = "float32"
+    hidden: tuple[int, ...] = setting((256, 256), "The widths of the hidden layers.", POSITIVE)
+    layer_norm: bool = setting(True, "Normalises the layers of critics and value networks.")
+    orthogonal: bool = setting(False, "Draws orthogonal initial weights in place of LeCun's.")
+    separate: bool = setting(False, "Gives each task its own networks in place of a one-hot input.")
+    fourier_inputs: tuple[int, ...] = setting(
+        (), "The observation columns whose sines and cosines are appended.", NON_NEGATIVE
+    )
+    fourier_octaves: int = setting(4, "The number of frequencies for those columns.", POSITIVE)
+    dtype: Literal["auto", "float32", "bfloat16"] = setting(
+        "auto", "The precision of products between hidden layers. A run takes the faster for auto."
+    )
+    value_scale: float | None = setting(
+        None, "Multiplies the outputs of critics. A run derives it from the rewards.", POSITIVE
+    )
+    critics: int = setting(2, "The number of Q-networks, whose minimum counts.", POSITIVE)
     image_shape: tuple[int, ...] = ()
-    value_scale: float = 1.0
     mesh: Mesh | None = None  # The devices that divide the rows among them.
+
+    @staticmethod
+    def check(config: ConfigDict) -> None:
+        for field in ("network", "acl"):
+            if not config[field].hidden:
+                raise CdsError(f"{field}.hidden needs at least one layer, such as (256, 256).")
+
+    def __post_init__(self) -> None:
+        if any(column >= self.observation_size for column in self.fourier_inputs):
+            raise CdsError(
+                f"network.fourier_inputs is {self.fourier_inputs}, "
+                f"but observations have {self.observation_size} columns."
+            )
 
     @property
     def frequencies(self) -> list[float]:
@@ -50,7 +73,7 @@ class Architecture:
         return jnp.concatenate([observations, jnp.sin(angles), jnp.cos(angles)], axis=-1)
 
 
-class Perceptron(nn.Module):
+class Mlp(nn.Module):
     """ReLU layers from states [rows, size] and any actions [rows, proposals, size] to outputs."""
 
     architecture: Architecture
@@ -86,7 +109,7 @@ class Perceptron(nn.Module):
 
 @dataclasses.dataclass(frozen=True)
 class TaskNetwork:
-    """A perceptron that knows the task: by a one-hot input, or by having weights for each."""
+    """An MLP that knows the task: by a one-hot input, or by having weights for each."""
 
     architecture: Architecture
     outputs: int
@@ -95,8 +118,8 @@ class TaskNetwork:
     output_scale: float = 1.0
 
     @property
-    def _module(self) -> Perceptron:
-        return Perceptron(self.architecture, self.outputs, self.layer_norm)
+    def _module(self) -> Mlp:
+        return Mlp(self.architecture, self.outputs, self.layer_norm)
 
     def init(self, key: Array) -> Params:
         shape = self.architecture
@@ -155,7 +178,7 @@ class Critics:
     @property
     def _network(self) -> TaskNetwork:
         shape = self.architecture
-        return TaskNetwork(shape, 1, True, shape.layer_norm, shape.value_scale)
+        return TaskNetwork(shape, 1, True, shape.layer_norm, shape.value_scale or 1.0)
 
     def init(self, key: Array) -> Params:
         return jax.vmap(self._network.init)(jax.random.split(key, self.count))

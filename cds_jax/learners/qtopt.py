@@ -3,16 +3,17 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
+from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, setting
 from cds_jax.data.images.catalog import View
 from cds_jax.data.sampler import Batch
-from cds_jax.errors import CdsError, choose
+from cds_jax.errors import CdsError
 from cds_jax.learners.base import Finish, Metrics, TwoStageLearner
 from cds_jax.learners.cem import Cem
 from cds_jax.learners.networks import Params
@@ -65,28 +66,33 @@ def conservative_loss(logged: Array, target: Array, unseen: Array, penalty_weigh
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class QtOpt(TwoStageLearner):
-    """See the config's `qtopt` section. Observations are `View`s, and Q is a chance of success."""
+    """Observations are `View`s, and Q is a chance of success."""
 
     takes_images: ClassVar[bool] = True
 
-    network: str
-    channels: int
-    rate: float
-    lag: int
-    crop_margin: int
-    binary_actions: tuple[int, ...]
-    samples: int
-    elites: int
-    rounds: int
-    acting_samples: int
-    acting_rounds: int
-    penalty_weight: float
-    unseen_rounds: int
-    unseen_draws: int
-    unseen_temperature: float
+    network: Literal["keypoints", "mt-opt"] = setting(
+        "keypoints", "The image network. mt-opt is the paper's. network.hidden follows either."
+    )
+    channels: int = setting(32, "The channels of every convolution.", POSITIVE)
+    rate: float = setting(2e-3, "The learning rate.", POSITIVE)
+    lag: int = setting(200, "The updates between copies to the second target network.", POSITIVE)
+    crop_margin: int = setting(1, "The pixels by which a random crop may shift.", NON_NEGATIVE)
+    binary_actions: tuple[int, ...] = setting(
+        (), "The action columns that are either at their lowest or their highest.", NON_NEGATIVE
+    )
+    samples: int = setting(32, "The actions in each round of CEM in a backup.", POSITIVE)
+    elites: int = setting(4, "The best actions of a round, to which the next is fitted.", POSITIVE)
+    rounds: int = setting(2, "The rounds of CEM in a backup.", POSITIVE)
+    acting_samples: int = setting(128, "The actions in each round of the policy's CEM.", POSITIVE)
+    acting_rounds: int = setting(4, "The rounds of the policy's CEM.", POSITIVE)
+    penalty_weight: float = setting(
+        1.0, "The weight of the term that takes Q of unseen actions towards 0.", NON_NEGATIVE
+    )
+    unseen_rounds: int = setting(2, "The rounds of CEM that propose unseen actions.", POSITIVE)
+    unseen_draws: int = setting(8, "The unseen actions drawn from the softmax of Q.", POSITIVE)
+    unseen_temperature: float = setting(1.0, "The temperature of that softmax.", POSITIVE)
 
     def __post_init__(self) -> None:
-        choose(NETWORKS, self.network, "qtopt.network")
         if self.elites > min(self.samples, self.acting_samples):
             raise CdsError("qtopt.elites is above qtopt.samples or qtopt.acting_samples.")
         if any(column >= self.architecture.action_size for column in self.binary_actions):

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, setting
 from cds_jax.data.sampler import Batch
 from cds_jax.learners.base import Finish, Metrics, TwoStageLearner, bellman_loss, normalized_q
 from cds_jax.learners.networks import Params, TaskNetwork
@@ -28,15 +29,17 @@ def squared_distance(actions: Array, others: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Rebrac(TwoStageLearner):
-    """See the config's `rebrac` section."""
-
-    actor_rate: float
-    critic_rate: float
-    actor_penalty: float
-    critic_penalty: float
-    noise: float
-    noise_clip: float
-    actor_delay: int
+    actor_rate: float = setting(3e-4, "The actor's learning rate.", POSITIVE)
+    critic_rate: float = setting(3e-4, "The critics' learning rate.", POSITIVE)
+    actor_penalty: float = setting(
+        1.0, "The weight of the squared distance from the logged action.", NON_NEGATIVE
+    )
+    critic_penalty: float = setting(
+        0.0, "The same weight in the backup, for the next logged action.", NON_NEGATIVE
+    )
+    noise: float = setting(0.2, "The standard deviation of the target policy.", NON_NEGATIVE)
+    noise_clip: float = setting(0.5, "The largest size of that noise.", NON_NEGATIVE)
+    actor_delay: int = setting(2, "The critics' updates for each of the actor's.", POSITIVE)
 
     @property
     def actor(self) -> TaskNetwork:

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cds_jax.errors import CdsError, choose
-from cds_jax.launches import Launch, run_all
 from cds_jax.search import slurm
+from cds_jax.search.launches import Launch, run_all
 
 # Empties a queue that may grow meanwhile, so many launches at a time, and yields exit statuses.
 Executor = Callable[[list[Launch], int | None], Generator[tuple[Launch, int], None, None]]

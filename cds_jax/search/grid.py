@@ -10,14 +10,15 @@ from collections.abc import Mapping, Sequence
 
 from ml_collections import ConfigDict
 
-from cds_jax.config import last_step, update, validate
-from cds_jax.config_file import load_config
+from cds_jax.config import update, validate
+from cds_jax.config.loading import load_config
 from cds_jax.errors import CdsError
-from cds_jax.launches import Launch, run_all
+from cds_jax.evaluation.record import RunRecord
 from cds_jax.search.executors import Executor
-from cds_jax.storage.checkpoints import saved_steps
+from cds_jax.search.launches import Launch, run_all
+from cds_jax.storage.checkpoints import last_step, saved_steps
 from cds_jax.storage.paths import AnyPath, log_folder
-from cds_jax.storage.workdir import RunRecord, read_summary
+from cds_jax.storage.workdir import read_summary
 from cds_jax.training.run import say
 
 

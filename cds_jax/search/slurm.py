@@ -11,7 +11,7 @@ from types import ModuleType
 from typing import Any
 
 from cds_jax.errors import CdsError, import_extra
-from cds_jax.launches import Launch, exiting_on_sigterm
+from cds_jax.search.launches import Launch, exiting_on_sigterm
 
 Options = Mapping[str, str | int | bool]
 

@@ -1,13 +1,27 @@
 """The sharing rules. Each turns what a learner thinks of a batch into one weight per row."""
 
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from ml_collections import ConfigDict
 
+from cds_jax.config import flatten
+from cds_jax.config.settings import (
+    FRACTION,
+    NON_NEGATIVE,
+    POSITIVE,
+    UNDER_ONE,
+    Bounds,
+    declared,
+    read,
+    setting,
+)
+from cds_jax.errors import CdsError
 from cds_jax.sharing.kernel import Temperature, sharing_threshold, soft_weights
 
 
@@ -50,16 +64,40 @@ class SharingState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Sharing:
-    """A rule with its settings. See the config's `sharing` section."""
+    """A rule with its settings. `own_settings` are those that a rule declares for itself."""
 
-    rule: str = "cds"
-    percentile: float = 50.0
-    hard: bool = False
-    own_weight_chance: float = 0.0
-    temperature_min: float = 0.0
-    temperature_max: float | None = None
-    temperature_decay: float = 0.995
-    hipi_normalize: bool = False
+    rule: str = setting(
+        "cds", "One of cds, cds_basic, hipi, skill, all and none, or a registered name."
+    )
+    percentile: float = setting(
+        50.0,
+        "The percentile of a task's own values that a borrowed transition has to beat.",
+        Bounds("from 0 to 100", lambda x: 0 <= x <= 100),
+    )
+    hard: bool = setting(False, "Gives weights of 0 or 1 in place of the sigmoid.")
+    own_weight_chance: float = setting(
+        0.0, "The probability that a task's own transition is weighted too.", FRACTION
+    )
+    temperature_min: float = setting(0.0, "The lowest temperature, in units of Q.", NON_NEGATIVE)
+    temperature_max: float | None = setting(None, "The highest temperature.", POSITIVE)
+    temperature_decay: float = setting(0.995, "The decay of its running mean.", UNDER_ONE)
+    hipi_normalize: bool = setting(False, "Makes hipi subtract each task's logsumexp of Q first.")
+    own_settings: tuple[tuple[str, Any], ...] = ()
+
+    @classmethod
+    def from_config(cls, config: ConfigDict) -> "Sharing":
+        name = config.sharing.rule
+        own = flatten(config.get(name, {})) if declared(RULES.get(name)) else {}
+        return read(cls, config.sharing, own_settings=tuple(own.items()))
+
+    @staticmethod
+    def check(config: ConfigDict) -> None:
+        if config.sharing.temperature_min > (config.sharing.temperature_max or math.inf):
+            raise CdsError("sharing.temperature_min is above sharing.temperature_max.")
+
+    def _decide(self, values: Values, own: int) -> Decision:
+        rule = RULES[self.rule]
+        return (read(rule, dict(self.own_settings)) if declared(rule) else rule)(self, values, own)
 
     @property
     def borrows(self) -> bool:
@@ -78,7 +116,7 @@ class Sharing:
         self, values: Values, own: int, state: SharingState, key: Array
     ) -> tuple[Array, SharingState, dict[str, Array]]:
         """Weights [tasks, rows] for a batch whose first `own` rows are each task's own."""
-        scores, threshold = RULES[self.rule](self, jax.lax.stop_gradient(values), own)
+        scores, threshold = self._decide(jax.lax.stop_gradient(values), own)
         weighed = jnp.arange(scores.shape[1]) >= own
         if threshold is None:
             return jnp.where(weighed, scores.astype(jnp.float32), 1.0), state, {}
@@ -96,7 +134,7 @@ class Sharing:
 
     def weigh_afterwards(self, values: Values, state: SharingState) -> Array:
         """Weights for rows that are all borrowed, against the threshold that training ended on."""
-        scores, threshold = RULES[self.rule](self, values, values.q.shape[1])
+        scores, threshold = self._decide(values, values.q.shape[1])
         if threshold is None:
             return scores.astype(jnp.float32)
         return self._weights(scores - state.threshold[:, None], state)
@@ -134,7 +172,8 @@ def share_none(sharing: Sharing, values: Values, own: int) -> Decision:
     return Decision(jnp.zeros(values.q.shape))
 
 
-RULES: dict[str, Callable[[Sharing, Values, int], Decision]] = {
+# A rule is such a function, or a dataclass with settings whose instances are called like one.
+RULES: dict[str, Callable[..., Any]] = {
     "cds": cds,
     "cds_basic": cds_basic,
     "hipi": hipi,

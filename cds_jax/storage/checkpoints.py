@@ -6,6 +6,7 @@ of its files, and they count as a checkpoint only while the commit marker is amo
 """
 
 import contextlib
+import dataclasses
 import hashlib
 import json
 import math
@@ -18,11 +19,13 @@ from typing import Any
 
 import numpy as np
 import orbax.checkpoint as ocp
+from ml_collections import ConfigDict
 
+from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, setting
 from cds_jax.errors import CdsError, refuse_newer_format
 from cds_jax.storage.buckets import BucketError, BucketPath
 from cds_jax.storage.paths import AnyPath, reading_folder, write_text, writing_folder
-from cds_jax.trees import named_arrays
+from cds_jax.storage.trees import named_arrays
 
 FORMAT_VERSION = 1
 # Every checkpoint has this file, so those that are copied from disk count as well.
@@ -168,6 +171,20 @@ def _stored_score(workdir: AnyPath, step: int) -> float | None:
         raise
     except CdsError:  # A damaged one is named when it is read.
         return None
+
+
+@dataclasses.dataclass(frozen=True)
+class CheckpointSettings:
+    every: int = setting(
+        10_000, "The updates between checkpoints. Every evaluation saves one too.", NON_NEGATIVE
+    )
+    keep: int = setting(3, "The latest checkpoints that are kept, beside the best.", POSITIVE)
+    stop_at: int | None = setting(None, "Evaluates and pauses the run at this step.", POSITIVE)
+
+
+def last_step(config: ConfigDict) -> int:
+    """Where training ends or pauses. Learning rates follow `steps` either way."""
+    return min(config.steps, config.checkpoint.stop_at or config.steps)
 
 
 class Saver:

@@ -1,6 +1,7 @@
 """A run's `metrics.jsonl` and TensorBoard events."""
 
 import contextlib
+import dataclasses
 import json
 import time
 from collections.abc import Callable, Mapping
@@ -8,6 +9,7 @@ from pathlib import Path
 
 from tensorboardX import SummaryWriter
 
+from cds_jax.config.settings import POSITIVE, setting
 from cds_jax.storage.buckets import BucketPath
 from cds_jax.storage.paths import AnyPath, scratch_folder, write_text
 
@@ -25,6 +27,12 @@ def read_metrics(workdir: AnyPath) -> list[dict[str, float]]:
         if isinstance(row, dict) and "step" in row:
             rows.append(row)
     return rows
+
+
+@dataclasses.dataclass(frozen=True)
+class LogSettings:
+    every: int = setting(1_000, "The updates whose metrics are averaged and logged.", POSITIVE)
+    profile: bool = setting(False, "Traces a few updates into the workdir's profile folder.")
 
 
 class MetricsLog:

@@ -11,7 +11,7 @@ import os
 import jax
 from ml_collections import ConfigDict
 
-from cds_jax.simulation import usable_cores
+from cds_jax.domains.simulation import usable_cores
 
 # Of a task's batch in one pass through the hidden layers. With fewer, one core is as fast as two.
 # With more, threads are faster.

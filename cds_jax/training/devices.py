@@ -10,11 +10,12 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
+from cds_jax.config.settings import read
 from cds_jax.errors import CdsError
 from cds_jax.learners.parallel import ROWS
 from cds_jax.training.compilation_cache import use_compilation_cache
 from cds_jax.training.cores import default_device_count, offer_cores, suits_two_cores
-from cds_jax.training.processes import exchange, join_processes
+from cds_jax.training.processes import DeviceSettings, exchange, join_processes
 
 T = TypeVar("T")
 
@@ -43,7 +44,7 @@ class Devices:
 
     @classmethod
     def start(cls, config: ConfigDict) -> "Devices":
-        settings = config.devices
+        settings = read(DeviceSettings, config.devices)
         join_processes(settings)
         if settings.compilation_cache:
             use_compilation_cache()

@@ -16,9 +16,9 @@ from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.stream import BalancedSampler, prefetched
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.learners.base import Metrics
+from cds_jax.storage.trees import stack
 from cds_jax.training.devices import Devices
 from cds_jax.training.step import BY_SEED, WHOLE, Trainer, TrainState
-from cds_jax.trees import stack
 
 # Makes so many updates, and returns the sums of their metrics.
 Feed = Callable[[TrainState, int], tuple[TrainState, dict[str, Any]]]

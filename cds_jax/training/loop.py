@@ -10,17 +10,17 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from cds_jax.config import last_step
 from cds_jax.errors import Stopped
-from cds_jax.progress import progress_bar
+from cds_jax.storage.checkpoints import last_step
 from cds_jax.storage.paths import writing_folder
+from cds_jax.storage.trees import stack
+from cds_jax.terminal import progress_bar
 from cds_jax.training.devices import Devices
 from cds_jax.training.feeds import Feed
 from cds_jax.training.processes import exchange
 from cds_jax.training.run import Run
 from cds_jax.training.signals import StopRequest
 from cds_jax.training.step import TrainState
-from cds_jax.trees import stack
 
 BLOCK_SECONDS = 1.0  # Long enough to hide the host, short enough to answer a signal.
 PROFILED_STEPS = 10

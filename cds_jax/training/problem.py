@@ -16,8 +16,8 @@ from cds_jax.data.scaling import NEAR_BOUND, Bounds, Scaling
 from cds_jax.data.tabulate import tabulate
 from cds_jax.data.task import AnyDataset, Source, Task
 from cds_jax.errors import CdsError
+from cds_jax.evaluation.record import RunRecord, TaskRecord
 from cds_jax.evaluation.rollouts import check_env
-from cds_jax.storage.workdir import RunRecord, TaskRecord
 from cds_jax.training.automatic import choose_settings
 from cds_jax.training.image_problem import index_images
 

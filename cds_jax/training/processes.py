@@ -1,5 +1,6 @@
 """Joins the processes of a run, and lets them compare notes without a device collective."""
 
+import dataclasses
 import itertools
 import json
 from typing import Any
@@ -9,8 +10,8 @@ import numpy as np
 from jax._src.distributed import global_state
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
-from ml_collections import ConfigDict
 
+from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, setting
 from cds_jax.errors import CdsError
 
 POLL_MILLISECONDS = 1_000  # Python sees Ctrl-C only between polls.
@@ -18,7 +19,18 @@ POLL_MILLISECONDS = 1_000  # Python sees Ctrl-C only between polls.
 _exchanges = itertools.count()
 
 
-def join_processes(settings: ConfigDict) -> None:
+@dataclasses.dataclass(frozen=True)
+class DeviceSettings:
+    count: int | None = setting(None, "The devices that share a batch. All by default.", POSITIVE)
+    coordinator: str | None = setting(None, "HOST:PORT of process 0, for several processes.")
+    processes: int | None = setting(None, "The number of processes.", POSITIVE)
+    process_id: int | None = setting(None, "This process's number.", NON_NEGATIVE)
+    detect_pod: bool = setting(False, "Asks the cluster for those three values.")
+    timeout: int = setting(60, "The seconds of silence after which a process is lost.", POSITIVE)
+    compilation_cache: bool = setting(True, "Keeps compiled programs for later runs.")
+
+
+def join_processes(settings: DeviceSettings) -> None:
     explicit = settings.coordinator, settings.processes, settings.process_id
     given = [value is not None for value in explicit]
     if jax.distributed.is_initialized() or not (settings.detect_pod or any(given)):
@@ -29,7 +41,7 @@ def join_processes(settings: ConfigDict) -> None:
                 "Several processes need all of devices.coordinator, devices.processes and "
                 "devices.process_id, or else devices.detect_pod=true."
             )
-        if settings.process_id >= settings.processes:
+        if (settings.process_id or 0) >= (settings.processes or 0):
             raise CdsError(f"devices.process_id must be under {settings.processes}.")
     # That service catches SIGTERM, and keeps it for a question that this loop never asks.
     jax.config.update("jax_enable_preemption_service", False)

@@ -16,19 +16,20 @@ from cds_jax.data.task import Source, Task
 from cds_jax.errors import CdsError, CdsWarning
 from cds_jax.evaluation.estimate import Estimate, estimate, format_estimate
 from cds_jax.evaluation.policy import Policy
+from cds_jax.evaluation.record import RunRecord
 from cds_jax.evaluation.summary import Summary, format_summary, ranking_score, summarize
-from cds_jax.files import commit
+from cds_jax.installation import commit
 from cds_jax.storage.checkpoints import Saver, saved_steps
 from cds_jax.storage.lease import Lease
 from cds_jax.storage.metrics import MetricsLog
 from cds_jax.storage.paths import AnyPath
-from cds_jax.storage.workdir import RunRecord, write_json
+from cds_jax.storage.trees import named_arrays
+from cds_jax.storage.workdir import write_json
 from cds_jax.training.metrics import evaluation_metrics, mean_metrics
 from cds_jax.training.problem import Problem
 from cds_jax.training.processes import exchange
 from cds_jax.training.signals import StopRequest
 from cds_jax.training.step import TrainState
-from cds_jax.trees import named_arrays
 
 OnMetrics = Callable[[int, dict[str, float]], object]
 SHORTEST_ESTIMATED_RUN = 10_000  # Updates.

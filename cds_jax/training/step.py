@@ -41,7 +41,7 @@ class TrainState(NamedTuple):
 Carry = tuple[TrainState, Metrics]
 
 
-def judge(
+def rule_inputs(
     learner: Learner,
     state: State,
     observations: Any,
@@ -100,7 +100,7 @@ class Trainer:
         skills: Sequence[str | None],
         mesh: Mesh | None = None,
     ) -> "Trainer":
-        sharing = Sharing(**config.sharing)
+        sharing = Sharing.from_config(config)
         shared = config.batch_size // 2 if sharing.borrows and table.has_rows_to_share else 0
         observation_size, action_size, image_shape = table.sizes
         platform = mesh.devices.flat[0].platform if isinstance(mesh, Mesh) else None
@@ -180,7 +180,7 @@ class Trainer:
         keys = state.step_keys() if keys is None else keys
         same_skill = self.same_skill(batch.sources)
         q, finish_update = self.learner.begin_update(state.learner, batch, keys[1])
-        values = judge(
+        values = rule_inputs(
             self.learner, state.learner, batch.observations, batch.actions, same_skill, keys[1]
         )
         weights, sharing, metrics = self._weigh(values._replace(q=q), state.sharing, keys[2])

@@ -15,11 +15,13 @@ from cds_jax.data.sampler import Table
 from cds_jax.data.task import Source, Task
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.policy import Policy
+from cds_jax.evaluation.record import RunRecord
 from cds_jax.evaluation.summary import Summary
 from cds_jax.storage.checkpoints import read_checkpoint, saved_steps
 from cds_jax.storage.lease import Lease, claimed
 from cds_jax.storage.paths import AnyPath, PathLike
-from cds_jax.storage.workdir import RunRecord, as_workdir
+from cds_jax.storage.trees import fill
+from cds_jax.storage.workdir import as_workdir
 from cds_jax.training.devices import Devices
 from cds_jax.training.feeds import streamed_feed, table_feed
 from cds_jax.training.loop import Loop
@@ -28,7 +30,6 @@ from cds_jax.training.processes import connect_collectives, exchange
 from cds_jax.training.run import OnMetrics, Run, saved_record, say
 from cds_jax.training.step import Trainer, TrainState
 from cds_jax.training.warm_start import inherit, load_start
-from cds_jax.trees import fill
 
 
 def _configs_by_folder(config: ConfigDict, workdir: AnyPath) -> dict[AnyPath, ConfigDict]:

@@ -13,9 +13,9 @@ from cds_jax.config import flatten
 from cds_jax.data.sampler import Table
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.policy import Policy, TunedPolicy, learner_of, load_policy
+from cds_jax.evaluation.record import RunRecord
 from cds_jax.learners.base import State
 from cds_jax.storage.paths import AnyPath
-from cds_jax.storage.workdir import RunRecord
 
 # The settings that give the networks their shapes, or their inputs and outputs their meaning.
 BINDING_FIELDS = re.compile(

@@ -16,7 +16,7 @@ from cds_jax.benchmark.plan import plan
 from cds_jax.benchmark.roofline import least_seconds
 from cds_jax.benchmark.topology import GIB, Topology
 from cds_jax.domains import load_domain
-from cds_jax.text import format_quantity
+from cds_jax.terminal import format_quantity
 from cds_jax.training.problem import prepare
 from tests.pixels import random_batch
 from tests.processes import ROOT

@@ -5,9 +5,9 @@ import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 
 import cds_jax as cds
-from cds_jax.collection.explorers import record_episodes
 from cds_jax.data.task import resolve
 from cds_jax.domains import load_domain
+from cds_jax.domains.collection.explorers import record_episodes
 from tests.test_config import CONFIGS, STATE_CONFIGS
 
 pytestmark = pytest.mark.filterwarnings(

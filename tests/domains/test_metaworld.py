@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import cds_jax as cds
-from cds_jax.collection.explorers import record_episodes
 from cds_jax.data.task import resolve
 from cds_jax.domains import load_domain
+from cds_jax.domains.collection.explorers import record_episodes
 from cds_jax.domains.metaworld.env import DoorAndDrawerEnv
 from cds_jax.domains.metaworld.scripted import controller, scripted_data
 from cds_jax.domains.metaworld.tasks import GOALS

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import cds_jax as cds
-from cds_jax.collection.image_episodes import play_episode
-from cds_jax.collection.online_qtopt import OnlineQtOpt
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.task import resolve
 from cds_jax.domains import load_domain
+from cds_jax.domains.collection.image_episodes import play_episode
+from cds_jax.domains.collection.online_qtopt import OnlineQtOpt
 from cds_jax.domains.pickplace.collect import env_maker
 from cds_jax.domains.pickplace.env import PickPlaceEnv
 from cds_jax.domains.pickplace.scene import TASKS

@@ -10,7 +10,7 @@ from tests.learners.reference import ACTION, BATCH, KEY, STATE, TASKS
 
 
 def shape(**changes):
-    return Architecture(TASKS, STATE, ACTION, (8, 8), **changes)
+    return Architecture(TASKS, STATE, ACTION, (8, 8), **{"layer_norm": False, **changes})
 
 
 @pytest.mark.parametrize("separate", [False, True])

@@ -8,9 +8,9 @@ import pytest
 import submitit
 
 import cds_jax as cds
-from cds_jax.launches import Launch
 from cds_jax.search import slurm
 from cds_jax.search.executors import choose_venue
+from cds_jax.search.launches import Launch
 from tests.processes import ROOT
 from tests.programs import write_programs
 

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 import cds_jax as cds
+from cds_jax.data import cache
 from cds_jax.data.images import bucket_copies
 from cds_jax.data.task import resolve
-from cds_jax.storage import buckets, cache
+from cds_jax.storage import buckets
 from cds_jax.storage.checkpoints import Saver, choose_step, read_checkpoint, saved_steps
 from cds_jax.storage.lease import Note, holding
 from cds_jax.storage.metrics import MetricsLog, read_metrics

@@ -9,8 +9,8 @@ import filelock
 import pytest
 
 import cds_jax as cds
+from cds_jax.data.cache import share_out
 from cds_jax.storage import lease as leases
-from cds_jax.storage.cache import share_out
 from cds_jax.storage.lease import Lease, Note, claimed, holding
 from cds_jax.storage.paths import as_path, write_text
 

@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from cds_jax.simulation import usable_cores
+from cds_jax.domains.simulation import usable_cores
 from tests.conftest import ROOT
 
 COLLECTIVE = r" (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(-start)?\("
@@ -21,10 +21,10 @@ def measure():
     import cds_jax as cds
     from cds_jax.benchmark.workload import random_table
     from cds_jax.config import update
+    from cds_jax.storage.trees import stack
     from cds_jax.training.devices import Devices
     from cds_jax.training.feeds import table_feed
     from cds_jax.training.step import Trainer
-    from cds_jax.trees import stack
 
     def start(name, **changes):
         config = update(cds.load_config(name), {"devices.compilation_cache": False, **changes})

@@ -7,9 +7,9 @@ So a host copies the shards that it trains on, and of the others only the ends, 
 from collections.abc import Generator
 from pathlib import Path
 
+from cds_jax.data.cache import share_out
 from cds_jax.errors import CdsError
 from cds_jax.storage.buckets import BucketPath
-from cds_jax.storage.cache import share_out
 from cds_jax.storage.paths import local_cache_folder, scratch_folder, writing
 
 HEAD_BYTES = 2**16  # ArrayRecord's first block, which has its signature.

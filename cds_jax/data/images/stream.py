@@ -1,15 +1,29 @@
 """Balanced batches of images, read ahead of the training step."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
 
+from cds_jax.config.settings import OPEN_FRACTION, POSITIVE, setting
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.errors import import_extra
 
 T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class StreamSettings:
+    success_share: float | None = setting(
+        0.5,
+        "The share of an image batch that comes from successful episodes. None leaves them as "
+        "common as in the data.",
+        OPEN_FRACTION,
+    )
+    threads: int = setting(1, "The threads that read images, each a batch at a time.", POSITIVE)
+    prefetch: int = setting(4, "The batches that are read ahead.", POSITIVE)
 
 
 class BalancedSampler:

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from cds_jax.collection.explorers import Explorers, child_seed, record
+from cds_jax.data.cache import cached_shards, recipe_folder
 from cds_jax.data.dataset import Dataset
 from cds_jax.domains.antmaze.ant import AntEnv, uprightness
 from cds_jax.domains.antmaze.maze import MAZES, Cell, Maze, centre
 from cds_jax.domains.antmaze.walker import WEIGHTS, Walker
-from cds_jax.storage.cache import cached_shards, recipe_folder
+from cds_jax.domains.collection.explorers import Explorers, child_seed, record
 
 SHARD_ROWS = 25_000
 ANTS = 20

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from flax import traverse_util
 
-from cds_jax.collection.online import OnlineSac
-from cds_jax.collection.sac import Sac, SacSettings
 from cds_jax.domains.antmaze.ant import ACTIONS, SECONDS_PER_STEP, AntEnv, uprightness
 from cds_jax.domains.antmaze.symmetry import quarter_turns
-from cds_jax.progress import progress_bar
+from cds_jax.domains.collection.online import OnlineSac
+from cds_jax.domains.collection.sac import Sac, SacSettings
 from cds_jax.storage.paths import writing
+from cds_jax.terminal import progress_bar
 
 WEIGHTS = Path(__file__).with_name("walker.npz")
 SETTINGS = SacSettings(discount=0.97, environments=32, updates=8)

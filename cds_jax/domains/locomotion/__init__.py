@@ -6,11 +6,11 @@ import functools
 
 from ml_collections import ConfigDict
 
-from cds_jax.collection.qualities import QUALITIES, SacRun, sac_rows
 from cds_jax.config import require
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.sizes import DataSizes
 from cds_jax.data.task import Task
+from cds_jax.domains.collection.qualities import QUALITIES, SacRun, sac_rows
 from cds_jax.domains.locomotion.bodies import BODIES, TASKS, Body
 from cds_jax.domains.locomotion.d4rl import read_d4rl
 from cds_jax.domains.locomotion.env import LocomotionEnv

@@ -6,8 +6,8 @@ from typing import Any
 from ml_collections import ConfigDict
 from ml_collections.config_dict import placeholder
 
-from cds_jax.collection.qualities import SAC_FIELDS
 from cds_jax.config import apply_presets, default_config, update
+from cds_jax.domains.collection.qualities import SAC_FIELDS
 from cds_jax.domains.locomotion.bodies import BODIES, TASKS
 from cds_jax.domains.presets import PAPER, PAPER_SAC, QUICK_CQL, SMOKE, SMOKE_SAC
 

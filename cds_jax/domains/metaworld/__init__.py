@@ -5,11 +5,11 @@ import functools
 
 from ml_collections import ConfigDict
 
-from cds_jax.collection.qualities import QUALITIES, SacRun, sac_rows
 from cds_jax.config import require
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.sizes import DataSizes
 from cds_jax.data.task import Task
+from cds_jax.domains.collection.qualities import QUALITIES, SacRun, sac_rows
 from cds_jax.domains.metaworld.env import DoorAndDrawerEnv
 from cds_jax.domains.metaworld.scripted import scripted_data
 from cds_jax.domains.metaworld.tasks import ACTION_SIZE, GOALS, OBSERVATION_SIZE

@@ -8,11 +8,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cds_jax.collection.explorers import child_seed, record_episodes
+from cds_jax.data.cache import cached_shards, recipe_folder
 from cds_jax.data.dataset import Dataset
+from cds_jax.domains.collection.explorers import child_seed, record_episodes
 from cds_jax.domains.metaworld.env import DoorAndDrawerEnv, package
 from cds_jax.domains.metaworld.tasks import GOALS
-from cds_jax.storage.cache import cached_shards, recipe_folder
 
 SHARD_ROWS = 8_000
 # The share of each action that is noise, at the start of a dataset and at its end.

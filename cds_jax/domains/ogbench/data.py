@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from cds_jax.data.cache import cached_shards, recipe_folder
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.readers import load_dataset
 from cds_jax.domains.ogbench.behaviour import play, wander
 from cds_jax.domains.ogbench.catalog import Entry
 from cds_jax.domains.ogbench.env import drawing_from, make
 from cds_jax.errors import CdsError
-from cds_jax.storage.cache import cached_shards, recipe_folder
 from cds_jax.storage.paths import AnyPath
 
 URL = "https://rail.eecs.berkeley.edu/datasets/ogbench"

@@ -7,16 +7,16 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from ml_collections import ConfigDict
 
-from cds_jax.collection.explorers import child_seed
-from cds_jax.collection.image_episodes import play_episode
-from cds_jax.collection.online_qtopt import OnlineQtOpt
+from cds_jax.data.cache import recipe_folder, share_out
 from cds_jax.data.images.dataset import ImageDataset
 from cds_jax.data.images.episode import ImageEpisode
 from cds_jax.data.images.shards import SUFFIX, open_shards, write_shard
+from cds_jax.domains.collection.explorers import child_seed
+from cds_jax.domains.collection.image_episodes import play_episode
+from cds_jax.domains.collection.online_qtopt import OnlineQtOpt
 from cds_jax.domains.pickplace.env import PickPlaceEnv
 from cds_jax.domains.pickplace.scene import TASKS
 from cds_jax.domains.pickplace.scripted import Controller
-from cds_jax.storage.cache import recipe_folder, share_out
 from cds_jax.storage.paths import AnyPath
 
 Jobs = dict[AnyPath, Callable[[], None]]  # Each makes its file.

@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 
 from cds_jax.config import flatten, update
 from cds_jax.errors import CdsError, unknown
-from cds_jax.files import shipped
+from cds_jax.installation import shipped
 
 _TRUTH = {"true": True, "1": True, "false": False, "0": False}
 

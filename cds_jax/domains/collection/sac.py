@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from cds_jax.collection.explorers import Steps
+from cds_jax.domains.collection.explorers import Steps
 from cds_jax.learners.distributions import TanhGaussian
 from cds_jax.learners.networks import Architecture, Critics, Params, TaskNetwork
 from cds_jax.learners.trainable import Adam, Trainable
@@ -51,7 +51,8 @@ class Sac:
 
     @property
     def _architecture(self) -> Architecture:
-        return Architecture(1, self.observation_size, self.action_size, self.settings.hidden)
+        sizes = self.observation_size, self.action_size, self.settings.hidden
+        return Architecture(1, *sizes, layer_norm=False)
 
     @property
     def _actor(self) -> TaskNetwork:

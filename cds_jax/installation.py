@@ -4,11 +4,6 @@ import functools
 import subprocess
 from pathlib import Path
 
-# Their released import path.
-from cds_jax.storage.paths import PathLike as PathLike
-from cds_jax.storage.paths import cache_folder as cache_folder
-from cds_jax.storage.paths import writing as writing
-
 
 def shipped(name: str) -> Path:
     """The `configs` or `experiments` folder: in the package if installed, else beside it."""

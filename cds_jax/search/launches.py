@@ -10,8 +10,8 @@ import time
 from collections.abc import Generator, Iterator
 from pathlib import Path
 
-from cds_jax.files import checkout
-from cds_jax.simulation import usable_cores
+from cds_jax.domains.simulation import usable_cores
+from cds_jax.installation import checkout
 
 
 @dataclasses.dataclass(frozen=True)

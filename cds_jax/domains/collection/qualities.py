@@ -10,16 +10,16 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from cds_jax.collection.explorers import child_seed, record_episodes
-from cds_jax.collection.online import OnlineSac
-from cds_jax.collection.sac import Sac, SacSettings, SacState
 from cds_jax.config import require
+from cds_jax.data.cache import cached, read_arrays, recipe_folder, write_arrays
 from cds_jax.data.dataset import Dataset, concatenate
+from cds_jax.domains.collection.explorers import child_seed, record_episodes
+from cds_jax.domains.collection.online import OnlineSac
+from cds_jax.domains.collection.sac import Sac, SacSettings, SacState
 from cds_jax.errors import CdsError
-from cds_jax.progress import progress_bar
-from cds_jax.storage.cache import cached, read_arrays, recipe_folder, write_arrays
 from cds_jax.storage.paths import AnyPath
-from cds_jax.trees import fill, named_arrays
+from cds_jax.storage.trees import fill, named_arrays
+from cds_jax.terminal import progress_bar
 
 QUALITIES = ("medium-replay", "medium", "expert")
 

@@ -7,7 +7,7 @@ import gymnasium
 import numpy as np
 
 from cds_jax.data.dataset import Dataset
-from cds_jax.simulation import Workers
+from cds_jax.domains.simulation import Workers
 
 
 def child_seed(*parts: int) -> int:

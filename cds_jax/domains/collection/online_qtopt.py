@@ -11,19 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from ml_collections import ConfigDict
 
-from cds_jax.collection.explorers import child_seed
-from cds_jax.collection.image_episodes import Behaviour, Observation, play_episode
+from cds_jax.data.cache import read_arrays, write_arrays
 from cds_jax.data.images.catalog import Catalog, View
 from cds_jax.data.images.dataset import ImageDataset
 from cds_jax.data.images.episode import ImageEpisode
 from cds_jax.data.images.shards import Shard, write_shard
 from cds_jax.data.images.stream import BalancedSampler, prefetched
 from cds_jax.data.sampler import Batch
+from cds_jax.domains.collection.explorers import child_seed
+from cds_jax.domains.collection.image_episodes import Behaviour, Observation, play_episode
 from cds_jax.learners import make_learner
 from cds_jax.learners.base import Learner, State
-from cds_jax.storage.cache import read_arrays, write_arrays
 from cds_jax.storage.paths import AnyPath
-from cds_jax.trees import fill, named_arrays
+from cds_jax.storage.trees import fill, named_arrays
 
 
 @functools.partial(jax.jit, static_argnums=0)

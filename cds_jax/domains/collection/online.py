@@ -6,9 +6,9 @@ import gymnasium
 import jax
 import numpy as np
 
-from cds_jax.collection.explorers import Explorers, Steps, as_dataset
-from cds_jax.collection.sac import Sac, SacSettings, SacState
 from cds_jax.data.dataset import Dataset
+from cds_jax.domains.collection.explorers import Explorers, Steps, as_dataset
+from cds_jax.domains.collection.sac import Sac, SacSettings, SacState
 
 
 class OnlineSac:

@@ -3,9 +3,9 @@ import itertools
 import gymnasium
 import numpy as np
 
-from cds_jax.collection.explorers import Explorers, record
-from cds_jax.collection.qualities import QUALITIES, SAC_FIELDS, SacRun
 from cds_jax.config import default_config, update
+from cds_jax.domains.collection.explorers import Explorers, record
+from cds_jax.domains.collection.qualities import QUALITIES, SAC_FIELDS, SacRun
 from tests.problems import Line
 
 

@@ -1,0 +1,16 @@
+"""The ml-collections config, built from the settings that the package's parts declare."""
+
+from cds_jax.config.fields import apply_presets, flatten, require, update
+from cds_jax.config.schema import default_config, validate
+from cds_jax.config.settings import Bounds, setting
+
+__all__ = [
+    "Bounds",
+    "apply_presets",
+    "default_config",
+    "flatten",
+    "require",
+    "setting",
+    "update",
+    "validate",
+]

@@ -1,0 +1,157 @@
+"""A run's `config.json`: its settings, and what a policy needs to know of its data."""
+
+import copy
+import dataclasses
+import importlib.metadata
+import json
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from cds_jax import __version__
+from cds_jax.config import default_config, flatten, update
+from cds_jax.config.fields import left_open
+from cds_jax.data.dataset import Dataset, Layout, Sizes
+from cds_jax.data.scaling import Scaling
+from cds_jax.errors import CdsError, refuse_newer_format
+from cds_jax.storage.paths import AnyPath
+from cds_jax.storage.workdir import write_json
+
+# Version 2 allows a scaling for each task, and limits on actions.
+FORMAT_VERSION = 2
+
+# These may change when a run resumes. Where its data comes from is checked by the fingerprint.
+FREE_FIELDS = re.compile(
+    r"steps|domain|.*\.path|stream\.(threads|prefetch)|(eval|checkpoint|log|devices)\..*"
+)
+# What runs did before these fields existed.
+FORMER_BEHAVIOUR = {"network.value_scale": 1.0}
+PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "mujoco", "gymnasium")
+
+
+@dataclasses.dataclass(frozen=True)
+class TaskRecord:
+    """What can be stored of a `Task`. Its functions cannot."""
+
+    name: str
+    skill: str | None
+    rows: int
+    source: str
+    env_id: str | None
+    has_functions: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class RunRecord:
+    config: ConfigDict
+    tasks: tuple[TaskRecord, ...]
+    scaling: Scaling
+    observation_layout: Layout
+    fingerprint: str
+    image_shape: tuple[int, ...] = ()  # If there are images, scaling is of the state beside them.
+    commit: str = ""  # Of the code that last trained it.
+    observation_shape: tuple[int, ...] | None = None  # As logged, if it was no vector.
+    observation_names: tuple[str, ...] = ()  # Both as in `Dataset`.
+    action_names: tuple[str, ...] = ()
+    # The fields of `config` that the run chose for itself, each with the reason.
+    chosen: dict[str, str] = dataclasses.field(default_factory=dict)
+    started_from: str | None = None  # The workdir whose networks it began with.
+
+    @property
+    def names(self) -> list[str]:
+        return [task.name for task in self.tasks]
+
+    @property
+    def sizes(self) -> Sizes:
+        scaling = self.scaling.of_task(0)
+        return len(scaling.observation_mean), len(scaling.action_low), self.image_shape
+
+    @property
+    def columns(self) -> Dataset:
+        """A dataset with the run's columns and no rows, to align others with."""
+        observations, actions = (np.empty((0, size), np.float32) for size in self.sizes[:2])
+        flags = np.empty(0, bool)
+        return Dataset(
+            *(observations, actions, None, observations, flags, flags, self.observation_layout),
+            observation_names=self.observation_names,
+            action_names=self.action_names,
+        )
+
+    def write(self, workdir: AnyPath) -> None:
+        versions = {name: importlib.metadata.version(name) for name in PACKAGES}
+        content = {
+            "format_version": FORMAT_VERSION,
+            "versions": {"cds-jax": __version__, **versions},
+            "config": self.config.to_dict(),
+            "chosen": self.chosen,
+            "tasks": [dataclasses.asdict(task) for task in self.tasks],
+            "scaling": self.scaling.to_lists(),
+            "observation_layout": self.observation_layout,
+            "fingerprint": self.fingerprint,
+            "image_shape": self.image_shape,
+            "commit": self.commit,
+            "observation_shape": self.observation_shape,
+            "observation_names": self.observation_names,
+            "action_names": self.action_names,
+            "started_from": self.started_from,
+        }
+        write_json(workdir / "config.json", content)
+
+    @classmethod
+    def read(cls, workdir: AnyPath) -> "RunRecord":
+        path = workdir / "config.json"
+        if not path.is_file():
+            inside = sorted(str(p.parent) for p in workdir.glob("*/config.json"))
+            hint = f" It holds these runs: {', '.join(inside)}." if inside else ""
+            raise CdsError(f"{workdir} is not the workdir of a run: it has no config.json.{hint}")
+        try:
+            content = json.loads(path.read_bytes())
+            refuse_newer_format(path, content["format_version"], FORMAT_VERSION)
+            logged_shape = content.get("observation_shape")
+            return cls(
+                update(default_config(), FORMER_BEHAVIOUR | flatten(content["config"]), add=True),
+                tuple(TaskRecord(**task) for task in content["tasks"]),
+                Scaling.from_lists(**content["scaling"]),
+                tuple((key, tuple(shape)) for key, shape in content["observation_layout"]),
+                content["fingerprint"],
+                tuple(content.get("image_shape", ())),
+                str(content.get("commit", "")),
+                None if logged_shape is None else tuple(logged_shape),
+                tuple(content.get("observation_names", ())),
+                tuple(content.get("action_names", ())),
+                dict(content.get("chosen", {})),
+                content.get("started_from"),
+            )
+        except CdsError:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise CdsError(
+                f"{path} is damaged, or is not from cds-jax ({type(error).__name__}: {error}). "
+                "Restore it, or use another workdir."
+            ) from error
+
+    def complete(self, config: ConfigDict, but: Sequence[str] = ()) -> ConfigDict:
+        """A copy of `config`, with this run's values in the fields that it leaves open."""
+        saved = flatten(self.config)
+        return update(
+            copy.deepcopy(config),
+            {field: saved[field] for field in left_open(config) if field not in but},
+        )
+
+    def refuse_conflicts(self, config: ConfigDict, names: list[str], workdir: AnyPath) -> None:
+        """Raises unless a run with these settings and tasks continues this one."""
+        saved, given = flatten(self.config), flatten(self.complete(config))
+        conflicts = [
+            f"  {field}: saved {saved[field]!r}, given {given[field]!r}"
+            for field in saved
+            if field in given and saved[field] != given[field] and not FREE_FIELDS.fullmatch(field)
+        ]
+        if sorted(names) != sorted(self.names):
+            conflicts.append(f"  tasks: saved {self.names}, given {names}")
+        if conflicts:
+            raise CdsError(
+                f"{workdir} holds a run with other settings:\n" + "\n".join(conflicts) + "\n"
+                "Give the saved values to resume it, or choose another workdir."
+            )
