@@ -21,6 +21,7 @@ MOVED = {
     "simulation": ["domains.simulation"],
     "text": ["terminal"],
     "training.grid": ["search.grid", "search.executors"],
+    "training.image_problem": ["data.images.indexing"],
     "trees": ["storage.trees"],
     "workdir": ["storage.workdir", "evaluation.record"],
 }

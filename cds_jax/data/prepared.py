@@ -1,9 +1,10 @@
 """What preparing state data and preparing image data have in common."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple, TypeVar
 
+import numpy as np
 from ml_collections import ConfigDict
 
 from cds_jax.config.settings import SEED, UNDER_ONE, setting
@@ -12,9 +13,11 @@ from cds_jax.data.dataset import Dataset
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.sampler import Table
 from cds_jax.data.scaling import Scaling
+from cds_jax.data.splits import copies_of_held_out
 from cds_jax.data.task import AnyDataset, Source, Task, resolve
 from cds_jax.errors import CdsError
 
+T = TypeVar("T")
 POOL = "(pool)"  # What logs and reports call the data that belongs to no task.
 
 
@@ -81,3 +84,36 @@ def shares_nothing(config: ConfigDict, datasets: Sequence[AnyDataset]) -> bool:
     ACL pre-trains one encoder on all of them.
     """
     return config.sharing.rule == "none" and not config.acl.enabled and len(datasets) > 1
+
+
+def hold_out(
+    tasks: Sequence[Task],
+    datasets: Sequence[T],
+    config: ConfigDict,
+    choose: Callable[[T, float, int], np.ndarray],
+) -> np.ndarray:
+    """Joins the masks that `choose` gives. Only tasks without an environment keep data back."""
+    shares = [config.data.held_out if task.env is None else 0 for task in tasks] + [0]
+    pairs = zip(datasets, shares, strict=False)
+    return np.concatenate([choose(data, share, config.data.seed) for data, share in pairs])
+
+
+def leave_out_copies(
+    tasks: Sequence[Task],
+    identities: Callable[[], np.ndarray],
+    sources: np.ndarray,
+    held: np.ndarray,
+    usable: np.ndarray,
+    notes: list[str],
+) -> np.ndarray:
+    """`usable` without what another source has held out. Entries are transitions or episodes."""
+    if held.any() and sources.any():
+        copies = copies_of_held_out(identities(), sources, held)
+        notes += [f"Left out {copies.sum():,} copies of held-out data."] * int(copies.any())
+        usable = usable & ~copies
+    if len(empty := np.setdiff1d(np.arange(len(tasks)), sources[usable & ~held])):
+        raise CdsError(
+            f"Nothing of task {tasks[empty[0]].name!r} is left to train on: it all holds glitches "
+            "or is another task's held-out data. Set data.drop_glitches=false or data.held_out=0."
+        )
+    return usable

@@ -57,6 +57,23 @@ class Batch(NamedTuple):
         return target + jnp.minimum(self.onward.rewards + self.onward.discounts * next_values, 0)
 
 
+def multi_step(rewards: Any, terminals: Any, ends: Any, discount: float) -> tuple[Any, Any, Any]:
+    """Sums consecutive rewards up to the first terminal or the end of the episode.
+
+    Args:
+        rewards: NumPy or JAX arrays of [..., steps], like `terminals` and `ends`.
+
+    Returns:
+        The discounted sum, the number of steps in it, and the discount of the value after them.
+        Only a terminal makes that 0. A time limit does not cut off the future.
+    """
+    xp, offsets = rewards.__array_namespace__(), np.arange(rewards.shape[-1])
+    taken = xp.argmax(terminals | ends | (offsets == offsets[-1]), axis=-1) + 1
+    counted = offsets < taken[..., None]
+    total = xp.sum(xp.where(counted, discount**offsets, 0) * rewards, axis=-1)
+    return total, taken, xp.where((terminals & counted).any(axis=-1), 0.0, discount**taken)
+
+
 class Table(NamedTuple):
     """Every transition once: each task's own rows in turn, then the pool.
 
@@ -90,9 +107,8 @@ class Table(NamedTuple):
         """
         tasks = jnp.arange(len(rows))[:, None]
         ahead = jnp.minimum(rows[..., None] + jnp.arange(steps), len(self.observations) - 1)
-        stops = self.terminals[ahead, tasks[..., None]] | self.episode_ends[ahead]
-        taken = jnp.argmax(stops | (jnp.arange(steps) == steps - 1), axis=-1) + 1
-        powers = jnp.where(jnp.arange(steps) < taken[..., None], discount ** np.arange(steps), 0)
+        rewards, ended = (x[ahead, tasks[..., None]] for x in (self.rewards, self.terminals))
+        rewards, taken, discounts = multi_step(rewards, ended, self.episode_ends[ahead], discount)
         last = rows + taken - 1
         outcomes, onward = self.next_observations[last], None
         if self.doubtful is not None:
@@ -107,10 +123,9 @@ class Table(NamedTuple):
         return Batch(
             self.observations[rows],
             self.actions[rows],
-            jnp.sum(powers * self.rewards[ahead, tasks[..., None]], axis=-1),
+            rewards,
             outcomes,
-            # Only a terminal cuts off the future. A time limit does not.
-            jnp.where(self.terminals[last, tasks], 0.0, discount**taken),
+            discounts,
             self.sources(rows),
             onward,
             NextActions(

@@ -3,10 +3,12 @@
 import dataclasses
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from ml_collections import ConfigDict
 
-from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, setting
+from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, read, setting
 from cds_jax.data.sampler import Table
 from cds_jax.errors import CdsError
 
@@ -34,12 +36,15 @@ class RewardSettings:
 
 
 def moments(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of each column and 1 over its spread, or 0 for a column that is constant."""
+    """The mean of each column and 1 over its standard deviation, or 0 if it is constant."""
     mean = x.mean(axis=0, dtype=np.float64)
     blocks = np.array_split(x, 1 + len(x) // 65_536)  # No float64 copy of the whole.
-    spread = np.sqrt(sum(((block - mean) ** 2).sum(axis=0) for block in blocks) / len(x))
-    varies = spread > 1e-7 * np.abs(mean)
-    return mean, np.divide(1.0, spread, out=np.zeros_like(spread), where=varies)
+    return mean, inverse_std(mean, sum(((b - mean) ** 2).sum(axis=0) for b in blocks) / len(x))
+
+
+def inverse_std(mean: np.ndarray, variance: np.ndarray, resolution: float = 1e-7) -> np.ndarray:
+    std = np.sqrt(np.maximum(variance, 0))
+    return np.divide(1.0, std, out=np.zeros_like(std), where=std > resolution * np.abs(mean))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -205,44 +210,52 @@ def action_range(actions: np.ndarray, bounds: Bounds | None) -> Bounds:
     return low, high
 
 
-def fit_scaling(
-    table: Table,
-    *,
-    normalize_observations: bool = True,
-    ignored_observations: Sequence[int] = (),
-    normalize_rewards: bool = True,
-    reward_scale: float = 1.0,
-    reward_shift: float = 0.0,
-    action_bounds: Bounds | None = None,
-) -> Scaling:
-    """Measures a table in the data's own units. See the config's `observation` and `reward`."""
-    observations, actions = np.asarray(table.observations), np.asarray(table.actions)
-    width, tasks = observations.shape[1], table.rewards.shape[1]
-    mean, gain = np.zeros(width), np.ones(width)
-    if normalize_observations:
-        mean, gain = moments(observations)
-    if any(column >= width for column in ignored_observations):
-        raise CdsError(
-            f"observation.ignore is {ignored_observations}, but observations have {width} columns."
-        )
-    gain[list(ignored_observations)] = 0
+class Statistics(NamedTuple):
+    """What a scaling is fitted to, in the data's own units. Each pair is a mean and a gain."""
 
-    low, high = action_range(actions, action_bounds)
-    centre, reward_gain = np.zeros(tasks), np.ones(tasks)
-    if normalize_rewards:
-        centre, gain_by_std = moments(np.asarray(table.rewards))
-        variance = np.divide(1, gain_by_std**2, out=np.zeros(tasks), where=gain_by_std > 0)
+    observations: tuple[np.ndarray, np.ndarray]
+    actions: np.ndarray  # [rows, size]. Only the extremes matter.
+    rewards: tuple[np.ndarray, np.ndarray]
+
+    @classmethod
+    def of(cls, table: Table) -> "Statistics":
+        mean, gain = moments(np.asarray(table.rewards))
+        variance = np.divide(1, gain**2, out=np.zeros_like(gain), where=gain > 0)
         # Where episodes can end, a shift changes which policy is best, and a steady reward is a
         # cost of time or a prize for survival. It stays, so it counts towards the rewards' size.
         can_end = np.asarray(table.terminals).any(axis=0)
-        size = np.sqrt(variance + np.where(can_end | (variance == 0), centre**2, 0))
-        centre, reward_gain = np.where(can_end, 0, centre), 1 / np.where(size > 0, size, 1)
-    reward_gain = reward_gain * reward_scale
+        size = np.sqrt(variance + np.where(can_end | (variance == 0), mean**2, 0))
+        rewards = np.where(can_end, 0, mean), 1 / np.where(size > 0, size, 1)
+        return cls(moments(np.asarray(table.observations)), np.asarray(table.actions), rewards)
+
+
+def fit_scaling(
+    data: Statistics | list[Statistics], config: ConfigDict, bounds: Sequence[Bounds | None] = ()
+) -> Scaling:
+    """One scaling for all tasks, or from a list one for each. `bounds` limit their actions."""
+    if isinstance(data, list):
+        pairs = zip(data, bounds, strict=True)
+        return Scaling.side_by_side([fit_scaling(own, config, [limits]) for own, limits in pairs])
+    observation = read(ObservationSettings, config.observation)
+    reward = read(RewardSettings, config.reward)
+    mean, gain = data.observations
+    centre, reward_gain = data.rewards
+    if not observation.normalize:
+        mean, gain = np.zeros_like(mean), np.ones_like(gain)
+    if not reward.normalize:
+        centre, reward_gain = np.zeros_like(centre), np.ones_like(reward_gain)
+    if any(column >= len(gain) for column in observation.ignore):
+        raise CdsError(
+            f"observation.ignore is {observation.ignore}, but states have {len(gain)} columns."
+        )
+    gain = np.where(np.isin(np.arange(len(gain)), observation.ignore), 0, gain)
+    low, high = action_range(data.actions, widest(bounds))
+    reward_gain = reward_gain * reward.scale
     return Scaling.from_lists(
         observation_mean=mean,
         observation_gain=gain,
         action_low=low,
         action_high=high,
         reward_gain=reward_gain,
-        reward_shift=reward_shift - centre * reward_gain,
+        reward_shift=reward.shift - centre * reward_gain,
     )

@@ -10,7 +10,7 @@ from ml_collections import ConfigDict
 from cds_jax.data.chains import chain_order, find_successors
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.glitches import find_outliers
-from cds_jax.data.prepared import Prepared, owners_of, shares_nothing
+from cds_jax.data.prepared import Prepared, hold_out, leave_out_copies, owners_of, shares_nothing
 from cds_jax.data.relabel import (
     doubt_borrowed_endings,
     fingerprint,
@@ -20,10 +20,16 @@ from cds_jax.data.relabel import (
     warn_of_flat_rewards,
 )
 from cds_jax.data.sampler import Table
-from cds_jax.data.scaling import Bounds, Scaling, fit_scaling, single_task_tables, widest
-from cds_jax.data.splits import copies_of_held_out, held_out_rows, transition_hashes
+from cds_jax.data.scaling import (
+    Bounds,
+    Scaling,
+    Statistics,
+    fit_scaling,
+    single_task_tables,
+)
+from cds_jax.data.splits import held_out_rows, transition_hashes
 from cds_jax.data.task import Task
-from cds_jax.errors import CdsError, CdsWarning
+from cds_jax.errors import CdsWarning
 
 UNITS_APART = 20.0  # How many times wider one log's typical column is than another's.
 
@@ -68,13 +74,6 @@ def _successors(datasets: Sequence[Dataset], notes: list[str]) -> np.ndarray:
     return np.concatenate(parts)
 
 
-def _held_out(tasks: Sequence[Task], datasets: Sequence[Dataset], config: ConfigDict) -> np.ndarray:
-    """Some rows of each task that has no environment to be judged in."""
-    shares = [config.data.held_out if task.env is None else 0 for task in tasks] + [0]
-    pairs = zip(datasets, shares, strict=False)
-    return np.concatenate([held_out_rows(data, share, config.data.seed) for data, share in pairs])
-
-
 def _warn_of_other_units(owners: Sequence[str], table: Table) -> None:
     starts = np.asarray(table.bounds)[1:]
     for field in ("observations", "actions"):
@@ -93,21 +92,6 @@ def _warn_of_other_units(owners: Sequence[str], table: Table) -> None:
                 )
 
 
-def _fit(table: Table, config: ConfigDict, bounds: Sequence[Bounds | None], apart: bool) -> Scaling:
-    fit = functools.partial(
-        fit_scaling,
-        normalize_observations=config.observation.normalize,
-        ignored_observations=config.observation.ignore,
-        normalize_rewards=config.reward.normalize,
-        reward_scale=config.reward.scale,
-        reward_shift=config.reward.shift,
-    )
-    if not apart:
-        return fit(table, action_bounds=widest(bounds))
-    pairs = zip(single_task_tables(table), bounds, strict=True)
-    return Scaling.side_by_side([fit(own, action_bounds=limits) for own, limits in pairs])
-
-
 def tabulate(
     tasks: Sequence[Task],
     datasets: Sequence[Dataset],
@@ -123,7 +107,7 @@ def tabulate(
     owners = owners_of(tasks, datasets)
     notes = [f"{dataset.source}: {note}" for dataset in datasets for note in dataset.notes]
     sources = np.repeat(np.arange(len(datasets), dtype=np.int32), list(map(len, datasets)))
-    table, held = relabel(tasks, datasets), _held_out(tasks, datasets, config)
+    table, held = relabel(tasks, datasets), hold_out(tasks, datasets, config, held_out_rows)
     # Taken before any repair, so that a better repair does not disown a stored run.
     digest = fingerprint(table, ~held)
 
@@ -131,15 +115,8 @@ def tabulate(
     if config.data.drop_glitches:
         uses_rewards = [task.reward is None for task in tasks] + [False]
         usable = np.concatenate(list(map(_sound_rows, owners, datasets, uses_rewards)))
-    if held.any() and len(datasets) > 1:
-        copies = copies_of_held_out(transition_hashes(table), sources, held)
-        notes += [f"Left out {copies.sum():,} copies of held-out transitions."] * int(copies.any())
-        usable &= ~copies
-    if len(empty := np.setdiff1d(np.arange(len(tasks)), sources[usable & ~held])):
-        raise CdsError(
-            f"No transition of {owners[empty[0]]} is left to train on: all hold glitches or are "
-            "another task's held-out rows. Set data.drop_glitches=false or data.held_out=0."
-        )
+    identities = functools.partial(transition_hashes, table)
+    usable = leave_out_copies(tasks, identities, sources, held, usable, notes)
     mend_stand_in_rewards(tasks, table, usable)
 
     apart = scaling.is_per_task if scaling else shares_nothing(config, datasets)
@@ -158,7 +135,10 @@ def tabulate(
     warn_of_flat_rewards([task.name for task in tasks], tables[0])
     if not apart:
         _warn_of_other_units(owners, tables[0])
-    scaling = scaling or amend(_fit(tables[0], config, action_bounds, apart))
+    if scaling is None:
+        singles = map(Statistics.of, single_task_tables(tables[0]))
+        statistics = list(singles) if apart else Statistics.of(tables[0])
+        scaling = amend(fit_scaling(statistics, config, action_bounds))
     for part in tables:
         scaling.scale_in_place(part)
     return Prepared(tables[0], tables[1] if len(tables) > 1 else None, scaling, digest, notes)

@@ -10,6 +10,7 @@ from cds_jax.data.alignment import align
 from cds_jax.data.dataset import Dataset, Layout, Sizes
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.dataset import ImageDataset
+from cds_jax.data.images.indexing import index_images
 from cds_jax.data.prepared import check_names, load_sources, owners_of
 from cds_jax.data.sampler import Table
 from cds_jax.data.scaling import NEAR_BOUND, Bounds, Scaling
@@ -19,7 +20,6 @@ from cds_jax.errors import CdsError
 from cds_jax.evaluation.record import RunRecord, TaskRecord
 from cds_jax.evaluation.rollouts import check_env
 from cds_jax.training.automatic import choose_settings
-from cds_jax.training.image_problem import index_images
 
 
 @dataclasses.dataclass(frozen=True)

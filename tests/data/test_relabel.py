@@ -6,8 +6,9 @@ import pytest
 import cds_jax as cds
 from cds_jax.data.alignment import align
 from cds_jax.data.relabel import relabel, warn_of_flat_rewards
-from cds_jax.data.scaling import fit_scaling
+from cds_jax.data.scaling import Statistics, fit_scaling
 from cds_jax.training.problem import prepare
+from tests.problems import tiny
 
 
 def walk(positions, rewards=None, terminal=False, width=1):
@@ -95,9 +96,9 @@ def test_tasks_of_different_shapes_are_refused():
 
 def test_scale_and_shift_apply_once_to_own_and_shared_rows():
     table = table_for(cds.Task("a", walk([1, 0]), near), cds.Task("b", walk([0, 1]), near))
-    fit_scaling(table, normalize_rewards=False, reward_scale=10, reward_shift=-5).scale_in_place(
-        table
-    )
+    fit_scaling(
+        Statistics.of(table), tiny(reward__normalize=False, reward__scale=10, reward__shift=-5)
+    ).scale_in_place(table)
     assert table.rewards.tolist() == [[5, 5], [-5, -5]]
 
 
@@ -106,7 +107,7 @@ def test_scaling_removes_units_and_survives_constant_columns():
         data = walk(np.array([0, 2, 0, 1, 2]) * unit, np.array([1, 2, 3, 6]) * unit, width=2)
         table = table_for(cds.Task("a", data))
         table.observations[:, 1] = table.next_observations[:, 1] = table.actions[:, 1] = 0.1
-        scaling = fit_scaling(table)
+        scaling = fit_scaling(Statistics.of(table), tiny())
         scaling.scale_in_place(table)
         return table, scaling
 
@@ -122,5 +123,5 @@ def test_scaling_removes_units_and_survives_constant_columns():
 
 def test_rewards_are_not_shifted_where_episodes_can_end():
     table = table_for(cds.Task("a", walk([0, 1, 2], [-1000, -1000], terminal=True)))
-    fit_scaling(table).scale_in_place(table)
+    fit_scaling(Statistics.of(table), tiny()).scale_in_place(table)
     np.testing.assert_allclose(table.rewards, -1)

@@ -10,7 +10,7 @@ import numpy as np
 from cds_jax.data.dataset import Sizes
 from cds_jax.data.images.dataset import ImageDataset
 from cds_jax.data.images.shards import Shard
-from cds_jax.data.sampler import Batch
+from cds_jax.data.sampler import Batch, multi_step
 from cds_jax.data.scaling import Scaling
 from cds_jax.errors import CdsError
 
@@ -119,18 +119,16 @@ class Catalog:
 
     def gather(self, episodes: np.ndarray, steps: np.ndarray, discount: float, span: int) -> Batch:
         """Transitions [tasks, rows] over `span` logged steps, each line labelled for its task."""
-        length = self.episodes.length[episodes]
-        taken = np.minimum(span, length - steps)
-        last = steps + taken == length
-        won = last & self.episodes.successes[episodes, np.arange(len(episodes))[:, None]]
-        # A time limit does not cut off the future.
-        over = won | (last & self.episodes.terminated[episodes])
+        ends = steps[..., None] + np.arange(1, span + 1) >= self.episodes.length[episodes, None]
+        won = self.episodes.successes[episodes, np.arange(len(episodes))[:, None], None]
+        terminals = ends & (won | self.episodes.terminated[episodes, None])
+        rewards, taken, discounts = multi_step(ends & won, terminals, ends, discount)
         views, actions = self.frames(np.stack([episodes] * 2), np.stack([steps, steps + taken]))
         return Batch(
             View(views.image[0], views.state[0]),
             actions[0],
-            np.where(won, discount ** (taken - 1), 0).astype(np.float32),
+            rewards.astype(np.float32),
             View(views.image[1], views.state[1]),
-            np.where(over, 0, discount**taken).astype(np.float32),
+            discounts.astype(np.float32),
             self.episodes.source[episodes].astype(np.int32),
         )

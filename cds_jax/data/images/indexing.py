@@ -10,9 +10,9 @@ from ml_collections import ConfigDict
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.dataset import ImageDataset
 from cds_jax.data.images.shards import Shard
-from cds_jax.data.prepared import Prepared, owners_of, shares_nothing
-from cds_jax.data.scaling import Bounds, Scaling, action_range, widest
-from cds_jax.data.splits import copies_of_held_out, held_out_episodes
+from cds_jax.data.prepared import Prepared, hold_out, leave_out_copies, shares_nothing
+from cds_jax.data.scaling import Bounds, Scaling, Statistics, fit_scaling, inverse_std, widest
+from cds_jax.data.splits import held_out_episodes
 from cds_jax.data.task import Task
 from cds_jax.errors import CdsError, CdsWarning
 
@@ -45,32 +45,18 @@ def _unjudged_notes(tasks: Sequence[Task], datasets: Sequence[ImageDataset]) -> 
     ]
 
 
-def _fit_scaling(
+def _statistics(
     shards: Sequence[Shard], config: ConfigDict, bounds: Sequence[Bounds | None]
-) -> Scaling:
+) -> Statistics:
     """From the sums in the shards' indexes, without reading a frame. `bounds` are by task."""
     count, total, squares = np.sum([shard.state_sums for shard in shards], axis=0)
-    mean, gain = np.zeros(len(count)), np.ones(len(count))
-    if config.observation.normalize:
-        mean = total / count
-        spread = np.sqrt(np.maximum(squares / count - mean**2, 0))
-        gain = np.divide(1, spread, out=np.zeros_like(mean), where=spread > 1e-6 * np.abs(mean))
-    if any(column >= len(gain) for column in config.observation.ignore):
-        raise CdsError(f"observation.ignore names a column beyond the states' {len(gain)}.")
-    gain[list(config.observation.ignore)] = 0
-    extremes, allowed = np.concatenate([s.action_range for s in shards]), widest(bounds)
-    low, high = action_range(extremes, allowed)
-    if allowed is not None:  # A switch has two positions, even if the log shows only one.
-        is_stuck = np.isin(np.arange(len(low)), config.qtopt.binary_actions) & (low == high)
-        low, high = np.where(is_stuck & np.isfinite(allowed).all(axis=0), allowed, (low, high))
-    return Scaling.from_lists(
-        observation_mean=mean,
-        observation_gain=gain,
-        action_low=low,
-        action_high=high,
-        reward_gain=np.ones(len(bounds)),
-        reward_shift=np.zeros(len(bounds)),
-    )
+    mean, extremes = total / count, np.concatenate([shard.action_range for shard in shards])
+    if allowed := widest(bounds):  # A switch has two positions, even if the log shows only one.
+        is_switch = np.isin(np.arange(extremes.shape[1]), config.qtopt.binary_actions)
+        is_stuck = is_switch & (np.ptp(extremes, axis=0) == 0) & np.isfinite(allowed).all(axis=0)
+        extremes = np.vstack([extremes, np.where(is_stuck, allowed, extremes[0])])
+    states = mean, inverse_std(mean, squares / count - mean**2, resolution=1e-6)
+    return Statistics(states, extremes, (np.zeros(len(bounds)), np.ones(len(bounds))))
 
 
 def index_images(
@@ -83,27 +69,21 @@ def index_images(
     """The episodes to train on, and those held out from tasks without an environment."""
     _check(tasks, datasets, config)
     catalog = Catalog.create([task.name for task in tasks], datasets)
-    if scaling is None and shares_nothing(config, datasets):
+    if scaling is None:
         pairs = zip(datasets, action_bounds, strict=False)
-        scaling = Scaling.side_by_side([_fit_scaling(d.shards, config, [b]) for d, b in pairs])
-    scaling = scaling or _fit_scaling(catalog.shards, config, action_bounds)
-    catalog, sources = dataclasses.replace(catalog, scaling=scaling), catalog.episodes.source
-    held = np.zeros(len(sources), bool)
-    for index, task in enumerate(tasks):
-        if task.env is None:
-            held[sources == index] = held_out_episodes(
-                datasets[index].num_episodes, config.data.held_out, config.data.seed
-            )
-    copies, notes = copies_of_held_out(catalog.identities, sources, held), []
-    if len(empty := np.setdiff1d(np.arange(len(tasks)), sources[~held & ~copies])):
-        raise CdsError(
-            f"All episodes of {owners_of(tasks, datasets)[empty[0]]} are another task's held-out "
-            "episodes. Set data.held_out=0."
+        statistics = (
+            [_statistics(own.shards, config, [bounds]) for own, bounds in pairs]
+            if shares_nothing(config, datasets)
+            else _statistics(catalog.shards, config, action_bounds)
         )
-    if copies.any():
-        notes.append(f"Left out {copies.sum():,} copies of held-out episodes.")
+        scaling = fit_scaling(statistics, config, action_bounds)
+    catalog, notes = dataclasses.replace(catalog, scaling=scaling), list[str]()
+    held = hold_out(tasks, [own.num_episodes for own in datasets], config, held_out_episodes)
+    usable = leave_out_copies(
+        tasks, lambda: catalog.identities, catalog.episodes.source, held, np.ones_like(held), notes
+    )
     return Prepared(
-        catalog.select(~held & ~copies),
+        catalog.select(usable & ~held),
         catalog.select(held) if held.any() else None,
         scaling,
         catalog.select(~held).fingerprint,
