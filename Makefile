@@ -22,10 +22,12 @@ lint: .venv/installed
 results: .venv/installed
 	.venv/bin/python -m results.build
 
+# requirements.txt lists every package. It leaves out labmaze, which dm_control asks for and OGBench
+# never imports, on Python 3.13, where that has no wheel.
 .venv/installed: requirements.txt pyproject.toml
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "cds-jax needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	.venv/bin/python -m pip install --quiet --requirement requirements.txt
+	.venv/bin/python -m pip install --quiet --no-deps --requirement requirements.txt
 	.venv/bin/python -m pip install --quiet --no-deps --editable .
 	touch $@
 
