@@ -102,21 +102,26 @@ class Table(NamedTuple):
     def gather(self, rows: Array, discount: float, steps: int = 1) -> Batch:
         """The rows [tasks, rows], each line labelled for its task.
 
+        Rows of [1, rows] give a joint batch, with one line of transitions and labels for all tasks.
+
         With `steps` above 1, a row's reward and outcome are those of so many logged steps, or of
         as many as there are before its episode ends.
         """
-        tasks = jnp.arange(len(rows))[:, None]
+        tasks = jnp.arange(self.rewards.shape[1] if len(rows) == 1 else len(rows))[:, None]
         ahead = jnp.minimum(rows[..., None] + jnp.arange(steps), len(self.observations) - 1)
         rewards, ended = (x[ahead, tasks[..., None]] for x in (self.rewards, self.terminals))
         rewards, taken, discounts = multi_step(rewards, ended, self.episode_ends[ahead], discount)
         last = rows + taken - 1
-        outcomes, onward = self.next_observations[last], None
+        # A task whose backup ends before the others' has met a terminal, and needs no outcome.
+        shown = last.max(axis=0, keepdims=True) if len(rows) == 1 else last
+        outcomes, onward = self.next_observations[shown], None
         if self.doubtful is not None:
             # No row starts beyond such an ending, so a value there would be an extrapolation,
             # which feeds on itself. Going on is valued as a stall at the last observation. It
             # lasts a whole backup, or its value would fall more slowly than its neighbours'.
             doubtful = self.doubtful[last, tasks]
-            outcomes = jnp.where(doubtful[..., None], self.observations[last], outcomes)
+            stalls = doubtful.any(axis=0, keepdims=True) if len(rows) == 1 else doubtful
+            outcomes = jnp.where(stalls[..., None], self.observations[shown], outcomes)
             reach = doubtful * discount**taken
             stall = self.rewards[last, tasks] * np.sum(discount ** np.arange(steps))
             onward = Onward(reach * stall, reach * discount**steps)
@@ -129,8 +134,8 @@ class Table(NamedTuple):
             self.sources(rows),
             onward,
             NextActions(
-                self.actions[jnp.minimum(last + 1, len(self.actions) - 1)],
-                1.0 - self.episode_ends[last],
+                self.actions[jnp.minimum(shown + 1, len(self.actions) - 1)],
+                1.0 - self.episode_ends[shown],
             ),
         )
 

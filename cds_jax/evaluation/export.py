@@ -51,7 +51,7 @@ class _Graph:
         angles = self("Concat", *scaled, axis=1)
         return self("Concat", x, self("Sin", angles), self("Cos", angles), axis=1)
 
-    def perceptron(self, x: str, params: Params, separate: bool = False) -> str:
+    def mlp(self, x: str, params: Params, separate: bool = False) -> str:
         """With `separate`, every task's network sees every row, giving [tasks, rows, size]."""
         for name in ["input", *(f"hidden_{i}" for i in range(1, len(params) - 1)), "output"]:
             kernel, bias = params[name]["kernel"], params[name]["bias"]
@@ -97,7 +97,7 @@ def _actions(graph: _Graph, policy: Policy, task: str) -> str:
     x = graph.features(x, learner.architecture)
     if isinstance(learner, Encoded):
         ones = np.ones(learner.acl.outputs, np.float32)
-        x = graph.perceptron(x, state.encoder)
+        x = graph.mlp(x, state.encoder)
         x = graph("LayerNormalization", x, ones, epsilon=LAYER_NORM_EPSILON)
         learner, state = learner.inner, state.inner
     if not isinstance(learner, Iql | Rebrac | ActorCritic):
@@ -108,10 +108,16 @@ def _actions(graph: _Graph, policy: Policy, task: str) -> str:
     one_hot = graph("Gather", np.eye(shape.tasks, dtype=np.float32), task)
     if shape.separate:
         chosen = graph("Unsqueeze", graph("Transpose", one_hot), np.array([2], np.int64))
-        by_task = graph("Mul", graph.perceptron(x, actor, separate=True), chosen)
+        by_task = graph("Mul", graph.mlp(x, actor, separate=True), chosen)
         x = graph("ReduceSum", by_task, np.array([0], np.int64), keepdims=0)
+    elif shape.heads:
+        output = {k: v.reshape(*v.shape[:-2], -1) for k, v in actor["output"].items()}
+        sizes = np.array([0, -1, shape.tasks], np.int64)
+        by_task = graph("Reshape", graph.mlp(x, {**actor, "output": output}), sizes)
+        chosen = graph("Mul", by_task, graph("Unsqueeze", one_hot, np.array([1], np.int64)))
+        x = graph("ReduceSum", chosen, np.array([2], np.int64), keepdims=0)
     else:
-        x = graph.perceptron(graph("Concat", x, one_hot, axis=1), actor)
+        x = graph.mlp(graph("Concat", x, one_hot, axis=1), actor)
     x = graph("Tanh", graph("Gather", x, np.arange(shape.action_size, dtype=np.int64), axis=1))
     radius, centre, floor, ceiling = map(
         graph.of_task, (scaling.action_radius, scaling.action_centre, *scaling.action_limits)

@@ -45,6 +45,8 @@ class Learner(abc.ABC):
     """
 
     takes_images: ClassVar[bool] = False
+    # Whether it can learn from a joint batch, whose states and actions are [1, rows, size].
+    takes_joint_batches: ClassVar[bool] = False
 
     architecture: Architecture
     on_one_cpu: bool

@@ -2,15 +2,23 @@
 
 import dataclasses
 import functools
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from cds_jax.config.settings import NON_NEGATIVE, OPEN_FRACTION, POSITIVE, setting
+from cds_jax.config.settings import NON_NEGATIVE, OPEN_FRACTION, POSITIVE, UNDER_ONE, setting
 from cds_jax.data.sampler import Batch
-from cds_jax.learners.base import Finish, Metrics, TwoStageLearner, bellman_loss, normalized_q
+from cds_jax.learners.base import (
+    Finish,
+    Metrics,
+    TwoStageLearner,
+    bellman_loss,
+    normalized_q,
+    weighted_mean,
+)
 from cds_jax.learners.distributions import LOG_STD_RANGE, gaussian_log_density
 from cds_jax.learners.networks import Params, TaskNetwork
 from cds_jax.learners.trainable import Trainable
@@ -29,11 +37,27 @@ def expectile_loss(error: Array, expectile: float) -> Array:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Iql(TwoStageLearner):
+    takes_joint_batches: ClassVar[bool] = True
+
     actor_rate: float = setting(5e-4, "The actor's learning rate.", POSITIVE)
     critic_rate: float = setting(5e-4, "The critics' learning rate.", POSITIVE)
     expectile: float = setting(0.7, "The expectile of Q that V is fitted to.", OPEN_FRACTION)
     inverse_temperature: float = setting(3.0, "Multiplies advantages in awr.", NON_NEGATIVE)
+    normalize_advantages: bool | None = setting(
+        None,
+        "Divides each task's advantages by their standard deviation first. A run does so unless "
+        "inverse_temperature is given.",
+    )
     max_weight: float = setting(100.0, "Caps the exponentiated advantage.", POSITIVE)
+    ascent: float = setting(
+        0.0,
+        "Moves the mean of awr up the gradient of Q by this many standard deviations of its "
+        "actions.",
+        UNDER_ONE,
+    )
+    max_value: float | None = setting(
+        None, "Caps the next value in a backup. A run takes the most that the rewards can sum to."
+    )
     trust_outcomes: bool = setting(
         False,
         "Values an action by what followed it in the log, in place of Q. That is sharper where "
@@ -93,12 +117,42 @@ class Iql(TwoStageLearner):
         params = state.critics.params if self.trust_outcomes else state.target_critics
         return self.critics(params, observations, actions).min(axis=0)
 
-    def awr_loss(self, actor: Params, batch: Batch, advantage: Array) -> Array:
+    def awr_weights(self, advantage: Array, weights: Array) -> Array:
+        if self.normalize_advantages:
+            centred = advantage - weighted_mean(advantage, weights)[:, None]
+            advantage /= jnp.sqrt(weighted_mean(centred**2, weights))[:, None] + 1e-8
+        return weights * jnp.minimum(jnp.exp(self.inverse_temperature * advantage), self.max_weight)
+
+    def ascent_step(self, critics: Params, observations: Array, mean: Array, std: Array) -> Array:
+        """The step of `ascent` standard deviations that raises Q the most, to first order.
+
+        Its size does not depend on the units of Q. In a joint batch each state serves one task, for
+        one pass through the critics, and the step is so much longer there.
+        """
+        tasks, rows = mean.shape[:2]
+        lines = len(observations)
+        serves = (np.arange(rows) * tasks // rows == np.arange(tasks)[:, None]) | (lines == tasks)
+        actions = mean if lines == tasks else jnp.sum(serves[..., None] * mean, 0, keepdims=True)
+        slope = std * jax.grad(
+            lambda a: jnp.sum(serves * self.critics(critics, observations, a).mean(axis=0))
+        )(actions)
+        direction = slope / (jnp.linalg.norm(slope, axis=-1, keepdims=True) + 1e-12)
+        return self.ascent * tasks / lines * serves[..., None] * std * direction
+
+    def awr_loss(
+        self, actor: Params, state: IqlState, batch: Batch, weights: Array, advantage: Array
+    ) -> Array:
         """Advantage-weighted regression: clones the logged actions that did better than V."""
-        emphasis = jnp.minimum(jnp.exp(self.inverse_temperature * advantage), self.max_weight)
-        return -emphasis * gaussian_log_density(
-            batch.actions, *self._policy(actor, batch.observations)
-        )
+        weights = self.awr_weights(advantage, weights)
+        mean, log_std = self._policy(actor, batch.observations)
+        fit = gaussian_log_density(batch.actions, mean, log_std)
+        if self.ascent:
+            fixed, shares = jax.lax.stop_gradient(mean), weights / (weights.sum(1)[:, None] + 1e-30)
+            std = jnp.sqrt(jnp.sum(shares[..., None] * (batch.actions - fixed) ** 2, 1))[:, None]
+            step = self.ascent_step(state.critics.params, batch.observations, fixed, std)
+            # The gradient of cloning the logged action plus that step, for the mean alone.
+            fit += jnp.sum(jax.lax.stop_gradient(step / jnp.exp(2 * log_std)) * (mean - fixed), -1)
+        return -weights * fit
 
     def ddpg_bc_loss(self, actor: Params, critics: Params, batch: Batch, weights: Array) -> Array:
         """Climbs Q while it clones the data with a Gaussian of unit variance (Park et al. 2024)."""
@@ -115,7 +169,7 @@ class Iql(TwoStageLearner):
         self, state: IqlState, batch: Batch, q: Array, weights: Array
     ) -> tuple[IqlState, Metrics]:
         next_values = self.value(state.value.params, batch.next_observations)[..., 0]
-        target = batch.target(next_values)
+        target = batch.target(jnp.clip(next_values, max=self.max_value))
         worth = target if self.trust_outcomes else q
 
         def value_loss(params: Params) -> tuple[Array, Array]:
@@ -128,7 +182,7 @@ class Iql(TwoStageLearner):
 
         def actor_loss(params: Params, advantage: Array) -> Array:
             if self.extraction == "awr":
-                return jnp.mean(weights * self.awr_loss(params, batch, advantage))
+                return jnp.mean(self.awr_loss(params, state, batch, weights, advantage))
             return jnp.mean(
                 weights * self.ddpg_bc_loss(params, state.critics.params, batch, weights)
             )

@@ -33,6 +33,11 @@ class Architecture:
     layer_norm: bool = setting(True, "Normalises the layers of critics and value networks.")
     orthogonal: bool = setting(False, "Draws orthogonal initial weights in place of LeCun's.")
     separate: bool = setting(False, "Gives each task its own networks in place of a one-hot input.")
+    heads: bool | None = setting(
+        None,
+        "Gives the tasks one trunk and an output layer each, in place of a one-hot input. IQL then "
+        "learns every task from each pass over a transition, so a run chooses it for IQL.",
+    )
     fourier_inputs: tuple[int, ...] = setting(
         (), "The observation columns whose sines and cosines are appended.", NON_NEGATIVE
     )
@@ -52,6 +57,8 @@ class Architecture:
         for field in ("network", "acl"):
             if not config[field].hidden:
                 raise CdsError(f"{field}.hidden needs at least one layer, such as (256, 256).")
+        if config.network.heads and config.network.separate:
+            raise CdsError("network.heads and network.separate exclude each other.")
 
     def __post_init__(self) -> None:
         if any(column >= self.observation_size for column in self.fourier_inputs):
@@ -79,6 +86,7 @@ class Mlp(nn.Module):
     architecture: Architecture
     outputs: int
     layer_norm: bool
+    heads: tuple[int, ...] = ()  # A last axis of the outputs, if there is one.
 
     @nn.compact
     def __call__(self, states: Array, actions: Array | None = None) -> Array:
@@ -102,14 +110,14 @@ class Mlp(nn.Module):
             x = layer_norm_relu(x) if self.layer_norm else nn.relu(x)
 
         small = nn.initializers.variance_scaling(1e-2, "fan_in", "uniform")
-        head = nn.Dense(self.outputs, kernel_init=small, precision="highest", name="output")
-        y = head(x)
-        return y if actions is None else y.reshape(*actions.shape[:-1], self.outputs)
+        features = self.outputs, *self.heads
+        y = nn.DenseGeneral(features, kernel_init=small, precision="highest", name="output")(x)
+        return y if actions is None else y.reshape(*actions.shape[:-1], *features)
 
 
 @dataclasses.dataclass(frozen=True)
 class TaskNetwork:
-    """An MLP that knows the task: by a one-hot input, or by having weights for each."""
+    """An MLP that knows the task: by a one-hot input, or by a head or all weights for each."""
 
     architecture: Architecture
     outputs: int
@@ -119,7 +127,8 @@ class TaskNetwork:
 
     @property
     def _module(self) -> Mlp:
-        return Mlp(self.architecture, self.outputs, self.layer_norm)
+        shape = self.architecture
+        return Mlp(shape, self.outputs, self.layer_norm, (shape.tasks,) if shape.heads else ())
 
     def init(self, key: Array) -> Params:
         shape = self.architecture
@@ -128,9 +137,8 @@ class TaskNetwork:
         if shape.separate:
             keys = jax.random.split(key, shape.tasks)
             return jax.vmap(lambda k: self._module.init(k, states, actions)["params"])(keys)
-        return self._module.init(key, jnp.pad(states, ((0, 0), (0, shape.tasks))), actions)[
-            "params"
-        ]
+        states = states if shape.heads else jnp.pad(states, ((0, 0), (0, shape.tasks)))
+        return self._module.init(key, states, actions)["params"]
 
     def __call__(
         self,
@@ -143,19 +151,26 @@ class TaskNetwork:
 
         Args:
             params: From `init`.
-            observations: [tasks, rows, size].
+            observations: [tasks, rows, size]. With heads, [1, rows, size] serves all tasks at once.
             actions: [tasks, rows, proposals, size]; the result then has that third axis too.
             tasks: Which task each entry of the first axis is. All of them in order by default.
         """
         shape = self.architecture
         states = shape.features(observations)
-        if not shape.separate:
-            count, rows = observations.shape[:2]
-            one_hot = jax.nn.one_hot(jnp.arange(count) if tasks is None else tasks, shape.tasks)
+        if actions is not None:
+            states = jnp.broadcast_to(states, (len(actions), *states.shape[1:]))
+        count, rows = states.shape[:2]
+        one_hot = jax.nn.one_hot(jnp.arange(count) if tasks is None else tasks, shape.tasks)
+        if shape.separate:
+            params = params if tasks is None else jax.tree.map(lambda x: x[tasks], params)
+        elif not shape.heads:
             states = jnp.concatenate([states, jnp.repeat(one_hot[:, None], rows, axis=1)], axis=-1)
-        elif tasks is not None:
-            params = jax.tree.map(lambda x: x[tasks], params)
-        return split_rows(self._apply, shape.mesh)(params, states, actions) * self.output_scale
+        y = split_rows(self._apply, shape.mesh)(params, states, actions) * self.output_scale
+        if not shape.heads:
+            return y
+        if count == 1 and tasks is None:
+            return jnp.moveaxis(y[0], -1, 0)
+        return jnp.sum(y * jnp.expand_dims(one_hot, range(1, y.ndim - 1)), axis=-1)
 
     def _apply(self, params: Params, states: Array, actions: Array | None) -> Array:
         def apply(params: Params, states: Array, actions: Array | None) -> Array:

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
 from cds_jax.data.images.catalog import Catalog
+from cds_jax.data.joint import JointSampler
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.learners import make_learner
 from cds_jax.learners.base import Learner, Metrics, State
@@ -54,12 +55,13 @@ def rule_inputs(
     def q(actions: Array) -> Array:
         return learner.conservative_q(state, observations, actions, key)
 
-    return Values(
-        q=q(actions),
-        policy_q=q(learner.act(state, observations, key)),
-        q_by_task=learner.q_by_task(state, observations, actions, key),
-        same_skill=same_skill,
+    logged = q(actions)
+    q_by_task = (
+        jnp.repeat(logged[:, None], len(logged), axis=1)  # A joint batch has all of them already.
+        if len(actions) < len(logged)
+        else learner.q_by_task(state, observations, actions, key)
     )
+    return Values(logged, q(learner.act(state, observations, key)), q_by_task, same_skill)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +80,7 @@ class Trainer:
         alternating: Whether own and borrowed rows take turns. Otherwise all own rows come first.
         seed_mesh: In place of `mesh`, the devices among which whole seeds are divided.
         one_core_each: Whether the devices are a CPU's cores, and so must start no threads.
+        joint: Draws the batches, if all tasks learn from the same transitions.
     """
 
     learner: Learner
@@ -91,6 +94,7 @@ class Trainer:
     alternating: bool = False
     seed_mesh: Mesh | None = None
     one_core_each: bool = False
+    joint: JointSampler | None = None
 
     @classmethod
     def create(
@@ -113,6 +117,11 @@ class Trainer:
         )
         own, horizon = config.batch_size - shared, (config.discount, config.backup_steps)
         trainer = cls(learner, sharing, tuple(skills), own, shared, *horizon, mesh)
+        if shared and config.network.heads and learner.takes_joint_batches:
+            assert isinstance(table, Table)
+            joint = JointSampler.create(table, own)
+            if len(joint.sizes) * own % (mesh.size if mesh else 1) == 0:
+                trainer = dataclasses.replace(trainer, joint=joint)
         return dataclasses.replace(trainer, seed_mesh=seed_mesh, one_core_each=one_core_each)
 
     def init(self, seed: Array | int) -> TrainState:
@@ -128,10 +137,15 @@ class Trainer:
     def draw(self, state: TrainState, table: Table) -> tuple[Array, Array]:
         """The rows [tasks, rows] and the keys of the update that follows `state`."""
         keys = state.step_keys()
-        return table.sample_rows(keys[0], self.own, self.shared), keys
+        return self._sample_rows(table, keys[0]), keys
+
+    def _sample_rows(self, table: Table, key: Array) -> Array:
+        if self.joint:
+            return self.joint.sample_rows(key)
+        return table.sample_rows(key, self.own, self.shared)
 
     def sample(self, table: Table, key: Array) -> Batch:
-        return self.gather(table, table.sample_rows(key, self.own, self.shared))
+        return self.gather(table, self._sample_rows(table, key))
 
     def gather(self, table: Table, rows: Array) -> Batch:
         if self.mesh is None:
@@ -158,13 +172,15 @@ class Trainer:
         self, values: Values, state: SharingState, key: Array
     ) -> tuple[Array, SharingState, Metrics]:
         values = self._whole(values)  # One exchange, after which every device weighs all rows.
-        if not self.alternating:
+        if not (self.alternating or self.joint):
             return self.sharing.weigh(values, self.own, state, key)
         # Values are put in the rule's order, not images, which would cross between devices.
         order = np.argsort(np.arange(self.own + self.shared) % 2, kind="stable")
-        values = jax.tree.map(lambda x: x[..., order], values)
+        order = self.joint.own_first if self.joint else order
+        tasks = np.arange(len(self.skills))[:, None]
+        values = jax.tree.map(lambda x: x[..., tasks, order], values)
         weights, state, metrics = self.sharing.weigh(values, self.own, state, key)
-        return weights[:, np.argsort(order)], state, metrics
+        return weights[tasks, np.argsort(order)], state, metrics
 
     def update(self, state: TrainState, table: Table) -> tuple[TrainState, Metrics]:
         return self._update_on(state, table, *self.draw(state, table))
@@ -185,11 +201,11 @@ class Trainer:
         )
         weights, sharing, metrics = self._weigh(values._replace(q=q), state.sharing, keys[2])
         weights = self._whole(weights)
-        learner, losses = finish_update(weights)
+        learner, losses = finish_update(weights * self.joint.importance if self.joint else weights)
 
         from_source = jax.nn.one_hot(batch.sources, len(self.skills) + 1)
         metrics["weight_total"] = (weights[..., None] * from_source).sum(axis=1)
-        metrics["weight_rows"] = from_source.sum(axis=1)
+        metrics["weight_rows"] = (jnp.ones_like(weights)[..., None] * from_source).sum(axis=1)
         return TrainState(state.step + 1, state.key, learner, sharing), metrics | losses
 
     def run(self, state: TrainState, table: Table, steps: Array) -> tuple[TrainState, Metrics]:
