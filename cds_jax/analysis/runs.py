@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 from cds_jax.config import flatten
-from cds_jax.config.fields import OPEN_VALUES
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.record import FREE_FIELDS, RunRecord
 from cds_jax.sharing import RULES
@@ -64,7 +63,7 @@ class Runs:
 def settings_of(run: FinishedRun) -> dict[str, Any]:
     """The fields that shape the result, apart from the seed. Those that the run chose are open."""
     return {
-        field: OPEN_VALUES.get(field) if field in run.record.chosen else value
+        field: "auto" if field in run.record.chosen else value
         for field, value in flatten(run.record.config).items()
         if field != "seed" and (field == "steps" or not FREE_FIELDS.fullmatch(field))
     }

@@ -16,7 +16,7 @@ from ml_collections import ConfigDict
 from cds_jax.benchmark.outline import Outline
 from cds_jax.benchmark.topology import Topology
 from cds_jax.config import update
-from cds_jax.config.fields import left_open
+from cds_jax.config.schema import left_open
 from cds_jax.data.sampler import Table
 from cds_jax.errors import CdsError, import_extra
 from cds_jax.learners.parallel import ROWS

@@ -21,15 +21,6 @@ def flatten(section: ConfigDict | Mapping[str, Any], prefix: str = "") -> dict[s
     return flat
 
 
-# The value that leaves each of these fields for a run to choose.
-OPEN_VALUES = {"network.value_scale": None, "network.dtype": "auto"}
-
-
-def left_open(config: ConfigDict) -> list[str]:
-    values = flatten(config)
-    return [field for field, value in OPEN_VALUES.items() if values[field] == value]
-
-
 def update(config: ConfigDict, values: Mapping[str, Any], add: bool = False) -> ConfigDict:
     """Sets fields by their dotted names. Only with `add` may they be new."""
     for path, value in values.items():

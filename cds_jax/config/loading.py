@@ -10,6 +10,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from cds_jax.config import flatten, update
+from cds_jax.config.schema import all_settings
 from cds_jax.errors import CdsError, unknown
 from cds_jax.installation import shipped
 
@@ -92,6 +93,8 @@ def _parse(config: ConfigDict, field: str, text: str) -> Any:
         raise unknown("config field", field, [f for f in values if f.startswith(section)] or values)
     parent, _, name = field.rpartition(".")
     kind = (config[parent] if parent else config).get_type(name)
+    if text == "auto" and (own := all_settings().get(field)) and own.chosen:
+        return own.default
     if text == "None" or (text == "none" and kind is not str):
         return None
     try:

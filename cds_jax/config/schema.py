@@ -94,6 +94,12 @@ def default_config() -> ConfigDict:
     return config.lock()
 
 
+def left_open(config: ConfigDict) -> list[str]:
+    """The fields that a run will choose for itself."""
+    values = flatten(config)
+    return [name for name, own in all_settings().items() if own.is_open(values.get(name, ""))]
+
+
 def validate(config: ConfigDict) -> None:
     """Refuses settings that cannot work, naming the field."""
     values, settings = flatten(config), all_settings()

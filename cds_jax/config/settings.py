@@ -34,18 +34,30 @@ UNDER_ONE = Bounds("0 or more, and under 1", lambda x: 0 <= x < 1)
 SEED = Bounds("from 0 to 2^32 - 1", lambda x: 0 <= x < 2**32)
 
 
-def setting(default: Any, meaning: str, bounds: Bounds | None = None) -> Any:
+class OpenInt(int):
+    """A default that a run may replace. It reads as a number, and any number set over it stays."""
+
+
+class OpenFloat(float):
+    """The same for a float."""
+
+
+def setting(default: Any, meaning: str, bounds: Bounds | None = None, chosen: bool = False) -> Any:
     """A dataclass field that is a field of the config too.
 
     It is a bool, int, float, str, `Literal` of strings or `tuple[int, ...]`, perhaps `| None`.
+    A run works out a `chosen` setting from its data, unless the user gives a value.
     """
-    return dataclasses.field(default=default, metadata={"setting": (meaning, bounds)})
+    if chosen and type(default) in (int, float):
+        default = OpenInt(default) if type(default) is int else OpenFloat(default)
+    return dataclasses.field(default=default, metadata={"setting": (meaning, bounds, chosen)})
 
 
 class Setting(NamedTuple):
     default: Any
     meaning: str
     bounds: Bounds | None
+    chosen: bool
     kind: type
     optional: bool
     choices: tuple[str, ...]
@@ -56,9 +68,12 @@ class Setting(NamedTuple):
         options = typing.get_args(hint) if is_union else (hint,)
         kind = typing.get_origin(options[0]) or options[0]
         choices = typing.get_args(options[0]) if kind is Literal else ()
-        meaning, bounds = field.metadata["setting"]
-        optional = type(None) in options
-        return cls(field.default, meaning, bounds, str if choices else kind, optional, choices)
+        typed = str if choices else kind, type(None) in options, choices
+        meaning, bounds, chosen = field.metadata["setting"]
+        return cls(field.default, meaning, bounds, chosen, *typed)
+
+    def is_open(self, value: Any) -> bool:
+        return self.chosen and (isinstance(value, OpenInt | OpenFloat) or value in (None, "auto"))
 
     def check(self, field: str, value: Any) -> None:
         if value is None:

@@ -19,8 +19,10 @@ class Sampling:
         "The transitions for each task in a batch. Half are its own and half are borrowed.",
         Bounds("even, and 2 or more", lambda x: x >= 2 and x % 2 == 0),
     )
-    discount: float = setting(0.99, "The discount of future rewards.", FRACTION)
-    backup_steps: int = setting(3, "The logged steps that a Bellman target spans.", POSITIVE)
+    discount: float = setting(0.99, "The discount of future rewards.", FRACTION, chosen=True)
+    backup_steps: int = setting(
+        3, "The logged steps that a Bellman target spans.", POSITIVE, chosen=True
+    )
 
 
 class Onward(NamedTuple):

@@ -10,8 +10,9 @@ import numpy as np
 from cds_jax.errors import CdsError, import_extra
 from cds_jax.evaluation.policy import Policy, TunedPolicy, load_policy
 from cds_jax.learners.actor_critic import ActorCritic
+from cds_jax.learners.distributions import LOG_STD_RANGE
 from cds_jax.learners.encoded import Encoded, Standardised
-from cds_jax.learners.iql import Iql
+from cds_jax.learners.iql import SMALLEST_NORM, Iql, IqlState
 from cds_jax.learners.layers import LAYER_NORM_EPSILON
 from cds_jax.learners.networks import Architecture, Params
 from cds_jax.learners.rebrac import Rebrac
@@ -42,6 +43,17 @@ class _Graph:
     def of_task(self, vectors: np.ndarray) -> str | np.ndarray:
         """One vector for all tasks as it is, or from [tasks, size] that of each row's task."""
         return self("Gather", vectors, self.task) if vectors.ndim > 1 else vectors
+
+    def mean(self, x: str) -> str:
+        return self("ReduceMean", x, axes=[-1])
+
+    def one_hot(self, tasks: int) -> str:
+        return self("Gather", np.eye(tasks, dtype=np.float32), self.task)
+
+    def pick(self, x: str, tasks: int) -> str:
+        """From [tasks, rows, size], the line of each row's task."""
+        chosen = self("Unsqueeze", self("Transpose", self.one_hot(tasks)), np.array([2], np.int64))
+        return self("ReduceSum", self("Mul", x, chosen), np.array([0], np.int64), keepdims=0)
 
     def features(self, x: str, shape: Architecture) -> str:
         if not shape.fourier_inputs:
@@ -78,6 +90,52 @@ class _Graph:
         return model
 
 
+def _slope(graph: _Graph, shape: Architecture, critics: Params, states: str, actions: str) -> str:
+    """The gradient of the critics' sum in the actions, as a backward pass written out.
+
+    Arrays are [critics, rows, size], or for separate networks [critics, tasks, rows, size].
+    """
+    names = ["input", *(f"hidden_{i}" for i in range(1, len(shape.hidden)))]
+    x, saved = states, []
+    for name in names:
+        layer = critics[name]
+        x = graph("Add", graph("MatMul", x, layer["kernel"]), layer["bias"][..., None, :])
+        if name == "input":
+            x = graph("Add", x, graph("MatMul", actions, critics["action"]["kernel"]))
+        std = None
+        if shape.layer_norm:
+            x = graph("Sub", x, graph.mean(x))
+            variance = graph.mean(graph("Mul", x, x))
+            std = graph("Sqrt", graph("Add", variance, np.array(LAYER_NORM_EPSILON, np.float32)))
+            x = graph("Div", x, std)
+        saved.append((x, std))
+        x = graph("Relu", x)
+
+    head = critics["output"]["kernel"]
+    slope: Any = head.swapaxes(-1, -2)
+    if shape.heads:
+        slope = graph("Gather", head[:, :, 0].swapaxes(-1, -2), graph.task, axis=1)
+    for name, (x, std) in reversed(list(zip(["action", *names[1:]], saved, strict=True))):
+        slope = graph("Mul", slope, graph("Relu", graph("Sign", x)))
+        if std:
+            along = graph("Mul", x, graph.mean(graph("Mul", slope, x)))
+            slope = graph("Div", graph("Sub", graph("Sub", slope, graph.mean(slope)), along), std)
+        slope = graph("MatMul", slope, critics[name]["kernel"].swapaxes(-1, -2))
+    slope = graph("ReduceSum", slope, np.array([0], np.int64), keepdims=0)
+    return graph.pick(slope, shape.tasks) if shape.separate else slope
+
+
+def _ascend(graph: _Graph, learner: Iql, state: IqlState, states: str, mean: str) -> str:
+    """As `Iql.ascend`."""
+    std = graph.of_task(np.exp(np.clip(state.actor.params["log_std"][:, 0], *LOG_STD_RANGE)))
+    slope = _slope(graph, learner.architecture, state.critics.params, states, mean)
+    slope = graph("Mul", slope, std)
+    norm = graph("Add", graph("ReduceL2", slope, axes=[-1]), np.array(SMALLEST_NORM, np.float32))
+    step = graph("Mul", graph("Div", slope, norm), np.array(learner.ascent, np.float32))
+    moved = graph("Add", mean, graph("Mul", step, std))
+    return graph("Clip", moved, np.array(-1, np.float32), np.array(1, np.float32))
+
+
 def _actions(graph: _Graph, policy: Policy, task: str) -> str:
     """Adds a run's actor. `task` is the node that numbers tasks as that run does."""
     graph.task = task
@@ -105,20 +163,19 @@ def _actions(graph: _Graph, policy: Policy, task: str) -> str:
 
     shape = learner.architecture
     actor = state.actor.params["mean"] if isinstance(learner, Iql) else state.actor.params
-    one_hot = graph("Gather", np.eye(shape.tasks, dtype=np.float32), task)
+    states = x
     if shape.separate:
-        chosen = graph("Unsqueeze", graph("Transpose", one_hot), np.array([2], np.int64))
-        by_task = graph("Mul", graph.mlp(x, actor, separate=True), chosen)
-        x = graph("ReduceSum", by_task, np.array([0], np.int64), keepdims=0)
+        x = graph.pick(graph.mlp(states, actor, separate=True), shape.tasks)
     elif shape.heads:
-        output = {k: v.reshape(*v.shape[:-2], -1) for k, v in actor["output"].items()}
-        sizes = np.array([0, -1, shape.tasks], np.int64)
-        by_task = graph("Reshape", graph.mlp(x, {**actor, "output": output}), sizes)
-        chosen = graph("Mul", by_task, graph("Unsqueeze", one_hot, np.array([1], np.int64)))
-        x = graph("ReduceSum", chosen, np.array([2], np.int64), keepdims=0)
+        heads = {name: np.moveaxis(v, -1, 0) for name, v in actor["output"].items()}
+        heads["bias"] = heads["bias"][:, None]
+        x = graph.pick(graph.mlp(states, {**actor, "output": heads}), shape.tasks)
     else:
-        x = graph.mlp(graph("Concat", x, one_hot, axis=1), actor)
+        states = graph("Concat", states, graph.one_hot(shape.tasks), axis=1)
+        x = graph.mlp(states, actor)
     x = graph("Tanh", graph("Gather", x, np.arange(shape.action_size, dtype=np.int64), axis=1))
+    if isinstance(learner, Iql) and learner.ascent:
+        x = _ascend(graph, learner, state, states, x)
     radius, centre, floor, ceiling = map(
         graph.of_task, (scaling.action_radius, scaling.action_centre, *scaling.action_limits)
     )

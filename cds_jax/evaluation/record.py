@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 
 from cds_jax import __version__
 from cds_jax.config import default_config, flatten, update
-from cds_jax.config.fields import left_open
+from cds_jax.config.schema import left_open
 from cds_jax.data.dataset import Dataset, Layout, Sizes
 from cds_jax.data.scaling import Scaling
 from cds_jax.errors import CdsError, refuse_newer_format
@@ -27,7 +27,12 @@ FREE_FIELDS = re.compile(
     r"steps|domain|.*\.path|stream\.(threads|prefetch)|(eval|checkpoint|log|devices)\..*"
 )
 # What runs did before these fields existed.
-FORMER_BEHAVIOUR = {"network.value_scale": 1.0}
+FORMER_BEHAVIOUR = {
+    "network.value_scale": 1.0,
+    "network.heads": False,
+    "iql.normalize_advantages": False,
+    "iql.ascent": 0.0,
+}
 PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "mujoco", "gymnasium")
 
 

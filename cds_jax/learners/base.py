@@ -57,7 +57,10 @@ class Learner(abc.ABC):
         Bounds("above 0 and at most 1", lambda x: 0 < x <= 1),
     )
     final_rate_share: float = setting(
-        1.0, "Learning rates fall along a cosine to this share of their first value.", FRACTION
+        1.0,
+        "Learning rates fall along a cosine to this share of their first value.",
+        FRACTION,
+        chosen=True,
     )
     actor_decay: float = setting(0.0, "The actor's weight decay, as in AdamW.", NON_NEGATIVE)
 

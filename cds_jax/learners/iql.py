@@ -6,10 +6,9 @@ from typing import ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from cds_jax.config.settings import NON_NEGATIVE, OPEN_FRACTION, POSITIVE, UNDER_ONE, setting
+from cds_jax.config.settings import NON_NEGATIVE, OPEN_FRACTION, POSITIVE, setting
 from cds_jax.data.sampler import Batch
 from cds_jax.learners.base import (
     Finish,
@@ -22,6 +21,8 @@ from cds_jax.learners.base import (
 from cds_jax.learners.distributions import LOG_STD_RANGE, gaussian_log_density
 from cds_jax.learners.networks import Params, TaskNetwork
 from cds_jax.learners.trainable import Trainable
+
+SMALLEST_NORM = 1e-12
 
 
 class IqlState(NamedTuple):
@@ -39,25 +40,25 @@ def expectile_loss(error: Array, expectile: float) -> Array:
 class Iql(TwoStageLearner):
     takes_joint_batches: ClassVar[bool] = True
 
-    actor_rate: float = setting(5e-4, "The actor's learning rate.", POSITIVE)
-    critic_rate: float = setting(5e-4, "The critics' learning rate.", POSITIVE)
-    expectile: float = setting(0.7, "The expectile of Q that V is fitted to.", OPEN_FRACTION)
-    inverse_temperature: float = setting(3.0, "Multiplies advantages in awr.", NON_NEGATIVE)
+    actor_rate: float = setting(5e-4, "The actor's learning rate.", POSITIVE, chosen=True)
+    critic_rate: float = setting(5e-4, "The critics' learning rate.", POSITIVE, chosen=True)
+    expectile: float = setting(
+        0.7, "The expectile of Q that V is fitted to.", OPEN_FRACTION, chosen=True
+    )
+    inverse_temperature: float = setting(
+        3.0, "Multiplies advantages in awr.", NON_NEGATIVE, chosen=True
+    )
     normalize_advantages: bool | None = setting(
-        None,
-        "Divides each task's advantages by their standard deviation first. A run does so unless "
-        "inverse_temperature is given.",
+        None, "Divides each task's advantages by their standard deviation first.", chosen=True
     )
     max_weight: float = setting(100.0, "Caps the exponentiated advantage.", POSITIVE)
     ascent: float = setting(
         0.0,
-        "Moves the mean of awr up the gradient of Q by this many standard deviations of its "
-        "actions.",
-        UNDER_ONE,
+        "The policy moves the actor's mean up the gradient of Q by this many standard deviations.",
+        NON_NEGATIVE,
+        chosen=True,
     )
-    max_value: float | None = setting(
-        None, "Caps the next value in a backup. A run takes the most that the rewards can sum to."
-    )
+    max_value: float | None = setting(None, "Caps the next value in a backup.", chosen=True)
     trust_outcomes: bool = setting(
         False,
         "Values an action by what followed it in the log, in place of Q. That is sharper where "
@@ -98,6 +99,17 @@ class Iql(TwoStageLearner):
         mean = jnp.tanh(self.actor(actor["mean"], observations, tasks=tasks))
         return mean, jnp.broadcast_to(jnp.clip(log_std, *LOG_STD_RANGE), mean.shape)
 
+    def ascend(
+        self, critics: Params, observations: Array, mean: Array, std: Array, tasks: Array | None
+    ) -> Array:
+        """The action within `ascent` standard deviations of the mean that raises Q the most.
+
+        That is one step along the natural gradient. Its size does not depend on the units of Q.
+        """
+        slope = std * jax.grad(lambda a: self.critics(critics, observations, a, tasks).sum())(mean)
+        direction = slope / (jnp.linalg.norm(slope, axis=-1, keepdims=True) + SMALLEST_NORM)
+        return jnp.clip(mean + self.ascent * std * direction, -1, 1)
+
     def act(
         self,
         state: IqlState,
@@ -106,6 +118,8 @@ class Iql(TwoStageLearner):
         tasks: Array | None = None,
     ) -> Array:
         mean, log_std = self._policy(state.actor.params, observations, tasks)
+        if self.ascent:
+            mean = self.ascend(state.critics.params, observations, mean, jnp.exp(log_std), tasks)
         if key is None:
             return mean
         return jnp.clip(mean + jnp.exp(log_std) * jax.random.normal(key, mean.shape), -1, 1)
@@ -123,36 +137,10 @@ class Iql(TwoStageLearner):
             advantage /= jnp.sqrt(weighted_mean(centred**2, weights))[:, None] + 1e-8
         return weights * jnp.minimum(jnp.exp(self.inverse_temperature * advantage), self.max_weight)
 
-    def ascent_step(self, critics: Params, observations: Array, mean: Array, std: Array) -> Array:
-        """The step of `ascent` standard deviations that raises Q the most, to first order.
-
-        Its size does not depend on the units of Q. In a joint batch each state serves one task, for
-        one pass through the critics, and the step is so much longer there.
-        """
-        tasks, rows = mean.shape[:2]
-        lines = len(observations)
-        serves = (np.arange(rows) * tasks // rows == np.arange(tasks)[:, None]) | (lines == tasks)
-        actions = mean if lines == tasks else jnp.sum(serves[..., None] * mean, 0, keepdims=True)
-        slope = std * jax.grad(
-            lambda a: jnp.sum(serves * self.critics(critics, observations, a).mean(axis=0))
-        )(actions)
-        direction = slope / (jnp.linalg.norm(slope, axis=-1, keepdims=True) + 1e-12)
-        return self.ascent * tasks / lines * serves[..., None] * std * direction
-
-    def awr_loss(
-        self, actor: Params, state: IqlState, batch: Batch, weights: Array, advantage: Array
-    ) -> Array:
+    def awr_loss(self, actor: Params, batch: Batch, weights: Array, advantage: Array) -> Array:
         """Advantage-weighted regression: clones the logged actions that did better than V."""
-        weights = self.awr_weights(advantage, weights)
-        mean, log_std = self._policy(actor, batch.observations)
-        fit = gaussian_log_density(batch.actions, mean, log_std)
-        if self.ascent:
-            fixed, shares = jax.lax.stop_gradient(mean), weights / (weights.sum(1)[:, None] + 1e-30)
-            std = jnp.sqrt(jnp.sum(shares[..., None] * (batch.actions - fixed) ** 2, 1))[:, None]
-            step = self.ascent_step(state.critics.params, batch.observations, fixed, std)
-            # The gradient of cloning the logged action plus that step, for the mean alone.
-            fit += jnp.sum(jax.lax.stop_gradient(step / jnp.exp(2 * log_std)) * (mean - fixed), -1)
-        return -weights * fit
+        fit = gaussian_log_density(batch.actions, *self._policy(actor, batch.observations))
+        return -self.awr_weights(advantage, weights) * fit
 
     def ddpg_bc_loss(self, actor: Params, critics: Params, batch: Batch, weights: Array) -> Array:
         """Climbs Q while it clones the data with a Gaussian of unit variance (Park et al. 2024)."""
@@ -182,7 +170,7 @@ class Iql(TwoStageLearner):
 
         def actor_loss(params: Params, advantage: Array) -> Array:
             if self.extraction == "awr":
-                return jnp.mean(self.awr_loss(params, state, batch, weights, advantage))
+                return jnp.mean(self.awr_loss(params, batch, weights, advantage))
             return jnp.mean(
                 weights * self.ddpg_bc_loss(params, state.critics.params, batch, weights)
             )

@@ -37,16 +37,17 @@ class Architecture:
         None,
         "Gives the tasks one trunk and an output layer each, in place of a one-hot input. IQL then "
         "learns every task from each pass over a transition, so a run chooses it for IQL.",
+        chosen=True,
     )
     fourier_inputs: tuple[int, ...] = setting(
         (), "The observation columns whose sines and cosines are appended.", NON_NEGATIVE
     )
     fourier_octaves: int = setting(4, "The number of frequencies for those columns.", POSITIVE)
     dtype: Literal["auto", "float32", "bfloat16"] = setting(
-        "auto", "The precision of products between hidden layers. A run takes the faster for auto."
+        "auto", "The precision of products between hidden layers.", chosen=True
     )
     value_scale: float | None = setting(
-        None, "Multiplies the outputs of critics. A run derives it from the rewards.", POSITIVE
+        None, "Multiplies the outputs of critics and value networks.", POSITIVE, chosen=True
     )
     critics: int = setting(2, "The number of Q-networks, whose minimum counts.", POSITIVE)
     image_shape: tuple[int, ...] = ()
@@ -198,11 +199,15 @@ class Critics:
     def init(self, key: Array) -> Params:
         return jax.vmap(self._network.init)(jax.random.split(key, self.count))
 
-    def __call__(self, params: Params, observations: Array, actions: Array) -> Array:
+    def __call__(
+        self, params: Params, observations: Array, actions: Array, tasks: Array | None = None
+    ) -> Array:
         """Q of one action [tasks, rows, size] in each state, [critics, tasks, rows]."""
-        return self.of_proposals(params, observations, actions[:, :, None])[..., 0]
+        return self.of_proposals(params, observations, actions[:, :, None], tasks)[..., 0]
 
-    def of_proposals(self, params: Params, observations: Array, actions: Array) -> Array:
+    def of_proposals(
+        self, params: Params, observations: Array, actions: Array, tasks: Array | None = None
+    ) -> Array:
         """Q of several actions in each state, [critics, tasks, rows, proposals].
 
         `actions` is [tasks, rows, proposals, size], or leads with a further axis of critics.
@@ -210,8 +215,10 @@ class Critics:
         if self.count == 1:  # On a CPU, an axis of one makes the layer norm's sums far slower.
             actions = actions.reshape(actions.shape[-4:])
             alone = jax.tree.map(lambda x: x[0], params)
-            return self._network(alone, observations, actions)[None, ..., 0]
+            return self._network(alone, observations, actions, tasks)[None, ..., 0]
         # Given one copy of the inputs, XLA would merge the first layers and transpose the result.
         observations = jnp.broadcast_to(observations, (self.count, *observations.shape))
         actions = jnp.broadcast_to(actions, (self.count, *actions.shape[-4:]))
-        return jax.vmap(self._network)(params, observations, actions)[..., 0]
+        return jax.vmap(self._network, (0, 0, 0, None))(params, observations, actions, tasks)[
+            ..., 0
+        ]

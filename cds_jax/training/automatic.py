@@ -8,7 +8,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from cds_jax.config import update
-from cds_jax.config.fields import left_open
+from cds_jax.config.schema import left_open
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.sampler import Table
 from cds_jax.training.devices import multiplies_bfloat16

@@ -99,7 +99,7 @@ def prepare(
     config, scaling = (earlier.complete(config), earlier.scaling) if earlier else (config, None)
     datasets = load_sources(tasks, pool)
     if start:
-        config = start.complete(config, but=["network.dtype"])
+        config = start.complete(config, but=["network.dtype", "iql.max_value"])
     if model := start or (earlier if earlier and earlier.started_from else None):
         datasets = _in_columns_of(model, tasks, datasets)
     states = [dataset for dataset in datasets if isinstance(dataset, Dataset)]

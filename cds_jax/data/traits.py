@@ -1,0 +1,54 @@
+"""What kind of problem a table holds, in the few numbers from which a run chooses its settings."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from cds_jax.data.sampler import Table
+
+REGRESSION_ROWS, MOST_FEATURES, ROWS_PER_FEATURE = 20_000, 512, 20
+
+
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    """Of a scaled table of NumPy arrays. Each is measured when it is first asked for."""
+
+    table: Table
+
+    @functools.cached_property
+    def reward_gap(self) -> float:
+        """The steps between one change of reward and the next, for the median task."""
+        rewards, goes_on = np.asarray(self.table.rewards), ~np.asarray(self.table.episode_ends)
+        bounds, gaps = np.asarray(self.table.bounds), []
+        for task, column in enumerate(rewards.T):
+            own = slice(bounds[task], bounds[task + 1])  # Others may hold a stand-in reward.
+            events = (np.diff(column[own]) != 0) & goes_on[own][:-1]
+            events |= np.diff(self.table.terminals[own, task].astype(np.int8)) > 0
+            gaps.append(len(column[own]) / max(np.count_nonzero(events), 1))
+        return float(np.median(gaps))
+
+    @functools.cached_property
+    def action_breadth(self) -> float:
+        """The share of the actions' variance that the observation does not explain.
+
+        It is near 1 for a log of random actions, and near 0 for one of a single controller. The
+        fit is a ridge regression on random ReLU features.
+        """
+        stride = 1 + len(self.table.actions) // REGRESSION_ROWS
+        states, actions = (np.asarray(x[::stride], float) for x in self.table[:2])
+        states = (states - states.mean(axis=0)) / (states.std(axis=0) + 1e-8)
+        random, (rows, size) = np.random.default_rng(0), states.shape
+        count = min(MOST_FEATURES, rows // ROWS_PER_FEATURE)
+        hidden = states @ random.normal(0, size**-0.5, (size, count)) + random.normal(0, 0.5, count)
+        x = np.hstack([np.ones((rows, 1)), states, np.maximum(hidden, 0)])
+        kernel = np.linalg.solve(x.T @ x + 1e-4 * rows * np.eye(x.shape[1]), x.T @ actions)
+        total = actions.var(axis=0).sum()
+        return float((actions - x @ kernel).var(axis=0).sum() / total) if total else 0.0
+
+    def largest_value(self, discount: float) -> float:
+        """No sum of discounted rewards exceeds it, for any task."""
+        rewards, terminals = np.asarray(self.table.rewards), np.asarray(self.table.terminals)
+        last = float(rewards.max(initial=0))
+        repeated = float(rewards.max(initial=0, where=~terminals))
+        return max(last, repeated / max(1 - discount, 1e-9))
