@@ -7,7 +7,7 @@ train: .venv/installed
 	.venv/bin/python -m experiments.train --config=configs/antmaze.py $(FLAGS)
 
 test: .venv/installed
-	.venv/bin/python -m pytest -n 2 --dist loadfile $(FLAGS)
+	.venv/bin/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(FLAGS)
 
 # libtpu stays out of the environment's own packages, where JAX would look for a TPU on every start.
 test-tpu: .venv/installed .venv/libtpu-$(LIBTPU)/installed

@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 import pathlib
 
@@ -16,6 +17,18 @@ os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *QUICK_COMP
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
 
 ROOT = pathlib.Path(__file__).parent.parent
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that parallel workers end together."""
+    items.sort(key=lambda item: item.path.parent.name not in ("training", "search"))
+
+
+@pytest.fixture(autouse=True)
+def _small_heap():
+    """JAX's caches only grow, and every garbage collection would walk through them."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

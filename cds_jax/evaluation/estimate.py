@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from ml_collections import ConfigDict
-from scipy import stats
+from scipy import special
 
 from cds_jax.config import default_config, update
 from cds_jax.data.alignment import align
@@ -102,7 +102,9 @@ def _verdict(evidence: Evidence, fitted: np.ndarray, discount: float) -> Estimat
     value, disagreement = history[-1], members.std(ddof=1)
     drift = abs(value - history[SNAPSHOTS * 7 // 10 - 1])
     start_error = at_starts[-1].mean(axis=0).std() / np.sqrt(evidence.distinct_starts)
-    margin = np.hypot(stats.t.ppf(0.975, ENSEMBLE - 1) * disagreement, 1.96 * start_error) + drift
+    margin = (
+        np.hypot(special.stdtrit(ENSEMBLE - 1, 0.975) * disagreement, 1.96 * start_error) + drift
+    )
     # Where all states are worth much the same, returns still differ by what the rewards do.
     extent = np.ptp(np.quantile(values[-1, :ENSEMBLE].mean(axis=0), [0.02, 0.98]))
     extent = max(extent, evidence.size / np.sqrt(1 - discount**2))

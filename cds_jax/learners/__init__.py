@@ -38,6 +38,8 @@ def make_learner(
     """The learner that `config.learner` names, with the settings of its section."""
     sizes = {"tasks": tasks, "observation_size": observation_size, "action_size": action_size}
     shape = read(Architecture, config.network, **sizes, image_shape=image_shape, mesh=mesh)
+    if shape.dtype == "auto":  # `train` chooses it. Other callers get the plain one.
+        shape = dataclasses.replace(shape, dtype="float32")
     common = {name: config[name] for name in declared(Learner)} | {"on_one_cpu": on_one_cpu}
     kind, section = choose(LEARNERS, config.learner, "learner"), config.get(config.learner, {})
     if kind.takes_images != bool(image_shape):

@@ -6,6 +6,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from cds_jax.config import flatten
+from cds_jax.config.schema import left_open
 from cds_jax.errors import CdsError
 
 Changes = Mapping[str, Any]
@@ -20,6 +21,11 @@ CLOSENESS = {
     "rebrac": ("rebrac.actor_penalty", 4),
     "qtopt": ("qtopt.penalty_weight", 4),
 }
+# In place of those factors, where a run would choose the temperature itself.
+AWR_CLOSENESS = [
+    {"iql.inverse_temperature": 0.5, "iql.ascent": 0.25},
+    {"iql.inverse_temperature": 6.0, "iql.ascent": 0.5},
+]
 FIXED_FIELDS = ("seed", "seeds", "steps", "domain")
 
 
@@ -28,7 +34,9 @@ def usual_candidates(config: ConfigDict, can_share: bool) -> list[Changes]:
     rules = [rule for rule in ("cds", "all", "none") if can_share and rule != config.sharing.rule]
     candidates: list[Changes] = [{"sharing.rule": rule} for rule in rules[-2:]]
     learner = config.iql.extraction if config.learner == "iql" else config.learner
-    if learner in CLOSENESS:
+    if learner == "awr" and "iql.inverse_temperature" in left_open(config):
+        candidates += [{"iql.normalize_advantages": True, **x} for x in AWR_CLOSENESS]
+    elif learner in CLOSENESS:
         field, factor = CLOSENESS[learner]
         candidates += [{field: flatten(config)[field] * x} for x in (factor, 1 / factor)]
     return candidates
@@ -38,7 +46,8 @@ def named(candidates: Sequence[Changes], config: ConfigDict) -> dict[str, Change
     """The config as it is, and then each candidate that changes it, under what it changes."""
     if isinstance(candidates, Mapping) or not all(isinstance(x, Mapping) for x in candidates):
         raise CdsError('candidates must be a list of dicts, such as [{"sharing.rule": "all"}].')
-    values, found = flatten(config), {DEFAULT: dict[str, Any]()}
+    chosen, found = left_open(config), {DEFAULT: dict[str, Any]()}
+    values = {field: value for field, value in flatten(config).items() if field not in chosen}
     for candidate in map(flatten, candidates):
         changes = {k: v for k, v in candidate.items() if k not in values or values[k] != v}
         if fixed := [k for k in changes if k in FIXED_FIELDS or k.startswith("eval.")]:

@@ -7,8 +7,6 @@ import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from tensorboardX import SummaryWriter
-
 from cds_jax.config.settings import POSITIVE, setting
 from cds_jax.storage.buckets import BucketPath
 from cds_jax.storage.paths import AnyPath, scratch_folder, write_text
@@ -53,6 +51,8 @@ class MetricsLog:
         self._path = self._folder / "metrics.jsonl"
         confirm()
         write_text(self._path, "".join(json.dumps(row) + "\n" for row in self.rows))
+        from tensorboardX import SummaryWriter  # It takes a second, and only training needs it.
+
         self._events = SummaryWriter(str(self._folder), purge_step=step + 1)
         self._uploaded: dict[str, int] = {}  # The size of each file.
         self._upload_due = time.monotonic()

@@ -1,7 +1,8 @@
-"""Settings that a run works out for itself, unless the user gives them."""
+"""Settings that a run works out from its data, unless the user gives them."""
 
 import copy
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,43 +12,118 @@ from cds_jax.config import update
 from cds_jax.config.schema import left_open
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.sampler import Table
+from cds_jax.data.traits import Traits
 from cds_jax.training.devices import multiplies_bfloat16
 
 LARGEST_OUTPUT = 10.0  # What a fresh network reaches within its first thousand updates.
-LONGEST_HORIZON = 1_000
+SHORTEST_HORIZON, LONGEST_HORIZON = 100, 1_000
 NARROWEST_BFLOAT16_LAYER = 128  # In narrower ones, rounding is as much work as multiplying.
+NARROW, BROAD = 0.15, 0.5  # Of `Traits.action_breadth`.
+FEWEST_STEPS_TO_ASCEND = 5_000  # Before them, the actor's standard deviation is still falling.
 
 
-def value_scale(config: ConfigDict, data: Table | Catalog) -> tuple[float, str]:
+class Choice(NamedTuple):
+    """Values by field, and the reason for them all."""
+
+    values: dict[str, object]
+    reason: str
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.2g}")
+
+
+def horizon(config: ConfigDict, traits: Traits) -> Choice:
+    """Far rewards need a long horizon, long backups, and optimism about what joins up."""
+    gap = traits.reward_gap
+    if gap < SHORTEST_HORIZON:
+        values = {"discount": 0.99, "backup_steps": 3, "iql.expectile": 0.7}
+        return Choice({**values}, f"rewards are dense (one change in {gap:.2g} steps)")
+    discount = round(1 - _rounded(1 / min(gap, LONGEST_HORIZON)), 4)
+    values = {"discount": discount, "backup_steps": 8, "iql.expectile": 0.9}
+    return Choice({**values}, f"rewards are sparse (one change in {gap:,.0f} steps)")
+
+
+def extraction(config: ConfigDict, traits: Traits) -> Choice:
+    """Weighting picks among many behaviours. With one, it only adds noise, and ascent is better."""
+    fields = "iql.normalize_advantages", "iql.inverse_temperature", "iql.ascent"
+    if config.iql.extraction != "awr" or "iql.inverse_temperature" not in left_open(config):
+        plain = False, float(config.iql.inverse_temperature), 0.0
+        return Choice(dict(zip(fields, plain, strict=True)), "the actor is set by hand")
+    if config.steps < FEWEST_STEPS_TO_ASCEND:
+        return Choice(dict(zip(fields, (True, 3.0, 0.0), strict=True)), "the run is short")
+    breadth = traits.action_breadth
+    share = float(np.clip((breadth - NARROW) / (BROAD - NARROW), 0, 1))
+    values = True, round(3 * share, 1), round(0.5 * (1 - share), 2)
+    reason = f"observations explain {1 - breadth:.0%} of the variance of the logged actions"
+    return Choice(dict(zip(fields, values, strict=True)), reason)
+
+
+def schedule(config: ConfigDict, traits: Traits) -> Choice:
+    values = {"iql.actor_rate": 1e-3, "iql.critic_rate": 1e-3, "final_rate_share": 0.05}
+    return Choice({**values}, "IQL's critics settle as the learning rate falls")
+
+
+def heads(config: ConfigDict, traits: Traits) -> Choice:
+    if config.network.separate or config.acl.enabled or config.observation.per_task:
+        return Choice({"network.heads": False}, "the tasks do not share their inputs")
+    return Choice({"network.heads": True}, "one pass over a transition then trains every task")
+
+
+def max_value(config: ConfigDict, traits: Traits) -> Choice:
+    largest = traits.largest_value(config.discount)
+    return Choice({"iql.max_value": largest}, "the scaled rewards cannot add up to more")
+
+
+def value_scale(config: ConfigDict, traits: Traits) -> Choice:
     """A steady cost or prize adds up to values that a critic would take long to grow into."""
-    if not isinstance(data, Table):
-        return 1.0, "values are chances of success"
-    horizon = 1 / max(1 - config.discount, 1 / LONGEST_HORIZON)
-    steady = float(np.abs(np.mean(data.rewards, axis=0, dtype=np.float64)).max()) * horizon
-    scale = float(f"{max(1.0, steady / LARGEST_OUTPUT):.2g}")
-    return scale, f"the mean scaled reward adds up to {steady:,.0f} over the discount's horizon"
+    steps = 1 / max(1 - config.discount, 1 / LONGEST_HORIZON)
+    steady = float(np.abs(np.mean(traits.table.rewards, axis=0, dtype=np.float64)).max()) * steps
+    reason = f"the mean scaled reward adds up to {steady:,.0f} over the discount's horizon"
+    return Choice({"network.value_scale": _rounded(max(1.0, steady / LARGEST_OUTPUT))}, reason)
 
 
-def dtype(config: ConfigDict, data: Table | Catalog) -> tuple[str, str]:
-    """The faster precision for the products between hidden layers."""
+def precision(config: ConfigDict, has_images: bool) -> Choice:
+    """The faster one for the products between hidden layers."""
+    hidden, on_cpu = config.network.hidden, jax.default_backend() == "cpu"
     if not multiplies_bfloat16():
-        return "float32", "this hardware has no bfloat16 instructions that XLA uses"
-    if jax.default_backend() == "cpu":
-        if not isinstance(data, Table):
-            return "float32", "the image networks do not use a CPU's bfloat16 instructions"
-        if len(config.network.hidden) < 2 or min(config.network.hidden) < NARROWEST_BFLOAT16_LAYER:
-            return "float32", "the networks are too small to gain from bfloat16"
-    return "bfloat16", "this hardware multiplies it faster than float32"
+        reason = "this hardware has no bfloat16 instructions that XLA uses"
+    elif on_cpu and has_images:
+        reason = "the image networks do not use a CPU's bfloat16 instructions"
+    elif on_cpu and (len(hidden) < 2 or min(hidden) < NARROWEST_BFLOAT16_LAYER):
+        reason = "the networks are too small to gain from bfloat16"
+    else:
+        return Choice({"network.dtype": "bfloat16"}, "this hardware multiplies it faster")
+    return Choice({"network.dtype": "float32"}, reason)
 
 
-CHOOSERS: dict[str, Callable[[ConfigDict, Table | Catalog], tuple[object, str]]] = {
-    "network.value_scale": value_scale,
-    "network.dtype": dtype,
-}
+# In this order, since later ones read the discount.
+FOR_IQL: list[Callable[[ConfigDict, Traits], Choice]] = [
+    horizon,
+    extraction,
+    schedule,
+    heads,
+    max_value,
+]
 
 
 def choose_settings(config: ConfigDict, data: Table | Catalog) -> tuple[ConfigDict, dict[str, str]]:
-    """A copy of `config` with no field left open, and the reason for each value that was chosen."""
-    chosen = {field: CHOOSERS[field](config, data) for field in left_open(config)}
-    values = {field: value for field, (value, _) in chosen.items()}
-    return update(copy.deepcopy(config), values), {field: why for field, (_, why) in chosen.items()}
+    """A copy of `config` with its open fields filled in, and the reason for each chosen value.
+
+    Learners other than IQL keep the declared defaults, apart from the value scale and precision.
+    """
+    config, reasons = copy.deepcopy(config), dict[str, str]()
+
+    def take(choice: Choice) -> None:
+        values = {k: v for k, v in choice.values.items() if k in left_open(config)}
+        update(config, values)
+        reasons.update(dict.fromkeys(values, choice.reason))
+
+    if isinstance(data, Table):
+        traits = Traits(data)
+        for chooser in [*FOR_IQL * (config.learner == "iql"), value_scale]:
+            take(chooser(config, traits))
+    else:
+        take(Choice({"network.value_scale": 1.0}, "values are chances of success"))
+    take(precision(config, has_images=not isinstance(data, Table)))
+    return config, reasons

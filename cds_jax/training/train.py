@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import itertools
 import os
 from collections.abc import Sequence
 from pathlib import PurePath
@@ -75,8 +76,9 @@ def _announce(problem: Problem, config: ConfigDict, devices: Devices, step: int 
         say(f"{task.name}: {task.rows:,} transitions from {task.source}")
     for note in problem.notes:
         say(f"note: {note}")
-    for field, reason in problem.record.chosen.items():
-        say(f"{field}={flatten(config)[field]}, since {reason}.")
+    values, chosen = flatten(config), problem.record.chosen
+    for reason, fields in itertools.groupby(chosen, chosen.get):
+        say(f"{', '.join(f'{field}={values[field]}' for field in fields)}, since {reason}.")
     start = "" if step is None else f", resuming from step {step:,}"
     if step is None and problem.record.started_from:
         start = f", starting from {problem.record.started_from}"

@@ -30,8 +30,8 @@ TASKS = [cds.Task(name, DATA) for name in "abc"]
 
 
 def save_random_run(workdir, tasks=TASKS, **changes):
-    config = tiny(**changes)
-    problem = prepare(tasks, None, config)
+    problem = prepare(tasks, None, tiny(**changes))
+    config = problem.record.config
     shapes = jax.eval_shape(Trainer.create(config, problem.table, [None] * len(tasks)).init, 0)
     state = jax.tree.map(lambda x: RANDOM.normal(0, 0.4, x.shape).astype(x.dtype), shapes)
     problem.record.write(workdir)
@@ -52,6 +52,10 @@ def policy(tmp_path_factory):
         {"learner": "iql", "observation__ignore": (1,)},
         {"learner": "cql", "network__separate": True, "network__fourier_inputs": (0, 2)},
         {"learner": "iql", "observation__per_task": True, "network__fourier_inputs": (1,)},
+        {"iql__ascent": 0.2, "network__layer_norm": True},
+        {"iql__ascent": 0.2, "network__layer_norm": True, "network__heads": False},
+        {"iql__ascent": 0.2, "network__separate": True, "network__critics": 1},
+        {"learner": "rebrac", "network__heads": True},
         {"learner": "brac", "acl__enabled": True, "acl__hidden": (8, 8), "acl__outputs": 8},
     ],
 )

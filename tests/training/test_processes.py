@@ -1,6 +1,7 @@
 """Real processes: signals, kills, virtual devices, and two hosts on loopback."""
 
 import signal
+import time
 
 import pytest
 
@@ -34,6 +35,7 @@ def test_a_run_that_is_stopped_and_killed_ends_like_an_unbroken_one(tmp_path):
         with started("train", *flags, rare_saves, f"--workdir={broken}") as process:
             while f'"step": {last // 5 * 5 + 50},' not in (broken / "metrics.jsonl").read_text():
                 assert process.poll() is None, process.communicate()[1]
+                time.sleep(0.02)
             process.send_signal(number)
             _, err = finish(process, 128 + number)
         assert saved_steps(broken)[-1] > last and f"saved step {saved_steps(broken)[-1]:,}" in err
@@ -64,20 +66,23 @@ def test_a_batch_that_does_not_divide_is_refused(tmp_path):
     assert "batch_size is 16" in err and "3 devices" in err and "batch_size=18" in err
 
 
-@pytest.mark.parametrize("victim", [0, 1])
-def test_two_processes_train_survive_a_kill_and_resume(tmp_path, victim):
+def test_two_processes_train_survive_a_kill_of_either_and_resume(tmp_path):
     both, flags = tmp_path / "both", [*ENDLESS, f"--workdir={tmp_path / 'both'}"]
-    with two_hosts(*flags) as processes:
-        wait_for_checkpoint(both, *processes)
-        processes[victim].kill()
-        processes[1 - victim].communicate(timeout=3 * TIMEOUT)
-        assert processes[1 - victim].returncode != 0
+    for victim in (1, 0):
+        last = max(saved_steps(both), default=0)
+        with two_hosts(*flags) as processes:
+            wait_for_checkpoint(both, *processes, after=last)
+            processes[victim].kill()
+            processes[1 - victim].communicate(timeout=3 * TIMEOUT)
+            assert processes[1 - victim].returncode != 0
 
     steps = saved_steps(both)[-1] + 10
     with two_hosts(*flags, f"--config.steps={steps}") as processes:
         leader, follower = (finish(process)[1] for process in processes)
     assert "in 2 processes, resuming" in leader and "Training" not in follower
-    alone = cds.train(line_tasks(), tiny(steps=steps, eval__every=0), tmp_path / "alone")
+    alone = cds.train(
+        line_tasks(), tiny(steps=steps, eval__every=0, checkpoint__every=0), tmp_path / "alone"
+    )
     assert_same_state(both, tmp_path / "alone", steps, tolerance=1e-4)
     assert cds.evaluate(both, line_tasks())["mean"]["return"] == pytest.approx(
         alone["mean"]["return"], rel=1e-3
