@@ -21,6 +21,7 @@ DEFAULT = {
     "sharing.own_weight_chance": 0.5,
     "sharing.temperature_min": 1.0,
     "network.hidden": (128, 128),
+    "network.heads": False,
     "network.value_scale": 1.0,
     "network.critics": 1,  # With trusted outcomes, only the sharing rule reads it.
     "network.fourier_inputs": (0, 1),

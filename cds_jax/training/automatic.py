@@ -38,7 +38,7 @@ def horizon(config: ConfigDict, traits: Traits) -> Choice:
     gap = traits.reward_gap
     if gap < SHORTEST_HORIZON:
         values = {"discount": 0.99, "backup_steps": 3, "iql.expectile": 0.7}
-        return Choice({**values}, f"rewards are dense (one change in {gap:.2g} steps)")
+        return Choice({**values}, "rewards are dense")
     discount = round(1 - _rounded(1 / min(gap, LONGEST_HORIZON)), 4)
     values = {"discount": discount, "backup_steps": 8, "iql.expectile": 0.9}
     return Choice({**values}, f"rewards are sparse (one change in {gap:,.0f} steps)")
@@ -72,7 +72,7 @@ def heads(config: ConfigDict, traits: Traits) -> Choice:
 
 def max_value(config: ConfigDict, traits: Traits) -> Choice:
     largest = traits.largest_value(config.discount)
-    return Choice({"iql.max_value": largest}, "the scaled rewards cannot add up to more")
+    return Choice({"iql.max_value": float(np.ceil(largest))}, "the scaled rewards cannot add up to more")
 
 
 def value_scale(config: ConfigDict, traits: Traits) -> Choice:

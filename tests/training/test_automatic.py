@@ -1,0 +1,83 @@
+"""What a run chooses for itself, on logs whose traits are known by construction."""
+
+import numpy as np
+import pytest
+
+import cds_jax as cds
+from cds_jax.config.loading import apply_settings
+from cds_jax.config.schema import left_open
+from cds_jax.data.traits import Traits
+from cds_jax.training.problem import prepare
+from tests.problems import line_tasks, make_config, tiny
+
+
+def log(noise, goal_every=None):
+    """Episodes of 500 steps. Actions are half the state plus noise; that half has variance 1/12."""
+    random, steps = np.random.default_rng(0), np.arange(1, 10_001)
+    states = random.uniform(-1, 1, (10_001, 1))
+    goals = steps % (goal_every or 10**6) == 0
+    return {
+        "observations": states[:-1],
+        "actions": states[:-1] / 2 + random.normal(0, noise, (10_000, 1)),
+        "next_observations": states[1:],
+        "rewards": goals - 1.0 if goal_every else random.random(10_000),
+        "terminals": goals,
+        "timeouts": steps % 500 == 0,
+    }
+
+
+def prepared(data, **changes):
+    return prepare([cds.Task("a", data)], None, make_config({"data.held_out": 0.0}, **changes))
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.2, 1.0])
+def test_breadth_is_the_share_of_variance_that_states_do_not_explain(noise):
+    breadth = Traits(prepared(log(noise)).table).action_breadth
+    assert breadth == pytest.approx(noise**2 / (noise**2 + 1 / 12), abs=0.02)
+
+
+def test_far_rewards_get_a_long_horizon_and_one_controller_gets_ascent():
+    record = prepared(log(0.05, goal_every=500)).record
+    config = record.config
+    assert (config.discount, config.backup_steps, config.iql.max_value) == (0.998, 8, 0)
+    assert (config.iql.inverse_temperature, config.iql.ascent) == (0, 0.5)
+    assert "one change in 500 steps" in record.chosen["discount"]
+    assert not left_open(config)
+
+
+def test_dense_rewards_get_a_short_horizon_and_random_actions_get_weights():
+    config = prepared(log(1.0)).record.config
+    assert (config.discount, config.backup_steps, config.iql.inverse_temperature) == (0.99, 3, 3)
+
+
+def test_what_the_user_sets_wins_even_if_it_equals_the_declared_default():
+    record = prepared(log(0.05, 500), discount=0.99, iql__inverse_temperature=3.0).record
+    iql = record.config.iql
+    assert (record.config.discount, iql.inverse_temperature, iql.ascent) == (0.99, 3, 0)
+    assert not iql.normalize_advantages and "discount" not in record.chosen
+
+
+def test_an_open_field_reads_as_a_number_and_a_flag_reopens_it():
+    config = cds.default_config()
+    assert 1 / (1 - config.discount) == pytest.approx(100)
+    config.discount = 0.5
+    assert "discount" not in left_open(config)
+    assert "discount" in left_open(apply_settings(config, ["--config.discount=auto"]))
+
+
+def test_a_resumed_run_keeps_what_it_chose():
+    first = prepare(line_tasks(), None, tiny()).record
+    longer = prepare(line_tasks(), None, tiny(steps=10**6), earlier=first).record
+    assert longer.config.iql == first.config.iql and longer.chosen == first.chosen
+
+
+def test_the_policy_moves_up_q_by_its_share_of_a_standard_deviation(tmp_path):
+    """One controller acts at 0 with noise 0.1, and the reward is the first action."""
+    random = np.random.default_rng(0)
+    actions = random.normal(0, 0.1, (2_000, 2))
+    data = {"observations": random.normal(size=(2_000, 1)), "actions": actions}
+    task = cds.Task("a", data | {"rewards": actions[:, 0], "terminals": np.ones(2_000, bool)})
+    settings = {"iql__inverse_temperature": 0.0, "iql__ascent": 2.0, "iql__actor_rate": 1e-2}
+    cds.train([task], make_config({"network.hidden": (16, 16)}, steps=1_500, **settings), tmp_path)
+    chosen = cds.load_policy(tmp_path)(random.normal(size=(50, 1))).mean(axis=0)
+    np.testing.assert_allclose(chosen, [0.2, 0], atol=0.03)
