@@ -19,7 +19,7 @@ LARGEST_OUTPUT = 10.0  # What a fresh network reaches within its first thousand 
 SHORTEST_HORIZON, LONGEST_HORIZON = 100, 1_000
 NARROWEST_BFLOAT16_LAYER = 128  # In narrower ones, rounding is as much work as multiplying.
 NARROW, BROAD = 0.15, 0.5  # Of `Traits.action_breadth`.
-FEWEST_STEPS_TO_ASCEND = 5_000  # Before them, the actor's standard deviation is still falling.
+SHORT_RUN = 5_000  # In fewer updates, the actor's standard deviation is still falling.
 
 
 class Choice(NamedTuple):
@@ -50,7 +50,7 @@ def extraction(config: ConfigDict, traits: Traits) -> Choice:
     if config.iql.extraction != "awr" or "iql.inverse_temperature" not in left_open(config):
         plain = False, float(config.iql.inverse_temperature), 0.0
         return Choice(dict(zip(fields, plain, strict=True)), "the actor is set by hand")
-    if config.steps < FEWEST_STEPS_TO_ASCEND:
+    if config.steps < SHORT_RUN:
         return Choice(dict(zip(fields, (True, 3.0, 0.0), strict=True)), "the run is short")
     breadth = traits.action_breadth
     share = float(np.clip((breadth - NARROW) / (BROAD - NARROW), 0, 1))
@@ -60,8 +60,10 @@ def extraction(config: ConfigDict, traits: Traits) -> Choice:
 
 
 def schedule(config: ConfigDict, traits: Traits) -> Choice:
-    values = {"iql.actor_rate": 1e-3, "iql.critic_rate": 1e-3, "final_rate_share": 0.05}
-    return Choice({**values}, "IQL's critics settle as the learning rate falls")
+    rates = {"iql.actor_rate": 1e-3, "iql.critic_rate": 1e-3}
+    if config.steps < SHORT_RUN:
+        return Choice({**rates, "final_rate_share": 1.0}, "the run is short")
+    return Choice({**rates, "final_rate_share": 0.05}, "critics settle as the learning rate falls")
 
 
 def heads(config: ConfigDict, traits: Traits) -> Choice:
