@@ -1,13 +1,16 @@
 PYTHON ?= python3
 LIBTPU = 0.0.42
 
-.PHONY: train test test-tpu lint results
+.PHONY: train test test-quick test-tpu lint docs results
 
 train: .venv/installed
 	.venv/bin/python -m experiments.train --config=configs/antmaze.py $(FLAGS)
 
 test: .venv/installed
 	.venv/bin/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(FLAGS)
+
+test-quick: .venv/installed
+	.venv/bin/python -m pytest -n 2 --dist loadfile tests/sharing tests/data tests/test_config.py $(FLAGS)
 
 # libtpu stays out of the environment's own packages, where JAX would look for a TPU on every start.
 test-tpu: .venv/installed .venv/libtpu-$(LIBTPU)/installed
@@ -18,6 +21,9 @@ lint: .venv/installed
 	.venv/bin/ruff format --check .
 	.venv/bin/lint-imports --no-cache
 	.venv/bin/mypy
+
+docs: .venv/installed
+	.venv/bin/mkdocs build
 
 results: .venv/installed
 	.venv/bin/python -m results.build

@@ -1,0 +1,59 @@
+site_name: cds-jax
+site_description: Multi-task offline reinforcement learning with Conservative Data Sharing, in JAX
+use_directory_urls: false # So that the built pages open without a server.
+strict: true
+validation:
+  omitted_files: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+
+markdown_extensions:
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            heading_level: 3
+            docstring_section_style: list
+            docstring_options: {warnings: false}
+
+nav:
+  - Start: index.md
+  - Tutorials:
+      - Your own data: own-data.md
+      - Without a simulator: no-simulator.md
+      - Images: images.md
+  - How to:
+      - Run and resume: running.md
+      - Compare and tune: comparing.md
+      - Use GPUs and TPUs: scaling.md
+      - Plan for a TPU slice: planning.md
+      - Use buckets: buckets.md
+      - Add a rule: adding-a-rule.md
+      - Add a learner: adding-a-learner.md
+      - Add a domain: adding-a-domain.md
+  - Explanation:
+      - Methods: methods.md
+      - Settings that a run chooses: defaults.md
+      - Estimates: estimates.md
+      - Faults in real logs: real-logs.md
+      - Architecture: architecture.md
+  - Reference:
+      - Python API: api.md
+      - Config fields: config.md
+      - Data formats: data-formats.md
+      - Columns: columns.md
+      - Domains: domains.md
+      - Results: results.md
+      - Speed: speed.md
