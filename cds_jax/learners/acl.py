@@ -108,7 +108,7 @@ class Acl:
         return self._encoder.init(key, states)["params"]
 
     def encode(self, params: Params, observations: Array) -> Array:
-        """Encodings of mean 0 and spread 1, whatever their scale came to be in pre-training."""
+        """Encodings of mean 0 and standard deviation 1, whatever their scale in pre-training."""
         x = self._encoder.apply({"params": params}, self.architecture.features(observations))
         return jax.nn.standardize(jnp.asarray(x), epsilon=LAYER_NORM_EPSILON)
 

@@ -22,7 +22,7 @@ class Cem:
     def search(self, score: Callable[[Array], Array], rows: int, key: Array) -> tuple[Array, Array]:
         """All actions that were tried [rows, tries, size], and their scores [rows, tries].
 
-        The first round is uniform. Each later one draws from Gaussians and coins fitted to the
+        The first round is uniform. Each later one draws from Gaussians and Bernoullis fitted to the
         best of the round before. Rows share their random numbers, so that none depends on its
         place in the batch.
         """
@@ -35,9 +35,9 @@ class Cem:
         for index in range(1, self.rounds):
             best = jax.lax.top_k(scores[-1], self.elites)[1]
             elites = jnp.take_along_axis(actions[-1], best[..., None], axis=1)
-            mean, spread = elites.mean(axis=1, keepdims=True), elites.std(axis=1, keepdims=True)
-            coins = jnp.where(uniform[index] < mean, 1.0, -1.0)
-            actions.append(jnp.where(is_binary, coins, (mean + spread * normal[index]).clip(-1, 1)))
+            mean, std = elites.mean(axis=1, keepdims=True), elites.std(axis=1, keepdims=True)
+            switches = jnp.where(uniform[index] < mean, 1.0, -1.0)
+            actions.append(jnp.where(is_binary, switches, (mean + std * normal[index]).clip(-1, 1)))
             scores.append(score(actions[-1]))
         return jnp.concatenate(actions, axis=1), jnp.concatenate(scores, axis=1)
 

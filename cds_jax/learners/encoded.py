@@ -87,7 +87,7 @@ class Encoded(Fronted):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Standardised(Fronted):
-    """Each task sees observations scaled by the mean and spread of its own rows.
+    """Each task sees observations standardised by its own data.
 
     On the scale of all the data, an expert's rows can lie too close together to be told apart.
     """

@@ -50,6 +50,9 @@ def test_finalists_complement_each_other():
 
 def test_candidates():
     config = cds.default_config()
+    candidates = named(usual_candidates(config, can_share=False), config).values()
+    assert [x.get("iql.inverse_temperature") for x in candidates] == [None, 0.5, 6.0]
+    config.iql.inverse_temperature = 3.0
     assert list(named(usual_candidates(config, can_share=True), config)) == [
         *("default", "sharing.rule=all", "sharing.rule=none"),
         *("iql.inverse_temperature=0.75", "iql.inverse_temperature=12.0"),
