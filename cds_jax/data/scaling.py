@@ -39,7 +39,8 @@ def moments(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean of each column and 1 over its standard deviation, or 0 if it is constant."""
     mean = x.mean(axis=0, dtype=np.float64)
     blocks = np.array_split(x, 1 + len(x) // 65_536)  # No float64 copy of the whole.
-    return mean, inverse_std(mean, sum(((b - mean) ** 2).sum(axis=0) for b in blocks) / len(x))
+    squares = np.sum([((block - mean) ** 2).sum(axis=0) for block in blocks], axis=0)
+    return mean, inverse_std(mean, squares / len(x))
 
 
 def inverse_std(mean: np.ndarray, variance: np.ndarray, resolution: float = 1e-7) -> np.ndarray:

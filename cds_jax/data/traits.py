@@ -25,7 +25,7 @@ class Traits:
             own = slice(bounds[task], bounds[task + 1])  # Others may hold a stand-in reward.
             events = (np.diff(column[own]) != 0) & goes_on[own][:-1]
             events |= np.diff(self.table.terminals[own, task].astype(np.int8)) > 0
-            gaps.append(len(column[own]) / max(np.count_nonzero(events), 1))
+            gaps.append(len(column[own]) / max(int(events.sum()), 1))
         return float(np.median(gaps))
 
     @functools.cached_property

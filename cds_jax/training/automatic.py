@@ -73,8 +73,8 @@ def heads(config: ConfigDict, traits: Traits) -> Choice:
 
 
 def max_value(config: ConfigDict, traits: Traits) -> Choice:
-    largest = traits.largest_value(config.discount)
-    return Choice({"iql.max_value": float(np.ceil(largest))}, "the scaled rewards cannot add up to more")
+    largest = float(np.ceil(traits.largest_value(config.discount)))
+    return Choice({"iql.max_value": largest}, "the scaled rewards cannot add up to more")
 
 
 def value_scale(config: ConfigDict, traits: Traits) -> Choice:
