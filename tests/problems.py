@@ -79,6 +79,10 @@ def share_of_best(policy, name):
 
 TINY = {
     "steps": 20,
+    # A run would choose these three by its length, which tests of resuming change.
+    "final_rate_share": 1.0,
+    "iql.inverse_temperature": 3.0,
+    "iql.normalize_advantages": True,
     "batch_size": 16,
     "backup_steps": 1,
     "network.hidden": (8, 8),

@@ -8,7 +8,7 @@ from cds_jax.config.loading import apply_settings
 from cds_jax.config.schema import left_open
 from cds_jax.data.traits import Traits
 from cds_jax.training.problem import prepare
-from tests.problems import line_tasks, make_config, tiny
+from tests.problems import line_tasks, make_config
 
 
 def log(noise, goal_every=None):
@@ -66,8 +66,8 @@ def test_an_open_field_reads_as_a_number_and_a_flag_reopens_it():
 
 
 def test_a_resumed_run_keeps_what_it_chose():
-    first = prepare(line_tasks(), None, tiny()).record
-    longer = prepare(line_tasks(), None, tiny(steps=10**6), earlier=first).record
+    first = prepare(line_tasks(), None, make_config({}, steps=10)).record
+    longer = prepare(line_tasks(), None, make_config({}, steps=10**6), earlier=first).record
     assert longer.config.iql == first.config.iql and longer.chosen == first.chosen
 
 
