@@ -1,13 +1,16 @@
 PYTHON ?= python3
 LIBTPU = 0.0.42
 
-.PHONY: train test test-quick test-tpu lint docs results
+.PHONY: train test test-slow test-quick test-tpu lint docs results
 
 train: .venv/installed
 	.venv/bin/python -m experiments.train --config=configs/antmaze.py $(FLAGS)
 
 test: .venv/installed
-	.venv/bin/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(FLAGS)
+	.venv/bin/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow" $(FLAGS)
+
+test-slow: .venv/installed
+	.venv/bin/python -m pytest -m slow $(FLAGS)
 
 test-quick: .venv/installed
 	.venv/bin/python -m pytest -n 2 --dist loadfile tests/sharing tests/data tests/test_config.py $(FLAGS)

@@ -69,6 +69,8 @@ def schedule(config: ConfigDict, traits: Traits) -> Choice:
 def heads(config: ConfigDict, traits: Traits) -> Choice:
     if config.network.separate or config.acl.enabled or config.observation.per_task:
         return Choice({"network.heads": False}, "the tasks do not share their inputs")
+    if config.iql.extraction == "ddpg_bc":
+        return Choice({"network.heads": False}, "ddpg_bc saturates a head before the trunk learns")
     return Choice({"network.heads": True}, "one pass over a transition then trains every task")
 
 

@@ -95,6 +95,7 @@ def test_online_qtopt_keeps_its_replay_resumes_and_stops_learning_at_its_goal(tm
     assert [path.name for path in (tmp_path / "easy").glob("*.npz")] == ["qtopt-1.npz"]
 
 
+@pytest.mark.slow
 def test_the_papers_network_learns_from_full_size_renders(tmp_path):
     config = cds.load_config("pickplace:paper", ["--config.network.dtype=float32"])
     config.batch_size, config.qtopt.samples, config.sharing.rule = 2, 6, "none"

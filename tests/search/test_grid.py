@@ -8,6 +8,7 @@ from cds_jax.storage.paths import as_path
 from tests.processes import LINE, launch
 
 
+@pytest.mark.slow
 def test_a_grid_skips_what_is_finished_resumes_what_is_broken_and_outlives_a_failure(tmp_path):
     flags = [LINE, f"--workdir={tmp_path}", "--rules=all", "--vmap", "--seeds=0,1"]
     flags += ["--vary=observation.ignore=[5],[]", "--config.eval.every=0"]

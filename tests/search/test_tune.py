@@ -88,6 +88,7 @@ def test_each_task_takes_its_own_best_and_the_workdir_serves_as_a_run(tmp_path, 
         cds.tune(tasks, config, tmp_path)
 
 
+@pytest.mark.slow
 def test_the_launcher_resumes(tmp_path):
     command = "tune", "--config=tests/problems.py", f"--workdir={tmp_path}", "--json"
     flag = "--candidate=network.hidden=4,4 sharing.rule=none"

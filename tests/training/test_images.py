@@ -79,6 +79,7 @@ def test_a_shard_that_is_found_damaged_in_training_is_named(dots, tmp_path):
         cds.train(dot_tasks(tmp_path / "data", env=None), tiny_pixels(), tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_two_processes_in_a_bucket_are_killed_and_resume_to_the_unbroken_result(
     dots, bucket, tmp_path
 ):

@@ -47,7 +47,7 @@ def test_a_run_that_is_stopped_and_killed_ends_like_an_unbroken_one(tmp_path):
     assert_same_state(broken, tmp_path / "unbroken", steps)
 
 
-@pytest.mark.parametrize("learner", ["cql", "iql"])
+@pytest.mark.parametrize("learner", [pytest.param("cql", marks=pytest.mark.slow), "iql"])
 def test_eight_devices_agree_with_one_and_their_checkpoint_restores_on_fewer(tmp_path, learner):
     eight, one = tmp_path / "eight", tmp_path / "one"
     flags = [LINE, f"--config.learner={learner}", f"--workdir={eight}"]
@@ -66,6 +66,7 @@ def test_a_batch_that_does_not_divide_is_refused(tmp_path):
     assert "batch_size is 16" in err and "3 devices" in err and "batch_size=18" in err
 
 
+@pytest.mark.slow
 def test_two_processes_train_survive_a_kill_of_either_and_resume(tmp_path):
     both, flags = tmp_path / "both", [*ENDLESS, f"--workdir={tmp_path / 'both'}"]
     for victim in (1, 0):
