@@ -21,14 +21,19 @@ def assert_close(metrics, **expected):
         np.testing.assert_allclose(metrics[name.replace("__", "/")], value, 2e-4, err_msg=name)
 
 
-@pytest.mark.parametrize("trust_outcomes", [False, True])
-def test_iql(trust_outcomes):
-    learner, state = ref.shaken_learner(learner="iql", iql__trust_outcomes=trust_outcomes)
+@pytest.mark.parametrize(
+    "trust_outcomes, normalize", [(False, False), (True, False), (False, True)]
+)
+def test_iql(trust_outcomes, normalize):
+    settings = {"iql__trust_outcomes": trust_outcomes, "iql__normalize_advantages": normalize}
+    learner, state = ref.shaken_learner(learner="iql", **settings)
     _, metrics = quick_jit(learner.update)(state, BATCH, WEIGHTS, KEY)
 
     target = R + DISCOUNTS * ref.network(state.value.params, S2)[..., 0]
     worth = target if trust_outcomes else ref.q_values(state.target_critics, S, A).min(0)
     advantage = worth - ref.network(state.value.params, S)[..., 0]
+    variances = [np.cov(x, aweights=w, ddof=0) for x, w in zip(advantage, WEIGHTS, strict=True)]
+    scaled = advantage / np.sqrt(variances)[:, None] if normalize else advantage
     actor = state.actor.params
     fit = ref.log_normal(A, np.tanh(ref.network(actor["mean"], S)), np.exp(actor["log_std"]))
     errors = (ref.q_values(state.critics.params, S, A) - target) ** 2
@@ -36,7 +41,7 @@ def test_iql(trust_outcomes):
         metrics,
         loss__value=np.mean(WEIGHTS * np.abs(0.7 - (advantage < 0)) * advantage**2),
         loss__critic=np.mean(WEIGHTS * (errors[0] + errors[1]) / 2),
-        loss__actor=-np.mean(WEIGHTS * np.minimum(np.exp(3 * advantage), 100) * fit),
+        loss__actor=-np.mean(WEIGHTS * np.minimum(np.exp(3 * scaled), 100) * fit),
     )
 
 
