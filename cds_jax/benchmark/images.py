@@ -18,7 +18,7 @@ from cds_jax.data.task import resolve
 from cds_jax.domains import load_domain
 from cds_jax.errors import CdsError
 from cds_jax.search.launches import Launch
-from cds_jax.training.metrics import read_metrics
+from cds_jax.storage.metrics import read_metrics
 from cds_jax.training.step import Trainer
 
 

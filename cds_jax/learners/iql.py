@@ -76,7 +76,8 @@ class Iql(TwoStageLearner):
     @property
     def value(self) -> TaskNetwork:
         shape = self.architecture
-        return TaskNetwork(shape, 1, False, shape.layer_norm, shape.value_scale or 1.0)
+        scale = shape.value_scale or 1.0
+        return TaskNetwork(shape, 1, layer_norm=shape.layer_norm, output_scale=scale)
 
     def init(self, key: Array) -> IqlState:
         actor_key, critic_key, value_key = jax.random.split(key, 3)

@@ -1,7 +1,7 @@
 """Settings that a run works out from its data, unless the user gives them."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -25,7 +25,7 @@ SHORT_RUN = 5_000  # In fewer updates, the actor's standard deviation is still f
 class Choice(NamedTuple):
     """Values by field, and the reason for them all."""
 
-    values: dict[str, object]
+    values: Mapping[str, object]
     reason: str
 
 
@@ -38,10 +38,10 @@ def horizon(config: ConfigDict, traits: Traits) -> Choice:
     gap = traits.reward_gap
     if gap < SHORTEST_HORIZON:
         values = {"discount": 0.99, "backup_steps": 3, "iql.expectile": 0.7}
-        return Choice({**values}, "rewards are dense")
+        return Choice(values, "rewards are dense")
     discount = round(1 - _rounded(1 / min(gap, LONGEST_HORIZON)), 4)
     values = {"discount": discount, "backup_steps": 8, "iql.expectile": 0.9}
-    return Choice({**values}, f"rewards are sparse (one change in {gap:,.0f} steps)")
+    return Choice(values, f"rewards are sparse (one change in {gap:,.0f} steps)")
 
 
 def extraction(config: ConfigDict, traits: Traits) -> Choice:
@@ -116,10 +116,10 @@ def choose_settings(config: ConfigDict, data: Table | Catalog) -> tuple[ConfigDi
 
     Learners other than IQL keep the declared defaults, apart from the value scale and precision.
     """
-    config, reasons = copy.deepcopy(config), dict[str, str]()
+    config, reasons, fields = copy.deepcopy(config), dict[str, str](), left_open(config)
 
     def take(choice: Choice) -> None:
-        values = {k: v for k, v in choice.values.items() if k in left_open(config)}
+        values = {k: v for k, v in choice.values.items() if k in fields}
         update(config, values)
         reasons.update(dict.fromkeys(values, choice.reason))
 
