@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import cds_jax as cds
-from cds_jax.data.cache import read_dataset
+from cds_jax.data.cache import read_dataset, recipe_folder
+from cds_jax.domains.pickplace.collect import _recipe
 from tests.pixels import random_tries
 from tests.processes import ROOT
 
@@ -48,3 +49,8 @@ def test_image_shards_open_whole_and_their_run_gives_the_same_actions():
         assert exact.successes == rough.successes == original.successes
     actions = cds.load_policy(STORED / "qtopt")(episodes[0].images, "blue")
     np.testing.assert_allclose(actions, np.load(STORED / "qtopt" / "actions.npy"), atol=1e-3)
+
+
+def test_shards_that_the_first_release_collected_online_keep_their_folder():
+    recipe = _recipe(cds.load_config("pickplace:paper"))
+    assert recipe_folder("pickplace", recipe).name == "pickplace-6ab6e9dd72"

@@ -111,7 +111,7 @@ def maze_blocks(runs: Runs, data: RunData) -> tuple[list[Block], list[dict[str, 
                     {"variant": label, "task": task.name, "x": x, "y": y, "weight": round(w, 3)}
                     for (x, y), w in zip(centres.tolist(), weights.tolist(), strict=True)
                 ]
-            blocks.append(Block(f"{label}: mean weight of a borrowed row", pictures=pictures))
+            blocks.append(Block(f"{label}: mean weight of borrowed data", pictures=pictures))
         pictures = [
             (task.name, figures.path_map(maze, goal, evaluation_paths(weigher.policy, task)))
             for goal, task in enumerate(tasks)

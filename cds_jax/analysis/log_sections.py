@@ -26,7 +26,7 @@ MOST_CURVES = 12  # With more tasks than this, a plot of all sources cannot be r
 
 def scores_section(runs: Runs, scores: Scores | None) -> Section:
     if scores is None:
-        text = "These runs played no episodes and held out no rows. Give the tasks an `env`."
+        text = "These runs played no episodes and held out no data. Give the tasks an `env`."
         return Section("scores", "Scores", [Block(text=text)])
     unscored = ", ".join(task for task in runs.tasks if task not in scores.tasks)
     estimated = scores.measure == "estimated_return"
@@ -105,7 +105,7 @@ def curves_section(runs: Runs, scores: Scores | None) -> Section:
                 pictures.append((caption, curves(lines, top)))
         return Block(title, legend=legend, pictures=pictures)
 
-    blocks = [block("Mean Q of the rows trained on", {task: f"q/{task}" for task in runs.tasks})]
+    blocks = [block("Mean Q of a training batch", {task: f"q/{task}" for task in runs.tasks})]
     if scores:
         name, title = f"eval/{scores.measure}", scores.measure.replace("_", " ").capitalize()
         metrics = {"mean over tasks": name} | {task: f"{name}/{task}" for task in scores.tasks}
@@ -123,7 +123,7 @@ def _weight_block(label: str, group: Sequence[FinishedRun], tasks: list[str]) ->
     )
     values = {weight for own in seeds for curve in own.values() for weight in curve.values()}
     if values == {1.0}:
-        return Block(label, "Every borrowed row has weight 1.")
+        return Block(label, "Every borrowed transition has weight 1.")
     if values <= {0.0, 1.0} or len(tasks) > MOST_CURVES:
         return Block(label, table=table)
     sources = [s for s in [*tasks, POOL] if any(s == source for _, source in seeds[0])]
@@ -141,10 +141,10 @@ def _weight_block(label: str, group: Sequence[FinishedRun], tasks: list[str]) ->
 def weights_section(runs: Runs) -> Section:
     borrowers = {label: group for label, group in runs.variants.items() if weight_curves(group[0])}
     text = (
-        f"The mean weight of a borrowed row over the last {LATE_SHARE:.0%} of training, and how it "
-        "moved. A task borrows along its line of the table."
+        f"The mean weight of a borrowed transition over the last {LATE_SHARE:.0%} of training, and "
+        "how it moved. A task borrows along its line of the table."
     )
-    blocks = [Block(text=text if borrowers else "No run borrowed a row.")]
+    blocks = [Block(text=text if borrowers else "No run borrowed any data.")]
     blocks += [_weight_block(label, group, runs.tasks) for label, group in borrowers.items()]
     records = [
         {"variant": label, "seed": run.record.config.seed, "target": to, "source": of, "weight": w}

@@ -9,9 +9,9 @@ from cds_jax.analysis.runs import find_runs
 from cds_jax.analysis.scores import scores_of
 from cds_jax.analysis.suite import Suite
 from cds_jax.data.task import Source, Task
-from cds_jax.storage.paths import AnyPath, PathLike
+from cds_jax.storage.paths import AnyPath, PathLike, as_path
 from cds_jax.storage.tuning import Tuning
-from cds_jax.storage.workdir import as_workdir, read_summary
+from cds_jax.storage.workdir import read_summary
 
 
 def _report_suite(folder: AnyPath, ranges: Mapping[str, tuple[float, float]]) -> AnyPath:
@@ -43,7 +43,7 @@ def report(
     Returns:
         The page.
     """
-    folder = as_workdir(workdir)
+    folder = as_path(workdir)
     if suite is not None:
         return _report_suite(folder, suite)
     runs = find_runs(folder)

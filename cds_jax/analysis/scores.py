@@ -113,7 +113,7 @@ def _score(run: FinishedRun, task: str, measure: str) -> tuple[float, float]:
 
 
 def scores_of(runs: Runs) -> Scores | None:
-    """For the tasks that were played, or else those with reliable estimates or held-out rows."""
+    """For the tasks that were played, or else those with reliable estimates or held-out data."""
 
     def tasks_with(measure: str) -> list[str]:
         everyone = [run for group in runs.variants.values() for run in group]
@@ -143,7 +143,7 @@ def format_scores(runs: Runs) -> str:
     """For a terminal."""
     scores = scores_of(runs)
     if scores is None:
-        return "The runs played no episodes and held out no rows, so they have no scores."
+        return "The runs played no episodes and held out no data, so they have no scores."
     table = format_table([[cell.text for cell in row] for row in scores.rows()], plain=True)
     caveat = [] if scores.ranks else [runs.first.summary["note"]]
     return "\n".join([table, *scores.verdicts(), *caveat, *runs.notes])

@@ -53,8 +53,8 @@ def _margin(*parts: Estimate) -> float:
     """
     margin = Z * math.sqrt(sum(part.episode_variance for part in parts))
     if variance := sum(part.seed_variance for part in parts):
-        spread = sum(p.seed_variance**2 / (len(p.scores) - 1) for p in parts if p.seed_variance)
-        margin = max(margin, float(stats.t.ppf(0.975, variance**2 / spread)) * math.sqrt(variance))
+        welch = sum(p.seed_variance**2 / (len(p.scores) - 1) for p in parts if p.seed_variance)
+        margin = max(margin, float(stats.t.ppf(0.975, variance**2 / welch)) * math.sqrt(variance))
     return margin
 
 

@@ -1,4 +1,4 @@
-"""The weight that a trained run gives to each row of any dataset."""
+"""The weight that a trained run gives to each transition of any dataset."""
 
 import dataclasses
 import functools
@@ -22,9 +22,8 @@ from cds_jax.evaluation.record import RunRecord
 from cds_jax.learners.base import Learner, State
 from cds_jax.sharing import Sharing, SharingState
 from cds_jax.storage.checkpoints import choose_step, read_checkpoint
-from cds_jax.storage.paths import PathLike
+from cds_jax.storage.paths import PathLike, as_path
 from cds_jax.storage.trees import fill
-from cds_jax.storage.workdir import as_workdir
 from cds_jax.training.step import rule_inputs
 
 ROWS_AT_ONCE, PIXELS_AT_ONCE = 1_024, 2**17
@@ -49,7 +48,7 @@ class Weigher:
 
     @classmethod
     def load(cls, workdir: PathLike, step: int | str | None = None) -> "Weigher":
-        folder = as_workdir(workdir)
+        folder = as_path(workdir)
         record, number = RunRecord.read(folder), choose_step(folder, step)
         saved = read_checkpoint(folder, number)
         memory = fill(SharingState.create(len(record.tasks)), saved, "sharing.")
@@ -86,7 +85,7 @@ def sharing_weights(
     step: int | str | None = None,
     skill: str | None = None,
 ) -> np.ndarray:
-    """What the run's rule would give each row, if `task` borrowed it.
+    """What the run's rule would give each transition, if `task` borrowed it.
 
     Args:
         workdir: A run with a checkpoint.
@@ -96,7 +95,7 @@ def sharing_weights(
         skill: That of the task that logged the data. Only the `skill` rule asks.
 
     Returns:
-        float32 [rows], from 0 to 1, in the order of the loaded dataset.
+        float32 [transitions], from 0 to 1, in the order of the loaded dataset.
     """
     weigher, data = Weigher.load(workdir, step), resolve(dataset)
     record, index = weigher.policy.record, weigher.policy.task_index(task)

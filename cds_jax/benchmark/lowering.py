@@ -20,7 +20,7 @@ from cds_jax.config.schema import left_open
 from cds_jax.data.sampler import Table
 from cds_jax.errors import CdsError, import_extra
 from cds_jax.learners.parallel import ROWS
-from cds_jax.training.devices import seeds_take_devices
+from cds_jax.training.devices import check_batch_size
 from cds_jax.training.step import BY_SEED, WHOLE, Trainer
 
 # Without these, libtpu asks the cloud's metadata host which machine it is on.
@@ -64,13 +64,7 @@ def chips_used(config: ConfigDict, topology: Topology) -> int:
             f"devices.count is {count}, but {topology.name} has {topology.chips} chip(s) on "
             f"{topology.hosts} host(s). One host may use fewer; several must use them all."
         )
-    if config.batch_size % count and not seeds_take_devices(config, count):
-        multiple = math.lcm(count, 2)
-        raise CdsError(
-            f"The {count} chips of {topology.name} cannot share {config.batch_size} rows a task "
-            f"equally. Set batch_size={config.batch_size + -config.batch_size % multiple}, or use "
-            "a slice whose chips divide it."
-        )
+    check_batch_size(config, count, f"chips of {topology.name}", "use a slice that divides it")
     return count
 
 

@@ -44,7 +44,7 @@ def _fewer_rows(memory: Memory, config: ConfigDict, topology: Topology, chips: i
         advice.append(f"Set batch_size={batch_size}, which also changes what an update learns.")
     for larger in Topology.all_of(topology.generation) if chips == topology.chips else ():
         if config.batch_size % larger.chips == 0 and config.batch_size // larger.chips <= most:
-            return [f"Use {larger.name}, where each chip takes fewer rows.", *advice]
+            return [f"Use {larger.name}, where each chip takes less of a batch.", *advice]
     return advice
 
 

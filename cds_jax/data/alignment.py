@@ -3,9 +3,10 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from cds_jax.data.dataset import Dataset
-from cds_jax.errors import CdsError
+from cds_jax.errors import CdsError, listing
 
 VECTORS = {"observations": ("observations", "next_observations"), "actions": ("actions",)}
 
@@ -22,8 +23,10 @@ def _namings(dataset: Dataset, field: str) -> tuple[tuple[str, ...], ...]:
     return dataset.observation_names, from_layout
 
 
-def _listing(names: Sequence[str]) -> str:
-    return ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+def column_names(datasets: Sequence[Dataset]) -> dict[str, Any]:
+    """Each field that names columns, from the first dataset that has it."""
+    fields = "observation_layout", "observation_names", "action_names"
+    return {x: next(filter(None, (getattr(data, x) for data in datasets)), ()) for x in fields}
 
 
 def _order(ours: Sequence[str], theirs: Sequence[str]) -> list[int] | None:
@@ -42,7 +45,7 @@ def _match(field: str, owner: str, dataset: Dataset, model_owner: str, model: Da
     ours, theirs = next(filter(all, pairs), ((), ()))
     order = _order(ours, theirs)
     if order is None:
-        contrast = f"{_listing(ours)}, but those of {model_owner} are {_listing(theirs)}"
+        contrast = f"{listing(ours)}, but those of {model_owner} are {listing(theirs)}"
         are_keys = field == "observations" and ours != dataset.observation_names
         have_moved = any(a != b and a in theirs for a, b in zip(ours, theirs, strict=False))
         if are_keys or have_moved or len(ours) != len(theirs):
@@ -57,7 +60,7 @@ def _match(field: str, owner: str, dataset: Dataset, model_owner: str, model: Da
     changes = {name: getattr(dataset, name)[:, order] for name in VECTORS[field]}
     names = ["action_names"] if field == "actions" else ["observation_names", "observation_layout"]
     changes |= {name: getattr(model, name) for name in names}
-    note = f"Its {field} were put in the order of those of {model_owner}: {_listing(theirs)}."
+    note = f"Its {field} were put in the order of those of {model_owner}: {listing(theirs)}."
     return dataclasses.replace(dataset, **changes, notes=(*dataset.notes, note))
 
 

@@ -9,13 +9,15 @@ import numpy as np
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.episodes import blocks, find_breaks
 
+NONE = -1  # The successor of a transition that has none.
 
-def row_hashes(*columns: np.ndarray) -> np.ndarray:
-    """A 64-bit hash of each row of float32 arrays [rows, size]. Equal rows have equal hashes."""
-    hashes = np.zeros(len(columns[0]), np.uint64)
+
+def row_hashes(*columns: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+    """A 64-bit hash of all or the given rows of float32 arrays. Equal rows have equal hashes."""
+    hashes = np.zeros(len(columns[0] if rows is None else rows), np.uint64)
     for block in blocks(len(hashes)):
-        # Adding zero turns -0.0 into 0.0.
-        values = np.hstack([column[block] for column in columns], dtype=np.float32) + np.float32(0)
+        parts = [column[block if rows is None else rows[block]] for column in columns]
+        values = np.hstack(parts, dtype=np.float32) + np.float32(0)  # That turns -0.0 into 0.0.
         mixed = hashes[block]
         for bits in values.view(np.uint32).T:
             mixed ^= bits
@@ -36,33 +38,44 @@ def _unique_matches(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, n
     return here[i], there[j]
 
 
-def find_successors(dataset: Dataset) -> np.ndarray:
-    """The row that continues each transition, or -1 where the data shows none."""
-    breaks = find_breaks(dataset.observations, dataset.next_observations)
-    stops = breaks | dataset.episode_ends
-    successors = np.where(stops, -1, np.arange(1, len(dataset) + 1))
-    # A reader takes a few misplaced rows for resets, so only a terminal rules a successor out.
-    loose_ends = np.flatnonzero(breaks & ~dataset.terminals)
-    if len(loose_ends):
-        starts = np.flatnonzero(np.roll(stops, 1))
-        before, after = _unique_matches(
-            row_hashes(dataset.next_observations[loose_ends]),
-            row_hashes(dataset.observations[starts]),
-        )
-        successors[loose_ends[before]] = starts[after]
+def link(before: np.ndarray, after: np.ndarray, stops: np.ndarray, loose: np.ndarray) -> np.ndarray:
+    """Each transition's successor: the next in order, or for a `loose` stop any that fits alone."""
+    successors = np.where(stops, NONE, np.arange(1, len(stops) + 1))
+    tails, heads = np.flatnonzero(loose), np.flatnonzero(np.roll(stops, 1))
+    i, j = _unique_matches(row_hashes(after, rows=tails), row_hashes(before, rows=heads))
+    successors[tails[i]] = heads[j]
     return successors
 
 
+def find_successors(dataset: Dataset) -> np.ndarray:
+    pair = dataset.observations, dataset.next_observations
+    breaks = find_breaks(*pair)
+    # A reader takes a few misplaced rows for resets, so only a terminal rules a successor out.
+    return link(*pair, breaks | dataset.episode_ends, breaks & ~dataset.terminals)
+
+
+def _chain_ends(links: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """By pointer jumping: where each chain ends, in how many steps, and whether it is a loop."""
+    linked = links != NONE
+    end, distance = np.where(linked, links, np.arange(len(links))), linked.astype(np.int64)
+    for _ in range(len(links).bit_length()):
+        if linked[end].any():
+            distance, end = distance + distance[end], end[end]
+    return end, distance, linked[end]
+
+
 def chain_order(successors: np.ndarray) -> np.ndarray:
-    """The rows in an order in which each chain is unbroken. Rows in order stay as they are."""
+    """An order in which each chain is unbroken. Loops, and chains in order, stay as they are."""
     rows = np.arange(len(successors))
-    linked = successors >= 0
-    if (successors[linked] == rows[linked] + 1).all():
+    if ((successors == NONE) | (successors == rows + 1)).all():
         return rows
-    # Pointer jumping: each round doubles how far along its chain a row has looked.
-    last, distance = np.where(linked, successors, rows), linked.astype(np.int64)
-    for _ in range(len(rows).bit_length()):
-        distance, last = distance + distance[last], last[last]
-    # A walk that closes on itself has no last row. Its rows keep their order.
-    circular = linked[last]
+    last, distance, circular = _chain_ends(successors)
     return np.lexsort((np.where(circular, 0, -distance), np.where(circular, rows, last)))
+
+
+def chain_lengths(successors: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """The number of steps of each transition's chain up to and including it, or 0 in a loop."""
+    rows, earlier = np.flatnonzero((successors != NONE) & ~stops), np.full(len(stops), NONE)
+    earlier[successors[rows]] = rows
+    _, distance, circular = _chain_ends(earlier)
+    return np.where(circular, 0, distance + 1)

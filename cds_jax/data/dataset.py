@@ -18,15 +18,15 @@ class Dataset:
     """Transitions, in the order in which they happened. Make one with `load_dataset`.
 
     Attributes:
-        observations: float32, [rows, observation size].
-        actions: float32, [rows, action size], in the data's own units.
-        rewards: float32, [rows], or None if the log has none.
-        next_observations: Like `observations`. A terminal row whose outcome was not logged
+        observations: float32, [transitions, observation size].
+        actions: float32, [transitions, action size], in the data's own units.
+        rewards: float32, [transitions], or None if the log has none.
+        next_observations: Like `observations`. A terminal one whose outcome was not logged
             repeats its observation.
-        terminals: bool, [rows]. True where no reward can follow; never for a time limit.
-        episode_ends: bool, [rows]. True on the last row of each episode, however it ended.
+        terminals: bool, [transitions]. True where no reward can follow; never for a time limit.
+        episode_ends: bool, [transitions]. True where an episode ends, however it does.
         observation_layout: How dict observations were flattened; empty for plain arrays.
-        infos: Further columns with one entry per row.
+        infos: Further columns with one entry for each transition.
         source: Where the data came from, for messages.
         notes: What the reader repaired or assumed.
         observation_names: One name for each column, where the source gives names that the layout

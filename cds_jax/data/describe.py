@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cds_jax.data.dataset import Dataset
-from cds_jax.data.episodes import blocks, episode_lengths
+from cds_jax.data.episodes import blocks, episode_lengths, mean_and_variance
 from cds_jax.data.glitches import find_outliers
 
 # A step this many times the 99th percentile of all steps looks like a reset that nothing marks.
@@ -15,20 +15,19 @@ JUMP_FACTOR = 10.0
 SHOWN_DIMENSIONS = 12
 
 
-def _spread(values: np.ndarray) -> dict[str, float]:
+def _range(values: np.ndarray) -> dict[str, float]:
     mean = values.mean(dtype=np.float64)
     return {"min": values.min().item(), "mean": float(mean), "max": values.max().item()}
 
 
 def _by_dimension(vectors: np.ndarray) -> dict[str, Any]:
-    mean = vectors.mean(axis=0, dtype=np.float64)
-    squares = sum(np.square(vectors[block] - mean).sum(axis=0) for block in blocks(len(vectors)))
+    mean, variance = mean_and_variance(vectors)
     return {
         "size": vectors.shape[1],
         "min": vectors.min(axis=0).tolist(),
         "mean": mean.tolist(),
         "max": vectors.max(axis=0).tolist(),
-        "std": np.sqrt(squares / len(vectors)).tolist(),
+        "std": np.sqrt(variance).tolist(),
     }
 
 
@@ -95,10 +94,10 @@ def describe(dataset: Dataset) -> dict[str, Any]:
         return summary
     summary["observations"] = _by_dimension(dataset.observations)
     summary["actions"] = _by_dimension(dataset.actions)
-    summary["episode_lengths"] = _spread(episode_lengths(dataset.episode_ends))
+    summary["episode_lengths"] = _range(episode_lengths(dataset.episode_ends))
     if dataset.rewards is not None:
-        summary["rewards"] = _spread(dataset.rewards)
-        summary["returns"] = _spread(np.bincount(dataset.episode_ids, dataset.rewards))
+        summary["rewards"] = _range(dataset.rewards)
+        summary["returns"] = _range(np.bincount(dataset.episode_ids, dataset.rewards))
     summary["oddities"] = list(_oddities(dataset, summary))
     return summary
 

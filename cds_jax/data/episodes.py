@@ -14,6 +14,12 @@ def blocks(rows: int) -> Iterator[slice]:
         yield slice(start, min(start + BLOCK_ROWS, rows))
 
 
+def mean_and_variance(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of each column, in float64 and without a float64 copy of the whole."""
+    mean, parts = x.mean(axis=0, dtype=np.float64), np.array_split(x, 1 + len(x) // 65_536)
+    return mean, np.sum([((part - mean) ** 2).sum(axis=0) for part in parts], axis=0) / len(x)
+
+
 def split_episodes(
     ends: np.ndarray, terminals: np.ndarray, has_outcome: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

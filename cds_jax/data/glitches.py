@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cds_jax.data.dataset import Dataset
+from cds_jax.errors import listing
 
 # A gap is how many times further from the median a value lies than all others. Beyond the first
 # of these a value is named, and beyond the second it is a glitch. Actions are scaled by their
@@ -52,10 +53,9 @@ class Outliers:
     is_glitch: bool
 
     def describe(self, dataset: Dataset) -> str:
-        shown = ", ".join(map(str, dataset.rows_in_source(self.rows[:10])))
-        more = f" and {len(self.rows) - 10:,} more" if len(self.rows) > 10 else ""
+        shown = listing(dataset.rows_in_source(self.rows).astype(str).tolist(), 10)
         return (
-            f"{self.column} is {self.value:g} in row{'s' * (len(self.rows) > 1)} {shown}{more}, "
+            f"{self.column} is {self.value:g} in row{'s' * (len(self.rows) > 1)} {shown}, "
             f"and otherwise lies from {self.usual[0]:.4g} to {self.usual[1]:.4g}"
         )
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -38,13 +38,22 @@ class DataSettings:
 
 
 class Prepared(NamedTuple):
-    """The data to train on and the data held out, both in the units of `scaling`."""
+    """The data to train on and the data held out, in the user's units until they are scaled."""
 
     training: Table | Catalog
     held_out: Table | Catalog | None
-    scaling: Scaling
     fingerprint: str
     notes: list[str]
+
+    def scaled(self, scaling: Scaling) -> "Prepared":
+        """Tables are rewritten in place. A catalog scales each batch as it reads it."""
+
+        def scale(part: Any) -> Any:
+            if isinstance(part, Table):
+                scaling.scale_in_place(part)
+            return dataclasses.replace(part, scaling=scaling) if isinstance(part, Catalog) else part
+
+        return self._replace(training=scale(self.training), held_out=scale(self.held_out))
 
 
 def check_names(tasks: Sequence[Task]) -> None:

@@ -140,7 +140,7 @@ def warn_of_flat_rewards(names: Sequence[str], table: Table) -> None:
         ):
             continue
         if np.ptp(rewards) > 0:
-            problem = "in its own data; it can only learn from rows that it borrows"
+            problem = "in its own data; it can only learn from transitions that it borrows"
         else:
             problem = "in any data, so there is nothing to tell good actions from bad"
         warnings.warn(

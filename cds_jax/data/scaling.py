@@ -9,6 +9,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, read, setting
+from cds_jax.data.episodes import mean_and_variance
 from cds_jax.data.sampler import Table
 from cds_jax.errors import CdsError
 
@@ -37,10 +38,8 @@ class RewardSettings:
 
 def moments(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean of each column and 1 over its standard deviation, or 0 if it is constant."""
-    mean = x.mean(axis=0, dtype=np.float64)
-    blocks = np.array_split(x, 1 + len(x) // 65_536)  # No float64 copy of the whole.
-    squares = np.sum([((block - mean) ** 2).sum(axis=0) for block in blocks], axis=0)
-    return mean, inverse_std(mean, squares / len(x))
+    mean, variance = mean_and_variance(x)
+    return mean, inverse_std(mean, variance)
 
 
 def inverse_std(mean: np.ndarray, variance: np.ndarray, resolution: float = 1e-7) -> np.ndarray:

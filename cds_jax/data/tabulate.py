@@ -1,8 +1,8 @@
-"""From tasks with state data to a scaled table of the transitions that are fit to train on."""
+"""From tasks with state data to a table of the transitions that are fit to train on."""
 
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -10,7 +10,7 @@ from ml_collections import ConfigDict
 from cds_jax.data.chains import chain_order, find_successors
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.glitches import find_outliers
-from cds_jax.data.prepared import Prepared, hold_out, leave_out_copies, owners_of, shares_nothing
+from cds_jax.data.prepared import Prepared, hold_out, leave_out_copies, owners_of
 from cds_jax.data.relabel import (
     doubt_borrowed_endings,
     fingerprint,
@@ -20,13 +20,6 @@ from cds_jax.data.relabel import (
     warn_of_flat_rewards,
 )
 from cds_jax.data.sampler import Table
-from cds_jax.data.scaling import (
-    Bounds,
-    Scaling,
-    Statistics,
-    fit_scaling,
-    single_task_tables,
-)
 from cds_jax.data.splits import held_out_rows, transition_hashes
 from cds_jax.data.task import Task
 from cds_jax.errors import CdsWarning
@@ -93,17 +86,9 @@ def _warn_of_other_units(owners: Sequence[str], table: Table) -> None:
 
 
 def tabulate(
-    tasks: Sequence[Task],
-    datasets: Sequence[Dataset],
-    config: ConfigDict,
-    scaling: Scaling | None,
-    action_bounds: Sequence[Bounds | None],
-    amend: Callable[[Scaling], Scaling] = lambda scaling: scaling,
+    tasks: Sequence[Task], datasets: Sequence[Dataset], config: ConfigDict, apart: bool = False
 ) -> Prepared:
-    """Relabels, screens, orders, splits and scales. The datasets are aligned already.
-
-    Without a `scaling`, one is fitted and then passed through `amend`.
-    """
+    """Relabels, screens, orders and splits aligned datasets. Tasks that are `apart` share none."""
     owners = owners_of(tasks, datasets)
     notes = [f"{dataset.source}: {note}" for dataset in datasets for note in dataset.notes]
     sources = np.repeat(np.arange(len(datasets), dtype=np.int32), list(map(len, datasets)))
@@ -119,7 +104,6 @@ def tabulate(
     usable = leave_out_copies(tasks, identities, sources, held, usable, notes)
     mend_stand_in_rewards(tasks, table, usable)
 
-    apart = scaling.is_per_task if scaling else shares_nothing(config, datasets)
     if apart:
         usable &= sources < len(tasks)
     elif (table := doubt_borrowed_endings(tasks, table)).doubtful is not None:
@@ -135,10 +119,4 @@ def tabulate(
     warn_of_flat_rewards([task.name for task in tasks], tables[0])
     if not apart:
         _warn_of_other_units(owners, tables[0])
-    if scaling is None:
-        singles = map(Statistics.of, single_task_tables(tables[0]))
-        statistics = list(singles) if apart else Statistics.of(tables[0])
-        scaling = amend(fit_scaling(statistics, config, action_bounds))
-    for part in tables:
-        scaling.scale_in_place(part)
-    return Prepared(tables[0], tables[1] if len(tables) > 1 else None, scaling, digest, notes)
+    return Prepared(tables[0], tables[1] if len(tables) > 1 else None, digest, notes)

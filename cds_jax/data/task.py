@@ -39,10 +39,10 @@ class Task:
         data: Its own transitions: a `Dataset` or `ImageDataset`, anything that `load_dataset` or
             `load_images` reads, or a function that returns one. Files and functions are left
             alone until training needs them.
-        reward: Maps NumPy batches (observations, actions, next_observations) to one reward a row.
-            Without it, own rows keep their logged rewards and borrowed rows get the lowest of them.
-        terminal: Like `reward`, but says which rows end the task. Without it, rows keep their
-            logged flags.
+        reward: Maps NumPy batches (observations, actions, next_observations) to rewards. Without
+            it, own transitions keep their logged rewards and borrowed ones get the lowest of those.
+        terminal: Like `reward`, but says which transitions end the task. Without it, they keep
+            their logged flags.
         env: A Gymnasium id, or a function that makes an environment, to evaluate in.
         skill: The group that the `skill` rule shares within.
     """
@@ -95,8 +95,8 @@ class Task:
         values = np.asarray(getattr(self, field)(*views))
         if values.shape not in ((len(actions),), (len(actions), 1)):
             raise CdsError(
-                f"{where} returned shape {values.shape} for {len(actions)} rows. "
-                "It gets whole batches and must return one value a row."
+                f"{where} returned shape {values.shape} for {len(actions)} transitions. "
+                "It gets whole batches and must return one value for each transition."
             )
         if values.dtype.kind not in "biuf":
             raise CdsError(f"{where} returned {values.dtype} values, which are no numbers.")

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -12,8 +12,9 @@ from scipy import special
 from cds_jax.config import default_config, update
 from cds_jax.data.alignment import align
 from cds_jax.data.dataset import Dataset
-from cds_jax.data.prepared import Prepared, check_names, load_sources, owners_of
+from cds_jax.data.prepared import check_names, load_sources, owners_of
 from cds_jax.data.sampler import Table
+from cds_jax.data.scaling import Scaling, Statistics, fit_scaling
 from cds_jax.data.tabulate import tabulate
 from cds_jax.data.task import Source, Task
 from cds_jax.errors import CdsError
@@ -53,7 +54,7 @@ def _checked_actions(
     return np.concatenate(parts)
 
 
-def _prepare(policy: Controller, tasks: Sequence[Task], pool: Source | None) -> Prepared:
+def _load(policy: Controller, tasks: Sequence[Task], pool: Source | None) -> tuple[Table, Scaling]:
     """All the data in one table, with observations and rewards in the user's units."""
     datasets = load_sources(tasks, pool)
     states = [dataset for dataset in datasets if isinstance(dataset, Dataset)]
@@ -64,7 +65,11 @@ def _prepare(policy: Controller, tasks: Sequence[Task], pool: Source | None) -> 
         owners = ["the policy", *owners_of(tasks, states)]
         states = align(owners, [policy.record.columns, *states])[1:]
         settings["data.drop_glitches"] = policy.record.config.data.drop_glitches
-    return tabulate(tasks, states, update(default_config(), settings), None, [None] * len(tasks))
+    config = update(default_config(), settings)
+    table = cast(Table, tabulate(tasks, states, config).training)
+    scaling = fit_scaling(Statistics.of(table), config)
+    scaling.scale_in_place(table)
+    return table, scaling
 
 
 def _resampled_rows(episodes: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -167,8 +172,7 @@ def estimate(
         for task in tasks:
             policy.task_index(task.name)
 
-    table, _, scaling, *_ = _prepare(policy, tasks, pool)
-    assert isinstance(table, Table)
+    table, scaling = _load(policy, tasks, pool)
     seen = ~np.isin(np.arange(table.sizes[0]), config.observation.ignore)
     evidence = []
     for index, task in enumerate(tasks):
@@ -176,30 +180,25 @@ def estimate(
         evidence.append(gather_evidence(table, scaling, index, task, act, discount, seen))
     found = zip(tasks, evidence, _fit(evidence, discount), strict=True)
     verdicts = {task.name: _verdict(own, fitted, discount) for task, own, fitted in found}
+    return gather_estimates(verdicts, discount)
+
+
+def gather_estimates(verdicts: dict[str, Estimate], discount: float) -> Estimate:
     names = "value", "logged_value"
     mean = {name: float(np.mean([own[name] for own in verdicts.values()])) for name in names}
     return {"discount": discount, "tasks": verdicts, "mean": mean}
 
 
 def format_estimate(found: Estimate) -> str:
-    rows = [
-        [
-            f"discount {found['discount']:g}",
-            "estimated return",
-            "95% interval",
-            "logged",
-            "reliable",
-        ]
-    ]
-    notes = []
+    columns = "estimated return", "95% interval", "logged", "reliable"
+    rows, notes = [[f"discount {found['discount']:g}", *columns]], []
     for name, own in found["tasks"].items():
         interval = "{:,.4g} to {:,.4g}".format(*own["interval"])
         figures = f"{own['value']:,.4g}", interval, f"{own['logged_value']:,.4g}"
         rows.append([name, *figures, "yes" if own["reliable"] else "no"])
         notes.append(f"{name} starts from {own['starts']}.")
-        notes += [f"Do not rely on the estimate for {name}, since {own['reason']}."] * (
-            not own["reliable"]
-        )
+        if not own["reliable"]:
+            notes.append(f"Do not rely on the estimate for {name}, since {own['reason']}.")
     mean = found["mean"]
     rows.append(["mean", f"{mean['value']:,.4g}", "", f"{mean['logged_value']:,.4g}", ""])
     return "\n".join([format_table(rows), *notes])

@@ -9,6 +9,7 @@ import optax
 from jax import Array
 
 from cds_jax.learners.networks import Architecture, Params, TaskNetwork
+from cds_jax.learners.trainable import Adam
 
 HIDDEN, BATCH_SIZE, LEARNING_RATE = (128, 128), 128, 1e-3
 # An error of the values shrinks by e in each 1 / (1 - discount) refreshes of the target network.
@@ -75,22 +76,15 @@ class Fqe:
         low, high = jnp.minimum(data.signals.min(1), 0), jnp.maximum(data.signals.max(1), 0)
         bounds = jnp.stack([low, high], axis=1)[members.problems]
         rate = min(1.0, CONTRACTIONS / ((1 - self.discount) * self.steps))
-        adam = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, self.steps, 0.02))
+        adam = Adam(LEARNING_RATE, 0.02, self.steps)
 
         def update(carry: tuple, key: Array) -> tuple[tuple, None]:
-            params, target, moments = carry
+            model, target = carry
             draws = jax.random.randint(key, (self.members, BATCH_SIZE), 0, members.rows.shape[1])
             rows = jnp.take_along_axis(members.rows, draws, axis=1)
             batch = jax.tree.map(lambda x: x[members.problems[:, None], rows], data)
-            changes, moments = adam.update(
-                jax.grad(self.loss)(params, target, batch, bounds), moments
-            )
-            params = optax.apply_updates(params, changes)
-            return (
-                params,
-                optax.incremental_update(params, target, max(rate, 0.01)),
-                moments,
-            ), None
+            model, _ = adam.minimize(model, lambda x: self.loss(x, target, batch, bounds))
+            return (model, optax.incremental_update(model.params, target, max(rate, 0.01))), None
 
         def stretch(carry: tuple, key: Array) -> tuple[tuple, Array]:
             carry, _ = jax.lax.scan(update, carry, jax.random.split(key, self.steps // SNAPSHOTS))
@@ -98,5 +92,6 @@ class Fqe:
 
         init_key, key = jax.random.split(key)
         params = self.network.init(init_key)
-        start = params, params, adam.init(params)
-        return jax.lax.scan(stretch, start, jax.random.split(key, SNAPSHOTS))[1]
+        return jax.lax.scan(stretch, (adam.init(params), params), jax.random.split(key, SNAPSHOTS))[
+            1
+        ]

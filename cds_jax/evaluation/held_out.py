@@ -1,4 +1,4 @@
-"""Measures on logged rows that training never saw, for tasks without a simulator."""
+"""Measures on logged transitions that training never saw, for tasks without a simulator."""
 
 import functools
 from collections.abc import Iterable
@@ -17,7 +17,7 @@ from cds_jax.learners.base import Learner, State
 MOST_ROWS = 4_096
 MOST_IMAGES, IMAGES_AT_ONCE = 256, 4  # For each task.
 CAVEAT = (
-    "Bellman error, conservative value and action distance are measured on held-out rows, in the "
+    "Bellman error, conservative value and action distance are measured on held-out data, in the "
     "networks' units. They are not returns, and do not say how well the policy would do."
 )
 

@@ -18,10 +18,9 @@ from cds_jax.evaluation.record import RunRecord
 from cds_jax.learners import make_learner
 from cds_jax.learners.base import Learner, State
 from cds_jax.storage.checkpoints import choose_step, read_checkpoint
-from cds_jax.storage.paths import PathLike
+from cds_jax.storage.paths import PathLike, as_path
 from cds_jax.storage.trees import fill
 from cds_jax.storage.tuning import Tuning
-from cds_jax.storage.workdir import as_workdir
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -143,7 +142,7 @@ def learner_of(record: RunRecord) -> Learner:
 
 def load_policy(workdir: PathLike, step: int | str | None = None) -> Policy:
     """Restores the last checkpoint of a run, that of `step`, or with "best" the best scored."""
-    folder = as_workdir(workdir)
+    folder = as_path(workdir)
     if tuning := Tuning.read(folder):
         if not tuning.choices:
             raise CdsError(f"The tuning in {folder} is not finished. Run it again to resume.")

@@ -3,9 +3,8 @@
 import copy
 import dataclasses
 import importlib.metadata
-import json
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -17,7 +16,7 @@ from cds_jax.data.dataset import Dataset, Layout, Sizes
 from cds_jax.data.scaling import Scaling
 from cds_jax.errors import CdsError, refuse_newer_format
 from cds_jax.storage.paths import AnyPath
-from cds_jax.storage.workdir import write_json
+from cds_jax.storage.workdir import reading_json, write_json
 
 # Version 2 allows a scaling for each task, and limits on actions.
 FORMAT_VERSION = 2
@@ -89,18 +88,10 @@ class RunRecord:
         content = {
             "format_version": FORMAT_VERSION,
             "versions": {"cds-jax": __version__, **versions},
+            **vars(self),
             "config": self.config.to_dict(),
-            "chosen": self.chosen,
             "tasks": [dataclasses.asdict(task) for task in self.tasks],
             "scaling": self.scaling.to_lists(),
-            "observation_layout": self.observation_layout,
-            "fingerprint": self.fingerprint,
-            "image_shape": self.image_shape,
-            "commit": self.commit,
-            "observation_shape": self.observation_shape,
-            "observation_names": self.observation_names,
-            "action_names": self.action_names,
-            "started_from": self.started_from,
         }
         write_json(workdir / "config.json", content)
 
@@ -111,8 +102,8 @@ class RunRecord:
             inside = sorted(str(p.parent) for p in workdir.glob("*/config.json"))
             hint = f" It holds these runs: {', '.join(inside)}." if inside else ""
             raise CdsError(f"{workdir} is not the workdir of a run: it has no config.json.{hint}")
-        try:
-            content = json.loads(path.read_bytes())
+        advice = "Restore it, or use another workdir if it is not from cds-jax."
+        with reading_json(path, advice) as content:
             refuse_newer_format(path, content["format_version"], FORMAT_VERSION)
             logged_shape = content.get("observation_shape")
             return cls(
@@ -129,13 +120,6 @@ class RunRecord:
                 dict(content.get("chosen", {})),
                 content.get("started_from"),
             )
-        except CdsError:
-            raise
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise CdsError(
-                f"{path} is damaged, or is not from cds-jax ({type(error).__name__}: {error}). "
-                "Restore it, or use another workdir."
-            ) from error
 
     def complete(self, config: ConfigDict, but: Sequence[str] = ()) -> ConfigDict:
         """A copy of `config`, with this run's values in the fields that it leaves open."""
@@ -145,14 +129,18 @@ class RunRecord:
             {field: saved[field] for field in left_open(config) if field not in but},
         )
 
+    def conflicts(self, config: ConfigDict, binds: Callable[[str], object]) -> list[str]:
+        """A line for each binding field in which `config` differs from this run's."""
+        saved, given = flatten(self.config), flatten(self.complete(config))
+        return [
+            f"  {field}: saved {saved[field]!r}, given {given[field]!r}"
+            for field in filter(binds, saved)
+            if field in given and saved[field] != given[field]
+        ]
+
     def refuse_conflicts(self, config: ConfigDict, names: list[str], workdir: AnyPath) -> None:
         """Raises unless a run with these settings and tasks continues this one."""
-        saved, given = flatten(self.config), flatten(self.complete(config))
-        conflicts = [
-            f"  {field}: saved {saved[field]!r}, given {given[field]!r}"
-            for field in saved
-            if field in given and saved[field] != given[field] and not FREE_FIELDS.fullmatch(field)
-        ]
+        conflicts = self.conflicts(config, lambda field: not FREE_FIELDS.fullmatch(field))
         if sorted(names) != sorted(self.names):
             conflicts.append(f"  tasks: saved {self.names}, given {names}")
         if conflicts:

@@ -46,7 +46,7 @@ def summarize(
     held_out: Table | Catalog | None = None,
     watch: Watcher | None = None,
 ) -> Summary:
-    """Rolls out the tasks that have an environment, and measures those with held-out rows.
+    """Rolls out the tasks that have an environment, and measures those with held-out data.
 
     A checkpoint that was chosen as the best plays other episodes than those that chose it.
     """
@@ -78,7 +78,7 @@ def format_summary(summary: Summary) -> str:
 
     columns = [column for column, value in summary["mean"].items() if value is not None]
     if not columns:
-        return f"step {summary['step']:,}: no episodes and no held-out rows to score"
+        return f"step {summary['step']:,}: no episodes and no held-out data to score"
     if summary["mean"]["return"] is not None:
         columns.append("episodes")
     rows = [[f"step {summary['step']:,}", *columns]]

@@ -55,9 +55,8 @@ class Predictor(nn.Module):
         chance = jax.random.uniform(key, (*x.shape[:2], 1))
         token = self.param(f"{name}_token", nn.initializers.normal(), x.shape[-1:])
         swapped = jnp.where(chance < REPLACED + SWAPPED, jnp.roll(x, 1, axis=0), x)
-        return jnp.where(chance < REPLACED, token, swapped), chance[
-            ..., 0
-        ] < REPLACED + SWAPPED + KEPT
+        asked = chance[..., 0] < REPLACED + SWAPPED + KEPT
+        return jnp.where(chance < REPLACED, token, swapped), asked
 
     @nn.compact
     def __call__(self, states: Array, windows: Windows, key: Array) -> tuple[Array, Array]:

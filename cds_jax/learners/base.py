@@ -68,9 +68,9 @@ class Learner(abc.ABC):
     def init(self, key: Array) -> State:
         """Everything that `update` changes, as a tree of arrays."""
 
-    @abc.abstractmethod
     def conservative_q(self, state: State, observations: Any, actions: Array, key: Array) -> Array:
-        """The values [tasks, rows] that sharing rules compare."""
+        """The values [tasks, rows] that sharing rules compare. By default the lowest critic's."""
+        return self.critics(state.critics.params, observations, actions).min(axis=0)
 
     @abc.abstractmethod
     def update(

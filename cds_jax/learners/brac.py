@@ -64,7 +64,7 @@ class Brac(ActorCritic):
         self, state: BracState, observations: Array, actions: Array, key: Array
     ) -> Array:
         """Q(s, a) - alpha KL(s)."""
-        q = self.critics(state.critics.params, observations, actions).min(axis=0)
+        q = super().conservative_q(state, observations, actions, key)
         return q - self.alpha * self.divergence(state.actor.params, state, observations, key)
 
     def penalised_value(
@@ -102,21 +102,11 @@ class Brac(ActorCritic):
             fit = self.policy(params, batch.observations).log_density(batch.actions)
             return -jnp.mean(weights * fit)
 
-        (critic, q), critic_gradients = jax.value_and_grad(critic_loss, has_aux=True)(
-            state.critics.params
-        )
-        (actor, divergence), actor_gradients = jax.value_and_grad(actor_loss, has_aux=True)(
-            state.actor.params
-        )
-        cloning, behaviour_gradients = jax.value_and_grad(behaviour_loss)(state.behaviour.params)
-
-        critics = self.adam(self.critic_rate).step(state.critics, critic_gradients)
-        state = BracState(
-            self.adam(self.actor_rate, self.actor_decay).step(state.actor, actor_gradients),
-            critics,
-            self.follow(state.target_critics, critics.params),
-            self.adam(self.behaviour_rate).step(state.behaviour, behaviour_gradients),
-            state.updates + 1,
-        )
-        losses = {"loss/critic": critic, "loss/actor": actor, "loss/behaviour": cloning}
+        adam, actor_adam = self.adam(self.critic_rate), self.adam(self.actor_rate, self.actor_decay)
+        critics, (error, q) = adam.minimize(state.critics, critic_loss, aux=True)
+        actor, (cost, divergence) = actor_adam.minimize(state.actor, actor_loss, aux=True)
+        behaviour, misfit = self.adam(self.behaviour_rate).minimize(state.behaviour, behaviour_loss)
+        targets = self.follow(state.target_critics, critics.params)
+        state = BracState(actor, critics, targets, behaviour, state.updates + 1)
+        losses = {"loss/critic": error, "loss/actor": cost, "loss/behaviour": misfit}
         return state, {**losses, "q": q, "divergence": divergence}

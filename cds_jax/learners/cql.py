@@ -16,7 +16,7 @@ from cds_jax.data.sampler import Batch
 from cds_jax.errors import CdsError
 from cds_jax.learners.actor_critic import ActorCritic
 from cds_jax.learners.base import Finish, Metrics, TwoStageLearner, bellman_loss, weighted_mean
-from cds_jax.learners.distributions import sample_uniform
+from cds_jax.learners.distributions import sample_uniform, stratified_draws
 from cds_jax.learners.networks import Critics, Params
 from cds_jax.learners.trainable import Adam, Trainable
 
@@ -124,10 +124,8 @@ def sampled_gradient(
     """
     _, logits = _scan_rows(lambda _, x: (None, _logits(critics, params, x)), None, proposals, chunk)
     soft_maximum = jax.nn.logsumexp(logits, axis=-1)
-    below = jnp.cumsum(jnp.exp(logits - soft_maximum[..., None]), axis=-1)[..., None, :-1]
-    # One draw from each of `draws` equal parts of the distribution: less noise at the same cost.
-    levels = (jnp.arange(draws) + jax.random.uniform(key, (*soft_maximum.shape, 1))) / draws
-    drawn = jnp.moveaxis(jnp.sum(below <= levels[..., None], axis=-1), 2, 0)
+    drawn = stratified_draws(jnp.exp(logits - soft_maximum[..., None]), draws, key)
+    drawn = jnp.moveaxis(drawn, 2, 0)
     actions = jnp.take_along_axis(proposals.actions[None], drawn[..., None], axis=3)
 
     def loss(params: Params) -> Array:
@@ -199,11 +197,6 @@ class Cql(ActorCritic, TwoStageLearner):
             Adam(self.critic_rate).init(zeros),
             jnp.zeros((), jnp.int32),
         )
-
-    def conservative_q(
-        self, state: CqlState, observations: Array, actions: Array, key: Array
-    ) -> Array:
-        return self.critics(state.critics.params, observations, actions).min(axis=0)
 
     def logged_values(self, state: CqlState, batch: Batch) -> LoggedValues:
         q = functools.partial(self.critics, observations=batch.observations, actions=batch.actions)
@@ -294,9 +287,8 @@ class Cql(ActorCritic, TwoStageLearner):
 
     def begin_update(self, state: CqlState, batch: Batch, key: Array) -> tuple[Array, Finish]:
         logged = self.logged_values(state, batch)
-        return logged.q.min(axis=0), functools.partial(
-            self._finish_update, state, batch, logged, key
-        )
+        finish = functools.partial(self._finish_update, state, batch, logged, key)
+        return logged.q.min(axis=0), finish
 
     def _finish_update(
         self, state: CqlState, batch: Batch, logged: LoggedValues, key: Array, weights: Array

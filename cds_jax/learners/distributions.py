@@ -51,6 +51,13 @@ class TanhGaussian(NamedTuple):
         return gaussian_log_density(raw, self.mean, self.log_std) - log_slope.sum(axis=-1)
 
 
+def stratified_draws(probabilities: Array, count: int, key: Array) -> Array:
+    """Indices [..., count] into the last axis, one from each of `count` equal parts of its mass."""
+    below = jnp.cumsum(probabilities, axis=-1)[..., None, :-1]
+    levels = (jnp.arange(count) + jax.random.uniform(key, (*probabilities.shape[:-1], 1))) / count
+    return jnp.sum(below <= levels[..., None], axis=-1)
+
+
 def sample_uniform(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """Actions of `shape` from all of [-1, 1], and their log densities."""
     actions = jax.random.uniform(key, shape, minval=-1.0, maxval=1.0)

@@ -176,18 +176,10 @@ class Iql(TwoStageLearner):
                 weights * self.ddpg_bc_loss(params, state.critics.params, batch, weights)
             )
 
-        (value, advantage), value_gradients = jax.value_and_grad(value_loss, has_aux=True)(
-            state.value.params
-        )
-        critic, critic_gradients = jax.value_and_grad(critic_loss)(state.critics.params)
-        actor, actor_gradients = jax.value_and_grad(actor_loss)(state.actor.params, advantage)
-
-        critics = self.adam(self.critic_rate).step(state.critics, critic_gradients)
-        state = IqlState(
-            self.adam(self.actor_rate, self.actor_decay).step(state.actor, actor_gradients),
-            critics,
-            self.follow(state.target_critics, critics.params),
-            self.adam(self.critic_rate).step(state.value, value_gradients),
-        )
-        losses = {"loss/critic": critic, "loss/value": value, "loss/actor": actor}
+        adam, actor_adam = self.adam(self.critic_rate), self.adam(self.actor_rate, self.actor_decay)
+        value, (value_error, advantage) = adam.minimize(state.value, value_loss, aux=True)
+        critics, critic_error = adam.minimize(state.critics, critic_loss)
+        actor, actor_error = actor_adam.minimize(state.actor, lambda x: actor_loss(x, advantage))
+        state = IqlState(actor, critics, self.follow(state.target_critics, critics.params), value)
+        losses = {"loss/critic": critic_error, "loss/value": value_error, "loss/actor": actor_error}
         return state, {**losses, "q": q.mean(axis=1)}

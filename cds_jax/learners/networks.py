@@ -219,6 +219,5 @@ class Critics:
         # Given one copy of the inputs, XLA would merge the first layers and transpose the result.
         observations = jnp.broadcast_to(observations, (self.count, *observations.shape))
         actions = jnp.broadcast_to(actions, (self.count, *actions.shape[-4:]))
-        return jax.vmap(self._network, (0, 0, 0, None))(params, observations, actions, tasks)[
-            ..., 0
-        ]
+        each = jax.vmap(self._network, (0, 0, 0, None))
+        return each(params, observations, actions, tasks)[..., 0]

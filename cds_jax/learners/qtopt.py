@@ -16,6 +16,7 @@ from cds_jax.data.sampler import Batch
 from cds_jax.errors import CdsError
 from cds_jax.learners.base import Finish, Metrics, TwoStageLearner
 from cds_jax.learners.cem import Cem
+from cds_jax.learners.distributions import stratified_draws
 from cds_jax.learners.networks import Params
 from cds_jax.learners.trainable import Trainable
 from cds_jax.learners.vision import NETWORKS, VisionQ, random_crops
@@ -178,10 +179,8 @@ class QtOpt(TwoStageLearner):
         """The first target network picks the next action, and the lower of the two values it."""
         crop_key, search_key = jax.random.split(key)
         tasks = self._one_hot(batch.next_observations)
-        views, cem = (
-            self._cropped(batch.next_observations, crop_key),
-            self._cem(self.samples, self.rounds),
-        )
+        views = self._cropped(batch.next_observations, crop_key)
+        cem = self._cem(self.samples, self.rounds)
         actions, logits = self._best(state.target_critics, views, tasks, cem, search_key)
         values = jnp.minimum(
             jax.nn.sigmoid(logits), self._q(state.lagged_critics, views, tasks, actions)
@@ -194,10 +193,8 @@ class QtOpt(TwoStageLearner):
         score = functools.partial(self._score, params, seen, tasks)
         cem = self._cem(self.samples, self.unseen_rounds)
         actions, logits = cem.search(score, len(tasks), search_key)
-        below = jnp.cumsum(jax.nn.softmax(jax.nn.sigmoid(logits) / self.unseen_temperature), axis=1)
-        offsets = jax.random.uniform(draw_key, (len(tasks), 1))
-        levels = (jnp.arange(self.unseen_draws) + offsets) / self.unseen_draws
-        drawn = jnp.sum(below[:, None, :-1] <= levels[..., None], axis=-1)
+        softmax = jax.nn.softmax(jax.nn.sigmoid(logits) / self.unseen_temperature)
+        drawn = stratified_draws(softmax, self.unseen_draws, draw_key)
         return jnp.take_along_axis(actions, drawn[..., None], axis=1)
 
     def begin_update(self, state: QtOptState, batch: Batch, key: Array) -> tuple[Array, Finish]:
@@ -220,15 +217,11 @@ class QtOpt(TwoStageLearner):
             value, (gradients, slopes) = jax.value_and_grad(loss, (0, 1))(params, seen)
             gradients = jax.tree.map(jnp.add, gradients, *pull_back(slopes))
             critics = self.adam(self.rate).step(state.critics, gradients)
-            updates = state.updates + 1
-            following = QtOptState(
-                critics,
-                self.follow(state.target_critics, critics.params),
-                optax.periodic_update(
-                    state.target_critics, state.lagged_critics, updates, self.lag
-                ),
-                updates,
+            mean, updates = self.follow(state.target_critics, critics.params), state.updates + 1
+            old = optax.periodic_update(
+                state.target_critics, state.lagged_critics, updates, self.lag
             )
-            return following, {"loss/critic": value, "q": q.mean(axis=1)}
+            metrics = {"loss/critic": value, "q": q.mean(axis=1)}
+            return QtOptState(critics, mean, old, updates), metrics
 
         return q, finish

@@ -75,11 +75,6 @@ class Rebrac(TwoStageLearner):
         actions = jnp.tanh(self.actor(state.actor.params, observations, tasks=tasks))
         return actions if key is None else self._smoothed(actions, key)
 
-    def conservative_q(
-        self, state: RebracState, observations: Array, actions: Array, key: Array
-    ) -> Array:
-        return self.critics(state.critics.params, observations, actions).min(axis=0)
-
     def target(self, state: RebracState, batch: Batch, key: Array) -> Array:
         """The next value pays for the distance from the next logged action, where there is one."""
         actions = jnp.tanh(self.actor(state.target_actor, batch.next_observations))
@@ -123,10 +118,9 @@ class Rebrac(TwoStageLearner):
         self, state: RebracState, batch: Batch, weights: Array
     ) -> tuple[RebracState, Array]:
         """The target networks move only when the actor does."""
-        loss, gradients = jax.value_and_grad(self.actor_loss)(
-            state.actor.params, state.critics.params, batch, weights
+        actor, loss = self._actor_adam.minimize(
+            state.actor, lambda x: self.actor_loss(x, state.critics.params, batch, weights)
         )
-        actor = self._actor_adam.step(state.actor, gradients)
         return state._replace(
             actor=actor,
             target_actor=self.follow(state.target_actor, actor.params),

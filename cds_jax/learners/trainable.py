@@ -1,8 +1,10 @@
 """Parameters together with the state of their optimiser."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import optax
 
 from cds_jax.learners.networks import Params
@@ -15,7 +17,7 @@ class Trainable(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Adam:
-    """Adam, with a rate that falls along a cosine to `final_share` of itself over `steps`.
+    """Adam, with a learning rate that falls along a cosine to `final_share` of itself over `steps`.
 
     With `decay`, it is AdamW.
     """
@@ -38,3 +40,10 @@ class Adam:
             gradients, trainable.optimizer, trainable.params
         )
         return Trainable(optax.apply_updates(trainable.params, updates), optimizer)
+
+    def minimize(
+        self, trainable: Trainable, loss: Callable, aux: bool = False
+    ) -> tuple[Trainable, Any]:
+        """One step down `loss(params)`, and what `loss` returned before it."""
+        value, gradients = jax.value_and_grad(loss, has_aux=aux)(trainable.params)
+        return self.step(trainable, gradients), value

@@ -90,7 +90,7 @@ class KeypointQ(VisionQ):
         lean = self.param("lean", nn.initializers.zeros, (self.keypoints, places.shape[1]))
         attention = nn.softmax(jnp.einsum("rkc,rpc->rkp", queries, x) + lean @ places.T)
         mean_u, mean_v, uu, vv, uv = jnp.moveaxis(attention @ places, -1, 0)
-        # The spread of the attention shows which way an object lies.
+        # The covariance of the attention shows which way an object lies.
         shape = [uu - mean_u**2, vv - mean_v**2, uv - mean_u * mean_v]
         looks = jnp.einsum("rkp,rpc->rkc", attention, x).reshape(rows, -1)
         spots = [2 * mean_u, 2 * mean_v, *(jnp.tanh(4 * part) for part in shape)]

@@ -10,15 +10,16 @@ from cds_jax.config import default_config, update, validate
 from cds_jax.data.prepared import check_names
 from cds_jax.data.task import Source, Task
 from cds_jax.errors import CdsError
+from cds_jax.evaluation.estimate import gather_estimates
 from cds_jax.evaluation.policy import load_policy
 from cds_jax.evaluation.summary import Summary, summarize
 from cds_jax.search.candidates import DEFAULT, Changes, named, usual_candidates
 from cds_jax.search.grid import Variant
 from cds_jax.search.selection import choose_for, survivors
 from cds_jax.storage.lease import claimed
-from cds_jax.storage.paths import AnyPath, PathLike
+from cds_jax.storage.paths import AnyPath, PathLike, as_path
 from cds_jax.storage.tuning import Tuning
-from cds_jax.storage.workdir import as_workdir, read_summary, write_json
+from cds_jax.storage.workdir import read_summary, write_json
 from cds_jax.training.run import say
 from cds_jax.training.train import train
 
@@ -64,11 +65,7 @@ def _final_summary(
             task: finals[choice["candidate"]]["estimate"]["tasks"][task]
             for task, choice in tuning.choices.items()
         }
-        means = {
-            x: sum(own[x] for own in chosen.values()) / len(chosen)
-            for x in ("value", "logged_value")
-        }
-        summary["estimate"] = finals[DEFAULT]["estimate"] | {"tasks": chosen, "mean": means}
+        summary["estimate"] = gather_estimates(chosen, finals[DEFAULT]["estimate"]["discount"])
     return summary
 
 
@@ -115,12 +112,8 @@ def search(
         finals = _stage(finalists, train_all)
         for task in tasks:
             name, reason = choose_for(task.name, finals)
-            folder = finalists[name].workdir(config.seed).relative_to(workdir)
-            tuning.choices[task.name] = {
-                "candidate": name,
-                "reason": reason,
-                "workdir": str(folder),
-            }
+            folder = str(finalists[name].workdir(config.seed).relative_to(workdir))
+            tuning.choices[task.name] = {"candidate": name, "reason": reason, "workdir": folder}
         tuning.write(workdir)
         summary = _final_summary(workdir, tasks, tuning, finals)
         write_json(workdir / "summary.json", summary)
@@ -173,4 +166,4 @@ def tune(
                 failures[folder] = str(error)
         return failures
 
-    return search(tasks, config, as_workdir(workdir), candidates, train_all)
+    return search(tasks, config, as_path(workdir), candidates, train_all)

@@ -16,18 +16,18 @@ SMALLEST_TEMPERATURE = 1e-8
 
 
 def sharing_threshold(q_own: Array, percentile: float) -> Array:
-    """The value that a row has to beat, [tasks, 1], from each task's own values [tasks, own]."""
+    """The value to beat, [tasks, 1], from each task's own values [tasks, own]."""
     chex.assert_rank(q_own, 2)
     return jnp.percentile(q_own.astype(jnp.float32), percentile, axis=1, keepdims=True)
 
 
 def sharing_margin(q_shared: Array, q_own: Array, percentile: float) -> Array:
-    """How far each shared row's value lies above its target task's own data (CDS, eq. 6).
+    """How far each shared transition's value lies above its target's own data (CDS, eq. 6).
 
     Args:
-        q_shared: Conservative values of relabelled rows, [tasks, shared].
-        q_own: Conservative values of each task's own rows, [tasks, own].
-        percentile: The share of its own data, 0 to 100, that a row has to beat.
+        q_shared: Conservative values of relabelled transitions, [tasks, shared].
+        q_own: Conservative values of each task's own transitions, [tasks, own].
+        percentile: The share of its own data, 0 to 100, that a transition has to beat.
     """
     chex.assert_rank(q_shared, 2)
     chex.assert_equal_shape_prefix([q_shared, q_own], 1)
@@ -35,12 +35,12 @@ def sharing_margin(q_shared: Array, q_own: Array, percentile: float) -> Array:
 
 
 def soft_weights(margin: Array, temperature: ArrayLike) -> Array:
-    """sigmoid(margin / temperature), for margins [tasks, rows] and one temperature or [tasks]."""
+    """sigmoid(margin / temperature), for margins [tasks, batch] and one temperature or [tasks]."""
     return jax.lax.stop_gradient(jax.nn.sigmoid(margin / jnp.reshape(temperature, (-1, 1))))
 
 
 def cds_weights(q_shared: Array, q_own: Array, percentile: float, temperature: ArrayLike) -> Array:
-    """The weight of each shared row, [tasks, shared]. It carries no gradient."""
+    """The weight of each shared transition, [tasks, shared]. It carries no gradient."""
     return soft_weights(sharing_margin(q_shared, q_own, percentile), temperature)
 
 

@@ -1,4 +1,4 @@
-"""The sharing rules. Each turns what a learner thinks of a batch into one weight per row."""
+"""The sharing rules. Each turns what a learner thinks of a batch into per-transition weights."""
 
 import dataclasses
 import math
@@ -29,10 +29,10 @@ class Values(NamedTuple):
     """What a rule may look at. The compiler drops the work behind whatever it leaves unread.
 
     Attributes:
-        q: Conservative Q of each row for its target task, [tasks, rows].
-        policy_q: The same for an action that the policy draws in that state, [tasks, rows].
-        q_by_task: Q of each row for every task, [any task, tasks, rows].
-        same_skill: Whether the row's source task has the target's skill, [tasks, rows].
+        q: Conservative Q of each transition for its target task, [tasks, batch].
+        policy_q: The same for an action that the policy draws in that state, [tasks, batch].
+        q_by_task: Q of each transition for every task, [any task, tasks, batch].
+        same_skill: Whether the task that logged it has the target's skill, [tasks, batch].
     """
 
     q: Array
@@ -42,10 +42,10 @@ class Values(NamedTuple):
 
 
 class Decision(NamedTuple):
-    """A rule's answer for all rows, own ones included.
+    """A rule's answer for the whole batch, own transitions included.
 
     Attributes:
-        scores: [tasks, rows]. Without a threshold, these are the weights.
+        scores: [tasks, batch]. Without a threshold, these are the weights.
         threshold: [tasks, 1]. With one, weights follow from the margin of scores over it.
     """
 
@@ -101,7 +101,7 @@ class Sharing:
 
     @property
     def borrows(self) -> bool:
-        """Whether batches hold shared rows. Without them, own rows fill the batch."""
+        """Whether batches hold borrowed transitions. Without them, own ones fill the batch."""
         return self.rule != "none"
 
     def _temperature(self, state: SharingState) -> Array:
@@ -115,7 +115,7 @@ class Sharing:
     def weigh(
         self, values: Values, own: int, state: SharingState, key: Array
     ) -> tuple[Array, SharingState, dict[str, Array]]:
-        """Weights [tasks, rows] for a batch whose first `own` rows are each task's own."""
+        """Weights [tasks, batch] for a batch whose first `own` entries are each task's own."""
         scores, threshold = self._decide(jax.lax.stop_gradient(values), own)
         weighed = jnp.arange(scores.shape[1]) >= own
         if threshold is None:
@@ -133,7 +133,7 @@ class Sharing:
         return jnp.where(weighed, self._weights(margin, state), 1.0), state, metrics
 
     def weigh_afterwards(self, values: Values, state: SharingState) -> Array:
-        """Weights for rows that are all borrowed, against the threshold that training ended on."""
+        """Weights for borrowed transitions, against the threshold that training ended on."""
         scores, threshold = self._decide(values, values.q.shape[1])
         if threshold is None:
             return scores.astype(jnp.float32)
@@ -141,18 +141,18 @@ class Sharing:
 
 
 def cds(sharing: Sharing, values: Values, own: int) -> Decision:
-    """Shares rows that are worth more to the task than most of its own (eq. 6)."""
+    """Shares transitions that are worth more to the task than most of its own (eq. 6)."""
     return Decision(values.q, sharing_threshold(values.q[:, :own], sharing.percentile))
 
 
 def cds_basic(sharing: Sharing, values: Values, own: int) -> Decision:
-    """Shares rows whose gap, E_pi Q(s, a') - Q(s, a), is under the own rows' mean (eq. 7)."""
+    """Shares where the gap, E_pi Q(s, a') - Q(s, a), is under its mean on own data (eq. 7)."""
     closeness = values.q - values.policy_q
     return Decision(closeness, closeness[:, :own].mean(axis=1, keepdims=True))
 
 
 def hipi(sharing: Sharing, values: Values, own: int) -> Decision:
-    """Gives each row to the task that values it most (Eysenbach et al. 2020)."""
+    """Gives each transition to the task that values it most (Eysenbach et al. 2020)."""
     q = values.q_by_task
     if sharing.hipi_normalize:
         q = q - jax.nn.logsumexp(q, axis=(1, 2), keepdims=True)

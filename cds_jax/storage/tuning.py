@@ -1,11 +1,10 @@
 """`tune.json`: how far a tuning has come, and which run answers for each task."""
 
 import dataclasses
-import json
 
-from cds_jax.errors import CdsError, refuse_newer_format
+from cds_jax.errors import refuse_newer_format
 from cds_jax.storage.paths import AnyPath
-from cds_jax.storage.workdir import write_json
+from cds_jax.storage.workdir import reading_json, write_json
 
 FORMAT_VERSION = 1
 
@@ -23,18 +22,12 @@ class Tuning:
 
     @classmethod
     def read(cls, workdir: AnyPath) -> "Tuning | None":
-        path = workdir / "tune.json"
-        if not path.exists():
+        if not (path := workdir / "tune.json").exists():
             return None
-        try:
-            content = json.loads(path.read_bytes())
+        with reading_json(path, "Delete it, and tune again to choose anew.") as content:
             refuse_newer_format(path, content["format_version"], FORMAT_VERSION)
             choices = {
                 task: {key: str(choice[key]) for key in ("candidate", "reason", "workdir")}
                 for task, choice in content["choices"].items()
             }
             return cls(list(content["candidates"]), list(content["finalists"]), choices)
-        except CdsError:
-            raise
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise CdsError(f"{path} is damaged ({type(error).__name__}: {error}).") from error

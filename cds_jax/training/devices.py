@@ -36,6 +36,15 @@ def seeds_take_devices(config: ConfigDict, count: int) -> bool:
     return bool(config.seeds) and len(config.seeds) % count == 0 and config.learner != "qtopt"
 
 
+def check_batch_size(config: ConfigDict, count: int, devices: str, alternative: str) -> None:
+    if config.batch_size % count and not seeds_take_devices(config, count):
+        fitting = config.batch_size + -config.batch_size % int(np.lcm(count, 2))
+        raise CdsError(
+            f"batch_size is {config.batch_size} transitions for each task, which {count} {devices} "
+            f"cannot share equally. Set batch_size={fitting}, or {alternative}."
+        )
+
+
 @dataclasses.dataclass(frozen=True)
 class Devices:
     """Data and parameters are copied to every device; each takes a share of a batch's rows."""
@@ -57,13 +66,7 @@ class Devices:
                 f"devices.count is {count}, but JAX finds {found} in {jax.process_count()} "
                 "process(es). One process may use fewer; several must use them all."
             )
-        if config.batch_size % count and not seeds_take_devices(config, count):
-            step = int(np.lcm(count, 2))
-            raise CdsError(
-                f"batch_size is {config.batch_size} rows a task, which {count} devices cannot "
-                f"share equally. Set batch_size={-(-config.batch_size // step) * step}, or change "
-                "devices.count."
-            )
+        check_batch_size(config, count, "devices", "change devices.count")
         return cls(Mesh(np.array(jax.devices()[:count]), (ROWS,)) if count > 1 else None)
 
     @property

@@ -2,18 +2,26 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from ml_collections import ConfigDict
 
-from cds_jax.data.alignment import align
+from cds_jax.data.alignment import align, column_names
 from cds_jax.data.dataset import Dataset, Layout, Sizes
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.dataset import ImageDataset
-from cds_jax.data.images.indexing import index_images
-from cds_jax.data.prepared import check_names, load_sources, owners_of
+from cds_jax.data.images.indexing import image_statistics, index_images
+from cds_jax.data.prepared import check_names, load_sources, owners_of, shares_nothing
 from cds_jax.data.sampler import Table
-from cds_jax.data.scaling import NEAR_BOUND, Bounds, Scaling
+from cds_jax.data.scaling import (
+    NEAR_BOUND,
+    Bounds,
+    Scaling,
+    Statistics,
+    fit_scaling,
+    single_task_tables,
+)
 from cds_jax.data.tabulate import tabulate
 from cds_jax.data.task import AnyDataset, Source, Task
 from cds_jax.errors import CdsError
@@ -84,6 +92,16 @@ def _refuse_wider_actions(table: Table) -> None:
         )
 
 
+def _fit_scaling(
+    data: Table | list[ImageDataset], config: ConfigDict, bounds: list[Bounds | None], apart: bool
+) -> Scaling:
+    if isinstance(data, Table):
+        own = list(map(Statistics.of, single_task_tables(data))) if apart else None
+        return fit_scaling(own or Statistics.of(data), config, bounds)
+    own = [image_statistics([x], config, [limits]) for x, limits in zip(data, bounds, strict=False)]
+    return fit_scaling(own if apart else image_statistics(data, config, bounds), config, bounds)
+
+
 def prepare(
     tasks: Sequence[Task],
     pool: Source | None,
@@ -96,35 +114,31 @@ def prepare(
     A resumed run keeps the scaling and the choices of its `earlier` record. One that begins from
     another run keeps those of `start`, and its order of columns.
     """
-    config, scaling = (earlier.complete(config), earlier.scaling) if earlier else (config, None)
+    config = earlier.complete(config) if earlier else config
+    config = start.complete(config, but=["network.dtype", "iql.max_value"]) if start else config
+
     datasets = load_sources(tasks, pool)
-    if start:
-        config = start.complete(config, but=["network.dtype", "iql.max_value"])
     if model := start or (earlier if earlier and earlier.started_from else None):
         datasets = _in_columns_of(model, tasks, datasets)
     states = [dataset for dataset in datasets if isinstance(dataset, Dataset)]
     images = [dataset for dataset in datasets if isinstance(dataset, ImageDataset)]
-    layout, observation_names, action_names = (
-        next(filter(None, (getattr(dataset, field) for dataset in states)), ())
-        for field in ("observation_layout", "observation_names", "action_names")
-    )
-    bounds = [_action_bounds(task, datasets[0].sizes, layout) for task in tasks]
+    names = column_names(states)
+    bounds = [_action_bounds(x, datasets[0].sizes, names["observation_layout"]) for x in tasks]
 
-    def amend(fitted: Scaling) -> Scaling:
-        if start is None:
-            return fitted
-        places = [start.names.index(t.name) if t.name in start.names else None for t in tasks]
-        return fitted.inheriting(start.scaling, places)
+    apart = earlier.scaling.is_per_task if earlier else shares_nothing(config, datasets)
+    data = index_images(tasks, images, config) if images else tabulate(tasks, states, config, apart)
 
-    prepared = (
-        index_images(tasks, images, config, scaling, bounds)
-        if images
-        else tabulate(tasks, states, config, scaling, bounds, amend)
-    )
-    scaling = prepared.scaling.within(bounds)
-    if start and isinstance(prepared.training, Table):
-        _refuse_wider_actions(prepared.training)
-    config, chosen = choose_settings(config, prepared.training)
+    if earlier:
+        scaling = earlier.scaling
+    else:
+        scaling = _fit_scaling(images or cast(Table, data.training), config, bounds, apart)
+        if start:
+            places = [start.names.index(t.name) if t.name in start.names else None for t in tasks]
+            scaling = scaling.inheriting(start.scaling, places)
+    data, scaling = data.scaled(scaling), scaling.within(bounds)
+    if start:
+        _refuse_wider_actions(cast(Table, data.training))
+    config, chosen = choose_settings(config, data.training)
 
     records = tuple(
         TaskRecord(
@@ -141,13 +155,11 @@ def prepare(
         config,
         records,
         scaling,
-        layout,
-        prepared.fingerprint,
-        image_shape=prepared.training.sizes[2],
+        **names,
+        fingerprint=data.fingerprint,
+        image_shape=data.training.sizes[2],
         observation_shape=states[0].observation_shape if states else None,
-        observation_names=observation_names,
-        action_names=action_names,
         chosen=earlier.chosen if earlier else chosen,
     )
-    notes = dict.fromkeys([*prepared.notes, *_clipping_notes(tasks, scaling)])
-    return Problem(prepared.training, prepared.held_out, record, tuple(notes))
+    notes = dict.fromkeys([*data.notes, *_clipping_notes(tasks, scaling)])
+    return Problem(data.training, data.held_out, record, tuple(notes))

@@ -20,9 +20,8 @@ from cds_jax.evaluation.record import RunRecord
 from cds_jax.evaluation.summary import Summary
 from cds_jax.storage.checkpoints import read_checkpoint, saved_steps
 from cds_jax.storage.lease import Lease, claimed
-from cds_jax.storage.paths import AnyPath, PathLike
+from cds_jax.storage.paths import AnyPath, PathLike, as_path
 from cds_jax.storage.trees import fill
-from cds_jax.storage.workdir import as_workdir
 from cds_jax.training.devices import Devices
 from cds_jax.training.feeds import streamed_feed, table_feed
 from cds_jax.training.loop import Loop
@@ -107,7 +106,7 @@ def _first_state(
 def _overlap(origin: str, workdir: PathLike) -> bool:
     """Whether the workdir is `origin` or lies inside it, also through a link."""
     outer, inner = (
-        x if "://" in x else os.path.realpath(x) for x in (origin, str(as_workdir(workdir)))
+        x if "://" in x else os.path.realpath(x) for x in (origin, str(as_path(workdir)))
     )
     return PurePath(inner).is_relative_to(outer)
 
@@ -144,8 +143,8 @@ def train(
     config = default_config() if config is None else config
     validate(config)
     check_tasks(tasks, config)
-    configs = _configs_by_folder(config, as_workdir(workdir))
-    origin = None if start_from is None else str(as_workdir(start_from))
+    configs = _configs_by_folder(config, as_path(workdir))
+    origin = None if start_from is None else str(as_path(start_from))
     if origin is not None and _overlap(origin, workdir):
         raise CdsError(
             f"The workdir must lie apart from {origin}, which start_from leaves as it is."
@@ -161,12 +160,12 @@ def train(
             tasks = sorted(tasks, key=lambda task: earlier.names.index(task.name))
         step = _common_step(list(configs))
         origin = (earlier.started_from if earlier else None) if origin is None else origin
-        old = load_start(as_workdir(origin), config) if origin and step is None else None
+        old = load_start(as_path(origin), config) if origin and step is None else None
         problem = prepare(tasks, pool, config, earlier, old.record if old else None)
         started_from = earlier.started_from if earlier and not old else origin
         record = dataclasses.replace(problem.record, started_from=started_from)
         problem, config = dataclasses.replace(problem, record=record), record.config
-        configs = _configs_by_folder(config, as_workdir(workdir))
+        configs = _configs_by_folder(config, as_path(workdir))
         for folder, stored in saved.items():
             if stored and stored.fingerprint != record.fingerprint:
                 raise CdsError(

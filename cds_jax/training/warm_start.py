@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from cds_jax.config import flatten
 from cds_jax.data.sampler import Table
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.policy import Policy, TunedPolicy, learner_of, load_policy
@@ -31,13 +30,7 @@ def load_start(folder: AnyPath, config: ConfigDict) -> Policy:
         raise CdsError(f"{folder} joins several runs. Start from one that its tune.json names.")
     if old.record.image_shape:
         raise CdsError(f"{folder} was trained on images, and start_from is for state data only.")
-    saved, given = flatten(old.record.config), flatten(old.record.complete(config))
-    conflicts = [
-        f"  {field}: {saved[field]!r} there, {given[field]!r} here"
-        for field in filter(BINDING_FIELDS.fullmatch, given)
-        if saved[field] != given[field]
-    ]
-    if conflicts:
+    if conflicts := old.record.conflicts(config, BINDING_FIELDS.fullmatch):
         raise CdsError(
             f"The networks of {folder} do not fit these settings:\n" + "\n".join(conflicts) + "\n"
             "Give that run's values, or leave out start_from."

@@ -60,7 +60,7 @@ def test_a_reward_function_that_disagrees_with_the_log_is_reported():
 @pytest.mark.parametrize(
     "function, message",
     [
-        (lambda s, a, s2: 1.0, r"shape \(\) for 2 rows"),
+        (lambda s, a, s2: 1.0, r"shape \(\) for 2 transitions"),
         (lambda s, a, s2: np.array([0, np.nan]), "returned nan"),
         (lambda s, a, s2: np.array(["a", "b"]), "no numbers"),
     ],

@@ -1,6 +1,5 @@
 """From tasks with image data to a catalog, with the checks that can be made before training."""
 
-import dataclasses
 import warnings
 from collections.abc import Sequence
 
@@ -9,9 +8,8 @@ from ml_collections import ConfigDict
 
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.dataset import ImageDataset
-from cds_jax.data.images.shards import Shard
-from cds_jax.data.prepared import Prepared, hold_out, leave_out_copies, shares_nothing
-from cds_jax.data.scaling import Bounds, Scaling, Statistics, fit_scaling, inverse_std, widest
+from cds_jax.data.prepared import Prepared, hold_out, leave_out_copies
+from cds_jax.data.scaling import Bounds, Statistics, inverse_std, widest
 from cds_jax.data.splits import held_out_episodes
 from cds_jax.data.task import Task
 from cds_jax.errors import CdsError, CdsWarning
@@ -36,19 +34,20 @@ def _check(tasks: Sequence[Task], datasets: Sequence[ImageDataset], config: Conf
             warnings.warn(message, CdsWarning, stacklevel=2)
 
 
-def _unjudged_notes(tasks: Sequence[Task], datasets: Sequence[ImageDataset]) -> list[str]:
-    unjudged = ((d, [task.name for task in tasks if task.name not in d.tasks]) for d in datasets)
+def _unlabelled_notes(tasks: Sequence[Task], datasets: Sequence[ImageDataset]) -> list[str]:
+    unlabelled = ((d, [task.name for task in tasks if task.name not in d.tasks]) for d in datasets)
     return [
-        f"{dataset.source}: no episode was judged for {', '.join(names)}, so all count as failures."
-        for dataset, names in unjudged
+        f"{dataset.source}: no episode names {', '.join(names)}, so all count as failures there."
+        for dataset, names in unlabelled
         if names
     ]
 
 
-def _statistics(
-    shards: Sequence[Shard], config: ConfigDict, bounds: Sequence[Bounds | None]
+def image_statistics(
+    datasets: Sequence[ImageDataset], config: ConfigDict, bounds: Sequence[Bounds | None]
 ) -> Statistics:
     """From the sums in the shards' indexes, without reading a frame. `bounds` are by task."""
+    shards = [shard for dataset in datasets for shard in dataset.shards]
     count, total, squares = np.sum([shard.state_sums for shard in shards], axis=0)
     mean, extremes = total / count, np.concatenate([shard.action_range for shard in shards])
     if allowed := widest(bounds):  # A switch has two positions, even if the log shows only one.
@@ -60,24 +59,11 @@ def _statistics(
 
 
 def index_images(
-    tasks: Sequence[Task],
-    datasets: Sequence[ImageDataset],
-    config: ConfigDict,
-    scaling: Scaling | None,
-    action_bounds: Sequence[Bounds | None],
+    tasks: Sequence[Task], datasets: Sequence[ImageDataset], config: ConfigDict
 ) -> Prepared:
     """The episodes to train on, and those held out from tasks without an environment."""
     _check(tasks, datasets, config)
-    catalog = Catalog.create([task.name for task in tasks], datasets)
-    if scaling is None:
-        pairs = zip(datasets, action_bounds, strict=False)
-        statistics = (
-            [_statistics(own.shards, config, [bounds]) for own, bounds in pairs]
-            if shares_nothing(config, datasets)
-            else _statistics(catalog.shards, config, action_bounds)
-        )
-        scaling = fit_scaling(statistics, config, action_bounds)
-    catalog, notes = dataclasses.replace(catalog, scaling=scaling), list[str]()
+    catalog, notes = Catalog.create([task.name for task in tasks], datasets), list[str]()
     held = hold_out(tasks, [own.num_episodes for own in datasets], config, held_out_episodes)
     usable = leave_out_copies(
         tasks, lambda: catalog.identities, catalog.episodes.source, held, np.ones_like(held), notes
@@ -85,7 +71,6 @@ def index_images(
     return Prepared(
         catalog.select(usable & ~held),
         catalog.select(held) if held.any() else None,
-        scaling,
         catalog.select(~held).fingerprint,
-        notes + _unjudged_notes(tasks, datasets),
+        notes + _unlabelled_notes(tasks, datasets),
     )

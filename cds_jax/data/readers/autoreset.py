@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cds_jax.data.readers.chains import NONE
+from cds_jax.data.chains import NONE
 from cds_jax.data.readers.motion import Ruler, sample
 from cds_jax.data.readers.rows import Steps
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from cds_jax.data.episodes import blocks
-from cds_jax.data.readers.log import listing
 from cds_jax.data.readers.motion import FEWEST_PAIRS, Ruler, fit_dynamics, sample
 from cds_jax.data.readers.rows import Steps
+from cds_jax.errors import listing
 
 _SHORTEST_EPISODE = 8
 _LOOK_AHEAD = 16

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from cds_jax.data.dataset import Dataset
-from cds_jax.data.readers.log import Column, Log, Options, columns_in, images, listing, reading
+from cds_jax.data.readers.log import Column, Log, Options, columns_in, images, reading
 from cds_jax.data.readers.offsets import EPISODE_IDS, episode_columns, read_offsets
 from cds_jax.data.readers.zarr_store import Store, open_store
-from cds_jax.errors import CdsError
+from cds_jax.errors import CdsError, listing
 
 _OFFSETS = "meta/episode_ends"
 _IMAGE_NAME = re.compile(r"(?i)img|image|rgb|depth|pixel")

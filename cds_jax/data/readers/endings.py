@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
+from cds_jax.data.chains import NONE, chain_lengths, link
 from cds_jax.data.episodes import episode_lengths, find_breaks
 from cds_jax.data.readers import antmaze
 from cds_jax.data.readers.autoreset import find_reset_rows, overwritten_outcomes
-from cds_jax.data.readers.chains import NONE, chain_lengths, find_successors
 from cds_jax.data.readers.continuity import check_continuity
 from cds_jax.data.readers.counters import counter_ends, id_ends
 from cds_jax.data.readers.log import Keys
@@ -108,7 +108,7 @@ def _successors(steps: Steps, breaks: np.ndarray) -> np.ndarray | None:
     if np.count_nonzero(loose) < 2:
         return None
     arrays = steps.arrays
-    successors = find_successors(arrays["observations"], arrays["next_observations"], breaks)
+    successors = link(arrays["observations"], arrays["next_observations"], breaks, breaks)
     return successors if np.mean(successors[loose] != NONE) > 0.5 else None
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from cds_jax.data.episodes import blocks
-from cds_jax.data.readers.log import Column, Log, naming, reading
+from cds_jax.data.readers.log import Column, Log, naming
 from cds_jax.data.readers.names import LABELS, VECTORS
 from cds_jax.data.readers.precision import excerpt_rows, is_finer_than_float32
 from cds_jax.data.readers.rows import END_FLAGS, Excerpt
@@ -16,11 +16,6 @@ FLAGS = (*END_FLAGS, "starts", "masks", "valids", "written")
 
 Parts = Mapping[str, Selection]
 Locate = Callable[[int], str]
-
-
-def read_column(name: str, column: Column) -> np.ndarray:
-    with reading(repr(name)):
-        return column.read()
 
 
 def _dtype(role: str) -> type:
@@ -64,7 +59,7 @@ def gather(role: str, parts: Parts, faulty: np.ndarray) -> tuple[np.ndarray, Exc
     """
     first = next(iter(parts.values()))[role]
     if _is_text_or_whole(role, first):
-        pieces = [read_column(*item) for part in parts.values() for item in part[role].items()]
+        pieces = [c.load(name) for part in parts.values() for name, c in part[role].items()]
         labels = np.concatenate(pieces).reshape(-1)
         if labels.dtype.kind in "UT" and role == "episode":
             faulty |= labels == ""
@@ -80,7 +75,7 @@ def gather(role: str, parts: Parts, faulty: np.ndarray) -> tuple[np.ndarray, Exc
         for name, column in part[role].items():
             entries = slice(left, left + column.width)
             with naming(label):
-                values = read_column(name, column).reshape(bottom - top, column.width)
+                values = column.load(name).reshape(bottom - top, column.width)
             _fill(array[top:bottom, entries], values, faulty[top:bottom])
             if excerpt:
                 held = slice(*np.searchsorted(excerpt.rows, [top, bottom]))
@@ -92,7 +87,7 @@ def gather(role: str, parts: Parts, faulty: np.ndarray) -> tuple[np.ndarray, Exc
 
 
 def _refuse_value(role: str, name: str, column: Column, row: int, place: str) -> None:
-    values = read_column(name, column)[row : row + 1].reshape(-1)
+    values = column.load(name)[row : row + 1].reshape(-1)
     if _is_text_or_whole(role, {name: column}):
         if role == "episode" and values.dtype.kind in "UT" and values[0] == "":
             raise CdsError(f"{name!r} is empty in {place}. Give each row its episode.")
@@ -127,7 +122,7 @@ def gather_info(name: str, parts: Parts, log: Log) -> np.ndarray:
             columns = {key: column for key, column in log.parts[label].items() if column.shape}
             if name not in columns:
                 raise unknown("column in infos", name, columns)
-            values, rows = read_column(name, usable_column(columns, name)), length(part["actions"])
+            values, rows = usable_column(columns, name).load(name), length(part["actions"])
             # An episode may log one more, for its last observation.
             if not rows <= len(values) <= rows + log.is_episodic:
                 raise CdsError(f"{name!r} has {len(values):,} rows for {rows:,} steps.")

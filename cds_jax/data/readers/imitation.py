@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from cds_jax.data.episodes import compact
-from cds_jax.data.readers.log import Column, Columns, Log, Options, reading
+from cds_jax.data.readers.log import Column, Columns, Log, Options
 from cds_jax.data.readers.offsets import EPISODE_IDS, episode_columns, on_last_steps, read_offsets
 from cds_jax.errors import CdsError
 
@@ -33,8 +33,7 @@ def _terminal_flags(column: Column, stops: np.ndarray) -> Column:
             f"'terminal' has shape {column.shape}, but 'indices' makes {len(stops):,} "
             "trajectories. Save one flag for each."
         )
-    with reading("'terminal'"):
-        return on_last_steps(stops, column.read() != 0)
+    return on_last_steps(stops, column.load("terminal") != 0)
 
 
 def read_imitation(columns: Columns, options: Options) -> Log:

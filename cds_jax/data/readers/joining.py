@@ -9,15 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from cds_jax.data.alignment import align
+from cds_jax.data.alignment import align, column_names
 from cds_jax.data.dataset import ROW_FIELDS, Dataset
-from cds_jax.data.readers.log import listing
-from cds_jax.errors import CdsError
+from cds_jax.errors import CdsError, listing
 
 # How many files a note names, and how many notes of one kind are given in full.
 SHOWN = 3
 _JOINED = (*ROW_FIELDS, "episode_ends")
-_NAMINGS = ("observation_layout", "observation_names", "action_names")
 
 
 def _check_rewards(datasets: Sequence[Dataset]) -> None:
@@ -68,14 +66,6 @@ def _without_rows(dataset: Dataset) -> Dataset:
     return dataclasses.replace(dataset, **empty, source_rows=None)
 
 
-def _namings(datasets: Sequence[Dataset]) -> dict[str, Any]:
-    """Each way of naming columns, from the first dataset that has it."""
-    return {
-        name: next(filter(None, (getattr(dataset, name) for dataset in datasets)), ())
-        for name in _NAMINGS
-    }
-
-
 def join(loaded: Iterable[tuple[Dataset, int]], name: str | None = None) -> Dataset:
     """Puts datasets one after another. Each ends on an episode's end, so none runs into the next.
 
@@ -92,7 +82,7 @@ def join(loaded: Iterable[tuple[Dataset, int]], name: str | None = None) -> Data
     for dataset, rows in loaded:
         dataset = align([d.source for d in (*models, dataset)], [*models, dataset])[-1]
         files.append(_without_rows(dataset))
-        if not models or _namings(models) != _namings([*models, dataset]):
+        if not models or column_names(models) != column_names([*models, dataset]):
             models.append(files[-1])
         for field in _JOINED:
             model, column = getattr(files[0], field), getattr(dataset, field)
@@ -103,7 +93,7 @@ def join(loaded: Iterable[tuple[Dataset, int]], name: str | None = None) -> Data
         offset += rows
     _check_rewards(files)
 
-    fields = _namings(models)
+    fields = column_names(models)
     for field in _JOINED:
         if (model := getattr(files[0], field)) is not None:
             fields[field] = np.frombuffer(buffers[field], model.dtype).reshape(-1, *model.shape[1:])

@@ -13,9 +13,9 @@ import numpy as np
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.readers.lerobot_frames import Episode, Frames
 from cds_jax.data.readers.lerobot_metadata import INFO, Feature, Metadata, data_files, read_metadata
-from cds_jax.data.readers.log import Column, Keys, Log, Options, columns_in, images, listing
+from cds_jax.data.readers.log import Column, Keys, Log, Options, columns_in, images
 from cds_jax.data.readers.offsets import EPISODE_ENDS, EPISODE_IDS, episode_columns
-from cds_jax.errors import CdsError, import_extra, unknown
+from cds_jax.errors import CdsError, import_extra, listing, unknown
 
 # The features that stand for each of our names, best first.
 _FEATURES = {

@@ -39,11 +39,7 @@ class Episode:
 def _read(columns: Columns, name: str, options: Options) -> np.ndarray:
     if name not in columns:
         raise CdsError(f"it has no {name!r}, which {INFO} lists. Copy or download it again.")
-    if columns[name].problem:
-        raise CdsError(columns[name].problem)
-    options.check_size(columns[name].nbytes)
-    with reading(repr(name)):
-        return columns[name].read()
+    return columns[name].load(name, options)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -108,6 +108,15 @@ class Column:
         """The larger of its size as stored and as float32."""
         return math.prod(self.shape) * max(self.dtype.itemsize, 4)
 
+    def load(self, name: str, options: Options | None = None) -> np.ndarray:
+        """`read`, with errors that name it. With `options`, it must be numbers within the limit."""
+        if options:
+            if self.problem:
+                raise CdsError(self.problem)
+            options.check_size(self.nbytes)
+        with reading(repr(name)):
+            return self.read()
+
     def rows(self, rows: slice) -> "Column":
         length = len(range(self.shape[0])[rows])
         shape = (length, *self.shape[1:])
@@ -183,9 +192,3 @@ def reading(what: str) -> Iterator[None]:
         raise CdsError(
             f"cannot read {what} ({error}). It is damaged or cut short: save or download it again."
         ) from error
-
-
-def listing(names: Sequence[str], most: int = 20) -> str:
-    """Names for a message, cut short when there are many."""
-    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest

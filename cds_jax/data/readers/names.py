@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 
 from cds_jax.data.readers import words
 from cds_jax.data.readers.layout import natural_order
-from cds_jax.data.readers.log import Keys, listing
+from cds_jax.data.readers.log import Keys
 from cds_jax.data.readers.words import plain
-from cds_jax.errors import CdsError, unknown
+from cds_jax.errors import CdsError, listing, unknown
 
 _OBSERVATIONS = ["observations", "observation", "obs", "states", "state"]
 

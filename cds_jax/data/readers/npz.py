@@ -53,8 +53,7 @@ def _starts_with_dummy(columns: Columns, options: Options) -> bool:
     if "action" not in columns or not columns.keys() & {"discount", "is_first"}:
         return False
     options.check_size(columns["action"].nbytes)
-    with reading("'action'"):
-        actions = columns["action"].read()
+    actions = columns["action"].load("action")
     return actions.ndim > 0 and len(actions) > 1 and not actions[0].any()
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cds_jax.data.readers.log import listing
 from cds_jax.data.readers.rows import Excerpt, Steps
+from cds_jax.errors import listing
 
 # Rounding that changes this share of a column's movement is reported.
 _LOST_SHARE = 0.1

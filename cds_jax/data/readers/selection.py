@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cds_jax.data.readers.log import Column, Columns, Log, Options, images, listing
+from cds_jax.data.readers.log import Column, Columns, Log, Options, images
 from cds_jax.data.readers.names import LABELS, VECTORS, Members, or_ignore
-from cds_jax.errors import CdsError
+from cds_jax.errors import CdsError, listing
 
 NUMERIC_KINDS = "biuf"
 

@@ -8,14 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from cds_jax.data.readers import axes, buffers, unwritten
-from cds_jax.data.readers.gathering import (
-    Locate,
-    Parts,
-    gather,
-    gather_info,
-    read_column,
-    refuse_row,
-)
+from cds_jax.data.readers.gathering import Locate, Parts, gather, gather_info, refuse_row
 from cds_jax.data.readers.log import Column, Columns, Keys, Log, Options, locate, naming
 from cds_jax.data.readers.names import CLOCKS, OPTIONAL, Members, action_names, assign_roles
 from cds_jax.data.readers.rows import Steps
@@ -87,8 +80,7 @@ def _clock_of_disorder(
         if plain(name) in CLOCKS and _is_per_step(column, length(chosen["actions"])):
             clock = as_seconds(name, column, at)
             with contextlib.suppress(CdsError):  # The rows' values may still show the disorder.
-                options.check_size(clock.nbytes)
-                times = read_column(name, clock).reshape(-1)
+                times = clock.load(name, options).reshape(-1)
                 # Short episodes that each start from zero also run backwards now and then.
                 if times.dtype.kind in "iuf" and np.mean(times[1:] < times[:-1]) > 0.4:
                     is_restart = times[1:][times[1:] < times[:-1]] == times.min()

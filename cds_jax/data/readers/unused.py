@@ -3,8 +3,9 @@
 from collections.abc import Collection, Iterator, Mapping
 
 from cds_jax.data.readers import words
-from cds_jax.data.readers.log import Columns, Keys, listing
+from cds_jax.data.readers.log import Columns, Keys
 from cds_jax.data.readers.names import SPELLINGS, VECTORS, Members, spelt_as
+from cds_jax.errors import listing
 
 
 def _is_outcome(name: str, observed: Collection[tuple[str, ...]]) -> bool:

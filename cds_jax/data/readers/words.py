@@ -19,18 +19,8 @@ _FLAGS = frozenset(
 _ENDINGS = _FLAGS | {
     *("term", "trunc", "terminate", "truncate", "finished", "ended", "absorbing"),
     *("reset", "resets", "crash", "crashed", "dead", "died", "alive", "failed", "failure"),
-    *(
-        "gameover",
-        "notdone",
-        "nonterminal",
-        "eoe",
-        "valid",
-        "padding",
-        "padded",
-        "discount",
-        "discounts",
-        "aborted",
-    ),
+    *("gameover", "notdone", "nonterminal", "eoe", "valid", "padding", "padded", "aborted"),
+    *("discount", "discounts"),
 }
 _PHRASES = ("endofepisode", "newepisode", "steptype", "timedout", "timelimit")
 _LAST_WORDS = frozenset({"end", "ends", "last", "first", "over", "limit", "final", "mask", "pad"})

@@ -37,13 +37,8 @@ class AntMazeEnv(AntEnv):
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         state = self.move(action)
         arrived = bool(at_goal(state, self.goal))
-        return (
-            state,
-            float(arrived),
-            arrived,
-            self.steps >= self.episode_steps,
-            {"success": arrived},
-        )
+        timeout = self.steps >= self.episode_steps
+        return state, float(arrived), arrived, timeout, {"success": arrived}
 
     def make_camera(self) -> Camera:
         """The whole maze from above."""

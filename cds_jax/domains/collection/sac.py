@@ -100,17 +100,13 @@ class Sac:
             values, log_density = soft_value(params, state.critics.params, states, actor_key)
             return -values.mean(), -log_density.mean()
 
-        actor_gradients, entropy = jax.grad(actor_loss, has_aux=True)(state.actor.params)
-        learned = adam.step(state.critics, jax.grad(critic_loss)(state.critics.params))
-        return SacState(
-            adam.step(state.actor, actor_gradients),
-            learned,
-            optax.incremental_update(
-                learned.params, state.target_critics, self.settings.target_rate
-            ),
-            # The entropy weight rises while the entropy is under minus the action size.
-            adam.step(state.log_entropy_weight, entropy + self.action_size),
-        )
+        actor, (_, entropy) = adam.minimize(state.actor, actor_loss, aux=True)
+        learned, _ = adam.minimize(state.critics, critic_loss)
+        rate = self.settings.target_rate
+        targets = optax.incremental_update(learned.params, state.target_critics, rate)
+        # The entropy weight rises while the entropy is under minus the action size.
+        log_weight = adam.step(state.log_entropy_weight, entropy + self.action_size)
+        return SacState(actor, learned, targets, log_weight)
 
     @functools.partial(jax.jit, static_argnums=0)
     def update(self, state: SacState, batches: Steps, seed: int) -> SacState:

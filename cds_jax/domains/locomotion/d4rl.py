@@ -12,9 +12,8 @@ from cds_jax.errors import CdsError
 POSITIONS = "infos/qpos"
 CONTACT_FORCES = (0, 78, 84)  # How many columns of them may follow: none, Gymnasium's or D4RL's.
 GYM_CONTACT_COST = 5e-4
-ROUGHLY = (
-    0.3  # In m/s. Sensed speeds miss the true ones by less, and another task's reward by more.
-)
+# In m/s. Sensed speeds miss the true ones by less, and another task's reward by more.
+ROUGHLY = 0.3
 
 
 def speed_from_motion(body: Body, data: Dataset) -> np.ndarray:

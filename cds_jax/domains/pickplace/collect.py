@@ -71,8 +71,8 @@ def _recipe(config: ConfigDict) -> dict:
         del settings["noise"]
         learning = ("qtopt", "network", "discount", "backup_steps", "target_rate")
         settings |= {name: config.to_dict()[name] for name in learning}
-        # The collector has no value scale, and takes `auto` as float32. Older shards stay found.
-        del settings["network"]["value_scale"]
+        # The collector reads neither field, and takes `auto` as float32. Older shards stay found.
+        del settings["network"]["value_scale"], settings["network"]["heads"]
         settings["network"]["dtype"] = config.network.dtype.replace("auto", "float32")
         settings["success_share"] = config.stream.success_share
     return {**settings, "seed": config.data.seed, "revision": 1}
