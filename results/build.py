@@ -37,7 +37,7 @@ def draw_maze_weights(path: Path) -> None:
         colours = draw_weights(axes, own[:, :2], own[:, 2])
         draw_maze(axes, MAZES["medium"], goal)
         axes.set_title(task, size=11)
-    figure.colorbar(colours, ax=figure.axes, shrink=0.8, label="weight of a borrowed row")
+    figure.colorbar(colours, ax=figure.axes, shrink=0.8, label="weight of a borrowed transition")
     figure.savefig(path, dpi=110, metadata={"Software": None})
 
 

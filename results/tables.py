@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from cds_jax.analysis.flows import weight_rows
 from cds_jax.analysis.scores import Scores
+from cds_jax.analysis.statistics import difference
 from cds_jax.analysis.tables import Cell, to_markdown
 from cds_jax.domains.antmaze.maze import MAZES, cell_at
 from cds_jax.evaluation.summary import success_variance
 from results.store import FOLDER, Record, read
 
+RULES = "cds", "all", "none"
 LOCOMOTION = ("walker2d", "halfcheetah", "ant")  # Scored by return, and the others by success.
 
 
@@ -42,62 +43,58 @@ def _experiment(name: str) -> Scores:
     return _scores(measure, read("runs", experiment=name), "score")
 
 
-def _with_paper(ours: Scores, experiment: str) -> str:
-    """Our table, and under it the lines that results/paper.csv has for it."""
-    rows = list(ours.rows())
-    for task, own in _by(
-        "task", read("paper", experiment=experiment, measure=ours.measure)
-    ).items():
-        theirs = {row["rule"]: row["value"] for row in own}
-        rows.append([Cell(f"paper: {task}"), *(Cell(theirs.get(x, "")) for x in ours.variants)])
-    return to_markdown(rows)
+def _table(header: Iterable[str], lines: Iterable[Iterable[str]]) -> str:
+    return to_markdown([list(map(Cell, line)) for line in [header, *lines]])
 
 
-def scores(experiment: str) -> str:
-    ours = _experiment(experiment)
-    verdicts = "".join(f"- {sentence}\n" for sentence in ours.verdicts())
-    return _with_paper(ours, experiment) + f"\n{verdicts}" * bool(verdicts)
-
-
-def divergence(experiment: str) -> str:
-    return _with_paper(_scores("KL", read("divergence", experiment=experiment), "kl"), experiment)
-
-
-def _means(experiments: Iterable[str], paper: bool) -> str:
-    rules = "cds", "all", "none"
-    rows = [[Cell(x) for x in ("experiment", *rules, *["the paper's cds / all / none"] * paper)]]
-    for name in experiments:
-        ours = _experiment(name)
-        cells = [ours.text(ours.estimate(rule)) if rule in ours.variants else "" for rule in rules]
-        stated = read("paper", experiment=name, measure=ours.measure, task="mean")
-        theirs = {row["rule"]: row["value"].partition(" ")[0] for row in stated}
-        cells += [" / ".join(theirs.get(rule, "-") for rule in rules)] * paper
-        rows.append([Cell(name), *map(Cell, cells)])
-    return to_markdown(rows)
+def _means(name: str, rules: Iterable[str], task: str | None = None) -> list[str]:
+    ours = _experiment(name)
+    return [ours.text(ours.estimate(rule, task)) if rule in ours.variants else "" for rule in rules]
 
 
 def headline(*experiments: str) -> str:
-    return _means(experiments, paper=False)
+    return _table(["experiment", *RULES], ([x, *_means(x, RULES)] for x in experiments))
 
 
 def beside_paper(*experiments: str) -> str:
-    return _means(experiments, paper=True)
+    def theirs(name: str) -> str:
+        stated = read("paper", experiment=name, measure=_experiment(name).measure, task="mean")
+        means = {row["rule"]: row["value"].partition(" ")[0] for row in stated}
+        return " / ".join(means.get(rule, "-") for rule in RULES) if means else ""
+
+    header = ["experiment", *RULES, f"the paper's {' / '.join(RULES)}"]
+    return _table(header, ([x, *_means(x, RULES), theirs(x)] for x in experiments))
+
+
+def other_rules(*experiments: str) -> str:
+    rules = "cds_basic", "hipi", "skill"
+    return _table(["experiment", *rules], ([x, *_means(x, rules)] for x in experiments))
+
+
+def tasks(*names: str) -> str:
+    """Each name is EXPERIMENT/TASK."""
+    pairs = (name.split("/") for name in names)
+    return _table(["task", *RULES], ([f"{y} of {x}", *_means(x, RULES, y)] for x, y in pairs))
+
+
+def differences(*experiments: str) -> str:
+    def gap(name: str, rule: str) -> str:
+        ours = _experiment(name)
+        lead, margin = difference(ours.estimate(RULES[0]), ours.estimate(rule))
+        return f"{ours.number(lead)} ± {ours.number(margin or 0)}"
+
+    header = ["experiment", *(f"{RULES[0]} minus {rule}" for rule in RULES[1:])]
+    return _table(header, ([x, *(gap(x, rule) for rule in RULES[1:])] for x in experiments))
 
 
 def compute(*experiments: str) -> str:
-    rows = [["experiment", "learner", "steps", "minutes a run", "episodes a task"]]
+    rows = [["experiment", "learner", "steps", "minutes a run", "episodes a task", "commit"]]
     for name in experiments:
         runs = read("runs", experiment=name)
         minutes = np.median([float(run["minutes"]) for run in runs])
         facts = runs[0]["learner"], f"{int(runs[0]['steps']):,}", f"{minutes:.1f}"
-        rows.append([name, *facts, runs[0]["episodes"]])
+        rows.append([name, *facts, runs[0]["episodes"], runs[0]["commit"]])
     return to_markdown([list(map(Cell, row)) for row in rows])
-
-
-def weights(experiment: str) -> str:
-    seeds = _by("seed", read("weights", experiment=experiment, rule="cds")).values()
-    pairs = [{(x["target"], x["source"]): float(x["weight"]) for x in run} for run in seeds]
-    return to_markdown(weight_rows(pairs))
 
 
 def weights_by_distance(experiment: str) -> str:
@@ -122,7 +119,7 @@ def weights_by_distance(experiment: str) -> str:
 def stored(name: str) -> str:
     """A CSV file as it stands."""
     rows = read(name)
-    return to_markdown([list(map(Cell, line)) for line in [rows[0], *(x.values() for x in rows)]])
+    return _table(rows[0], (row.values() for row in rows))
 
 
 def _benchmark_cases(suite: str) -> dict[str, dict[str, float]]:
@@ -147,7 +144,7 @@ def benchmark(*suites: str) -> str:
 TABLES: dict[str, Callable[..., str]] = {
     table.__name__: table
     for table in (
-        *(scores, divergence, headline, beside_paper, compute),
-        *(weights, weights_by_distance, stored, benchmark),
+        *(headline, beside_paper, other_rules, tasks, differences, compute),
+        *(weights_by_distance, stored, benchmark),
     )
 }

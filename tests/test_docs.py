@@ -14,6 +14,8 @@ from tests.processes import ROOT, launch
 
 pytestmark = pytest.mark.filterwarnings("ignore::cds_jax.CdsWarning")
 
+RUN_WHOLE = ["own-data", "no-simulator", "images", "adding-a-rule", "adding-a-learner"]
+
 
 def code_in(page):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
@@ -21,15 +23,11 @@ def code_in(page):
     return "\n".join(blocks)
 
 
-@pytest.mark.parametrize(
-    "page", ["own-data", "no-simulator", "images", "adding-a-rule", "adding-a-learner"]
-)
+@pytest.mark.parametrize("page", RUN_WHOLE)
 def test_pages_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("cds_jax.evaluation.fqe.HIDDEN", (32, 32))
-    monkeypatch.setitem(
-        RULES, "above_mean", None
-    )  # So that the pages' entries are taken out again.
+    monkeypatch.setitem(RULES, "above_mean", None)  # So that these entries are taken out again.
     monkeypatch.setitem(LEARNERS, "cloning", None)
     exec(compile(code_in(f"docs/{page}.md"), page, "exec"), {"__name__": __name__})
     assert list(tmp_path.glob("runs/*/summary.json"))
@@ -37,7 +35,7 @@ def test_pages_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
 
 def test_the_domain_page_is_a_config_file_that_trains_and_evaluates(tmp_path):
     (tmp_path / "balance.py").write_text(code_in("docs/adding-a-domain.md"))
-    config = cds.load_config(str(tmp_path / "balance.py"), ["--config.balance.rows=1000"])
+    config = cds.load_config(str(tmp_path / "balance.py"), ["--config.balance.transitions=1000"])
     summary = cds.train(load_domain(config)[0], config, tmp_path / "run")
     out, _ = launch("evaluate", f"--workdir={tmp_path / 'run'}", "--json")
     assert json.loads(out)["mean"]["return"] == pytest.approx(summary["mean"]["return"], rel=1e-3)
