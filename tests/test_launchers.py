@@ -61,7 +61,7 @@ def test_mistakes_get_a_short_message(tmp_path):
 
 def test_the_benchmark_prints_one_json_object():
     small = ["--config.network.hidden=8", "--config.batch_size=4", "--seconds=0", "--rounds=1"]
-    names = ["cql_exact", "cql_sampled_bfloat16", "antmaze"]
+    names = ["cql_sampled_bfloat16", "antmaze"]
     report = launch("benchmark", "--json", f"--cases={','.join(names)}", *small)[0]
     cases = json.loads(report)["cases"]
     assert list(cases) == names

@@ -15,6 +15,13 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
+LIKE_WALKER2D = ("halfcheetah", "ant")  # They share its code, and each collects data of its own.
+
+
+def case(name, *values):
+    return pytest.param(name, *values, marks=[pytest.mark.slow] * (name in LIKE_WALKER2D))
+
+
 def tasks_of(name, *flags):
     return load_domain(cds.load_config(f"{name}:smoke", flags))[0]
 
@@ -32,7 +39,7 @@ def test_environments_pass_the_checker_and_start_by_their_seed_alone(name, reque
             assert not data_equivalence(first, second, exact=True)
 
 
-@pytest.mark.parametrize("name", STATE_CONFIGS)
+@pytest.mark.parametrize("name", [case(name) for name in STATE_CONFIGS])
 def test_relabelling_reproduces_the_live_rewards_and_terminals(name):
     random = np.random.default_rng(0)
     for task in tasks_of(name):
@@ -66,8 +73,8 @@ def test_rendering_a_then_b_then_a_gives_the_same_picture(name, opengl):
     [
         ("antmaze", "iql", "cds"),
         ("walker2d", "cql", "cds_basic"),
-        ("halfcheetah", "brac", "hipi"),
-        ("ant", "iql", "none"),
+        case("halfcheetah", "brac", "hipi"),
+        case("ant", "iql", "none"),
         ("metaworld", "brac", "skill"),
         ("pickplace", "qtopt", "cds"),
     ],

@@ -56,6 +56,7 @@ def test_an_episode_that_is_not_terminated_runs_out_after_25_steps():
     assert len(episode.actions) == 25 and not episode.terminated
 
 
+@pytest.mark.slow
 def test_workers_share_a_collection_that_resumes_to_the_same_data(tmp_path, monkeypatch):
     def digests():
         tasks = load_domain(cds.load_config("pickplace:smoke"))[0]
@@ -69,6 +70,7 @@ def test_workers_share_a_collection_that_resumes_to_the_same_data(tmp_path, monk
     assert digests() == alone and len(set(alone)) == 20
 
 
+@pytest.mark.slow
 def test_online_qtopt_keeps_its_replay_resumes_and_stops_learning_at_its_goal(tmp_path):
     config = cds.load_config("pickplace:smoke")
     run = OnlineQtOpt(

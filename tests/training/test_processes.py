@@ -24,21 +24,23 @@ from tests.processes import (
 ENDLESS = [LINE, "--config.steps=1e8", "--config.eval.every=0"]
 
 
-def test_a_run_that_is_stopped_and_killed_ends_like_an_unbroken_one(tmp_path):
+@pytest.mark.parametrize(
+    "number", [signal.SIGTERM, pytest.param(signal.SIGINT, marks=pytest.mark.slow)]
+)
+def test_a_run_that_is_stopped_and_killed_ends_like_an_unbroken_one(tmp_path, number):
     broken, flags = tmp_path / "broken", [*ENDLESS, "--config.learner=cql"]
     with started("train", *flags, f"--workdir={broken}") as process:
         wait_for_checkpoint(broken, process)
         process.kill()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        last = saved_steps(broken)[-1]
-        rare_saves = "--config.checkpoint.every=1e7"
-        with started("train", *flags, rare_saves, f"--workdir={broken}") as process:
-            while f'"step": {last // 5 * 5 + 50},' not in (broken / "metrics.jsonl").read_text():
-                assert process.poll() is None, process.communicate()[1]
-                time.sleep(0.02)
-            process.send_signal(number)
-            _, err = finish(process, 128 + number)
-        assert saved_steps(broken)[-1] > last and f"saved step {saved_steps(broken)[-1]:,}" in err
+    last = saved_steps(broken)[-1]
+    rare_saves = "--config.checkpoint.every=1e7"
+    with started("train", *flags, rare_saves, f"--workdir={broken}") as process:
+        while f'"step": {last // 5 * 5 + 50},' not in (broken / "metrics.jsonl").read_text():
+            assert process.poll() is None, process.communicate()[1]
+            time.sleep(0.02)
+        process.send_signal(number)
+        _, err = finish(process, 128 + number)
+    assert saved_steps(broken)[-1] > last and f"saved step {saved_steps(broken)[-1]:,}" in err
 
     steps = saved_steps(broken)[-1] + 7
     config = tiny(learner="cql", steps=steps, eval__every=0, checkpoint__every=0, log__every=10_000)

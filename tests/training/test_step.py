@@ -43,8 +43,13 @@ def first_states():
     return {name: trainer_for(learner=name).first_state(0) for name in LEARNERS}
 
 
-@pytest.mark.parametrize("rule", RULES)
-@pytest.mark.parametrize("learner", LEARNERS)
+def pairing(learner, rule):
+    """Rules that read no values treat all learners of states alike."""
+    repeats = rule in ("all", "none", "skill") and learner not in ("iql", "qtopt")
+    return pytest.param(learner, rule, marks=[pytest.mark.slow] * repeats)
+
+
+@pytest.mark.parametrize("learner, rule", [pairing(x, y) for x in LEARNERS for y in RULES])
 def test_every_learner_with_every_rule(first_states, learner, rule):
     trainer, start = trainer_for(learner=learner, sharing__rule=rule), first_states[learner]
     if trainer.learner.takes_images:
