@@ -11,7 +11,7 @@ theme:
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
 
-extra_css: [tables.css]
+extra_css: [extra.css]
 
 markdown_extensions:
   - pymdownx.superfences
@@ -28,7 +28,7 @@ plugins:
             show_root_full_path: false
             heading_level: 3
             docstring_section_style: list
-            docstring_options: {warnings: false}
+            docstring_options: {warnings: false, returns_multiple_items: false}
 
 nav:
   - Start: index.md
