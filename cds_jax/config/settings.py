@@ -42,14 +42,21 @@ class OpenFloat(float):
     """The same for a float."""
 
 
+class OpenTuple(tuple):
+    """The same for a tuple."""
+
+
+OPEN = {int: OpenInt, float: OpenFloat, tuple: OpenTuple}
+
+
 def setting(default: Any, meaning: str, bounds: Bounds | None = None, chosen: bool = False) -> Any:
     """A dataclass field that is a field of the config too.
 
     It is a bool, int, float, str, `Literal` of strings or `tuple[int, ...]`, perhaps `| None`.
     A run works out a `chosen` setting from its data, unless the user gives a value.
     """
-    if chosen and type(default) in (int, float):
-        default = OpenInt(default) if type(default) is int else OpenFloat(default)
+    if chosen and type(default) in OPEN:
+        default = OPEN[type(default)](default)
     return dataclasses.field(default=default, metadata={"setting": (meaning, bounds, chosen)})
 
 
@@ -73,7 +80,7 @@ class Setting(NamedTuple):
         return cls(field.default, meaning, bounds, chosen, *typed)
 
     def is_open(self, value: Any) -> bool:
-        return self.chosen and (isinstance(value, OpenInt | OpenFloat) or value in (None, "auto"))
+        return self.chosen and (type(value) in OPEN.values() or value in (None, "auto"))
 
     def check(self, field: str, value: Any) -> None:
         if value is None:

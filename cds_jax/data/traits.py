@@ -10,6 +10,17 @@ from cds_jax.data.sampler import Table
 REGRESSION_ROWS, MOST_FEATURES, ROWS_PER_FEATURE = 20_000, 512, 20
 
 
+def residual_variance(inputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Of each column of `targets`, after a ridge regression on random ReLU features."""
+    inputs = (inputs - inputs.mean(axis=0)) / (inputs.std(axis=0) + 1e-8)
+    random, (rows, size) = np.random.default_rng(0), inputs.shape
+    count = min(MOST_FEATURES, rows // ROWS_PER_FEATURE)
+    hidden = inputs @ random.normal(0, size**-0.5, (size, count)) + random.normal(0, 0.5, count)
+    x = np.hstack([np.ones((rows, 1)), inputs, np.maximum(hidden, 0)])
+    kernel = np.linalg.solve(x.T @ x + 1e-4 * rows * np.eye(x.shape[1]), x.T @ targets)
+    return (targets - x @ kernel).var(axis=0)
+
+
 @dataclasses.dataclass(frozen=True)
 class Traits:
     """Of a scaled table of NumPy arrays. Each is measured when it is first asked for."""
@@ -29,22 +40,36 @@ class Traits:
         return float(np.median(gaps))
 
     @functools.cached_property
+    def _sample(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Some observations, their actions, and the changes of the observations that followed."""
+        table, stride = self.table, 1 + len(self.table.actions) // REGRESSION_ROWS
+        columns = table.observations, table.actions, table.next_observations
+        states, actions, outcomes = (np.asarray(x[::stride], float) for x in columns)
+        return states, actions, outcomes - states
+
+    @functools.cached_property
     def action_breadth(self) -> float:
         """The share of the actions' variance that the observation does not explain.
 
-        It is near 1 for a log of random actions, and near 0 for one of a single controller. The
-        fit is a ridge regression on random ReLU features.
+        It is near 1 for a log of random actions, and near 0 for one of a single controller.
         """
-        stride = 1 + len(self.table.actions) // REGRESSION_ROWS
-        states, actions = (np.asarray(x[::stride], float) for x in self.table[:2])
-        states = (states - states.mean(axis=0)) / (states.std(axis=0) + 1e-8)
-        random, (rows, size) = np.random.default_rng(0), states.shape
-        count = min(MOST_FEATURES, rows // ROWS_PER_FEATURE)
-        hidden = states @ random.normal(0, size**-0.5, (size, count)) + random.normal(0, 0.5, count)
-        x = np.hstack([np.ones((rows, 1)), states, np.maximum(hidden, 0)])
-        kernel = np.linalg.solve(x.T @ x + 1e-4 * rows * np.eye(x.shape[1]), x.T @ actions)
+        states, actions, _ = self._sample
         total = actions.var(axis=0).sum()
-        return float((actions - x @ kernel).var(axis=0).sum() / total) if total else 0.0
+        return float(residual_variance(states, actions).sum() / total) if total else 0.0
+
+    @functools.cached_property
+    def step_noise(self) -> float:
+        """The same share for the change of an observation column, given the action too."""
+        states, actions, changes = self._sample
+        moving = changes[:, changes.var(axis=0) > 0]
+        shares = residual_variance(np.hstack([states, actions]), moving) / moving.var(axis=0)
+        return float(shares.mean()) if shares.size else 0.0
+
+    @functools.cached_property
+    def step_sizes(self) -> np.ndarray:
+        """Each observation column's root mean square change in a step, in standard deviations."""
+        states, _, changes = self._sample
+        return np.sqrt(np.mean(changes**2, axis=0)) / (states.std(axis=0) + 1e-8)
 
     def largest_value(self, discount: float) -> float:
         """No sum of discounted rewards exceeds it, for any task."""

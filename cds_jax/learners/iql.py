@@ -59,10 +59,11 @@ class Iql(TwoStageLearner):
         chosen=True,
     )
     max_value: float | None = setting(None, "Caps the next value in a backup.", chosen=True)
-    trust_outcomes: bool = setting(
-        False,
+    trust_outcomes: bool | None = setting(
+        None,
         "Values an action by what followed it in the log, in place of Q. That is sharper where "
         "steps are deterministic, and elsewhere it takes luck for skill.",
+        chosen=True,
     )
     extraction: Literal["awr", "ddpg_bc"] = setting(
         "awr", "awr weighs logged actions by their advantage. ddpg_bc climbs Q while it clones."

@@ -40,9 +40,14 @@ class Architecture:
         chosen=True,
     )
     fourier_inputs: tuple[int, ...] = setting(
-        (), "The observation columns whose sines and cosines are appended.", NON_NEGATIVE
+        (),
+        "The observation columns whose sines and cosines are appended.",
+        NON_NEGATIVE,
+        chosen=True,
     )
-    fourier_octaves: int = setting(4, "The number of frequencies for those columns.", POSITIVE)
+    fourier_octaves: int = setting(
+        4, "The number of frequencies for those columns.", POSITIVE, chosen=True
+    )
     dtype: Literal["auto", "float32", "bfloat16"] = setting(
         "auto", "The precision of products between hidden layers.", chosen=True
     )

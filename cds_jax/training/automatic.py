@@ -18,7 +18,9 @@ from cds_jax.training.devices import multiplies_bfloat16
 LARGEST_OUTPUT = 10.0  # What a fresh network reaches within its first thousand updates.
 SHORTEST_HORIZON, LONGEST_HORIZON = 100, 1_000
 NARROWEST_BFLOAT16_LAYER = 128  # In narrower ones, rounding is as much work as multiplying.
-NARROW, BROAD = 0.15, 0.5  # Of `Traits.action_breadth`.
+NARROW, BROAD = 0.15, 0.4  # Of `Traits.action_breadth`.
+MOST_STEP_NOISE = 1 / 3  # With more, a good outcome is often luck.
+SLOW_STEP, MOST_SLOW_COLUMNS = 0.05, 3  # Sines of many columns let a network memorise episodes.
 SHORT_RUN = 5_000  # In fewer updates, the actor's standard deviation is still falling.
 
 
@@ -34,14 +36,48 @@ def _rounded(value: float) -> float:
 
 
 def horizon(config: ConfigDict, traits: Traits) -> Choice:
-    """Far rewards need a long horizon, long backups, and optimism about what joins up."""
+    """Far rewards need a long horizon and long backups."""
     gap = traits.reward_gap
     if gap < SHORTEST_HORIZON:
-        values = {"discount": 0.99, "backup_steps": 3, "iql.expectile": 0.7}
-        return Choice(values, "rewards are dense")
+        return Choice({"discount": 0.99, "backup_steps": 3}, "rewards are dense")
     discount = round(1 - _rounded(1 / min(gap, LONGEST_HORIZON)), 4)
-    values = {"discount": discount, "backup_steps": 8, "iql.expectile": 0.9}
+    values = {"discount": discount, "backup_steps": 8}
     return Choice(values, f"rewards are sparse (one change in {gap:,.0f} steps)")
+
+
+def _stitches(config: ConfigDict, traits: Traits) -> bool:
+    """Whether a far reward has to be reached by joining the better parts of many behaviours."""
+    return (
+        config.iql.extraction == "awr"
+        and traits.reward_gap >= SHORTEST_HORIZON
+        and traits.action_breadth > (NARROW + BROAD) / 2
+        and traits.step_noise < MOST_STEP_NOISE
+    )
+
+
+def optimism(config: ConfigDict, traits: Traits) -> Choice:
+    """Q averages over the rest of a long backup, which hides the better routes. Outcomes don't."""
+    fields, given = ("iql.trust_outcomes", "iql.expectile"), config.iql.trust_outcomes
+    if given or (given is None and _stitches(config, traits)):
+        values, reason = (True, 0.75), "the logged steps vary, and chance plays little part in them"
+    elif traits.reward_gap >= SHORTEST_HORIZON:
+        values, reason = (False, 0.9), "few logged actions lead to a reward"
+    else:
+        values, reason = (False, 0.7), "rewards are dense"
+    return Choice(dict(zip(fields, values, strict=True)), reason)
+
+
+def fourier_features(config: ConfigDict, traits: Traits) -> Choice:
+    """To rank routes, V has to tell apart states that differ by a few steps of a position."""
+    if "network.fourier_inputs" not in left_open(config):
+        return Choice({"network.fourier_octaves": 4}, "the Fourier inputs are set by hand")
+    sizes = traits.step_sizes
+    slow = tuple(np.flatnonzero((sizes > 0) & (sizes < SLOW_STEP)).tolist())
+    if _stitches(config, traits) and 0 < len(slow) <= MOST_SLOW_COLUMNS:
+        reason = "a step changes those columns very little"
+    else:
+        slow, reason = (), "no few columns need finer detail"
+    return Choice({"network.fourier_inputs": slow, "network.fourier_octaves": 3}, reason)
 
 
 def extraction(config: ConfigDict, traits: Traits) -> Choice:
@@ -54,7 +90,7 @@ def extraction(config: ConfigDict, traits: Traits) -> Choice:
         return Choice(dict(zip(fields, (True, 3.0, 0.0), strict=True)), "the run is short")
     breadth = traits.action_breadth
     share = float(np.clip((breadth - NARROW) / (BROAD - NARROW), 0, 1))
-    values = True, round(3 * share, 1), round(0.5 * (1 - share), 2)
+    values = True, round(4 * share, 1), round(0.5 * (1 - share), 2)
     reason = f"observations explain {1 - breadth:.0%} of the variance of the logged actions"
     return Choice(dict(zip(fields, values, strict=True)), reason)
 
@@ -104,6 +140,8 @@ def precision(config: ConfigDict, has_images: bool) -> Choice:
 # In this order, since later ones read the discount.
 FOR_IQL: list[Callable[[ConfigDict, Traits], Choice]] = [
     horizon,
+    optimism,
+    fourier_features,
     extraction,
     schedule,
     heads,

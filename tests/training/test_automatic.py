@@ -47,7 +47,7 @@ def test_far_rewards_get_a_long_horizon_and_one_controller_gets_ascent():
 
 def test_dense_rewards_get_a_short_horizon_and_random_actions_get_weights():
     config = prepared(log(1.0)).record.config
-    assert (config.discount, config.backup_steps, config.iql.inverse_temperature) == (0.99, 3, 3)
+    assert (config.discount, config.backup_steps, config.iql.inverse_temperature) == (0.99, 3, 4)
 
 
 def test_what_the_user_sets_wins_even_if_it_equals_the_declared_default():
@@ -81,3 +81,31 @@ def test_the_policy_moves_up_q_by_its_share_of_a_standard_deviation(tmp_path):
     cds.train([task], make_config({"network.hidden": (16, 16)}, steps=1_500, **settings), tmp_path)
     chosen = cds.load_policy(tmp_path)(random.normal(size=(50, 1))).mean(axis=0)
     np.testing.assert_allclose(chosen, [0.2, 0], atol=0.03)
+
+
+def walk(slip):
+    """A random walk with a rare goal. Column 1 is a fast one, and `slip` is chance's part."""
+    random = np.random.default_rng(0)
+    actions = random.uniform(-1, 1, (10_000, 1))
+    moves = actions + slip * random.uniform(-1, 1, actions.shape)
+    states = np.vstack([[0, 0], np.hstack([np.cumsum(moves, axis=0), moves])])
+    return log(1.0, 500) | {
+        "observations": states[:-1],
+        "actions": actions,
+        "next_observations": states[1:],
+    }
+
+
+@pytest.mark.parametrize("slip, noise", [(0, 0), (2, (4 / 5 + 4 / 10) / 2)])
+def test_outcomes_are_trusted_and_slow_columns_resolved_unless_chance_decides(slip, noise):
+    problem = prepared(walk(slip))
+    config = problem.record.config
+    assert Traits(problem.table).step_noise == pytest.approx(noise, abs=0.05)
+    chosen = config.iql.trust_outcomes, config.network.fourier_inputs
+    assert chosen == ((False, ()) if slip else (True, (0,)))
+
+
+def test_fourier_inputs_that_are_set_stay_with_their_four_octaves():
+    for inputs in [(), (1,)]:
+        network = prepared(walk(0), network__fourier_inputs=inputs).record.config.network
+        assert (network.fourier_inputs, network.fourier_octaves) == (inputs, 4)
