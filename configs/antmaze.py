@@ -5,7 +5,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from cds_jax.config import apply_presets, default_config, update
-from cds_jax.domains.presets import PAPER, QUICK_CQL, SMOKE
+from cds_jax.domains.presets import PAPER, QUICK_CQL, SMOKE, untuned
 
 DEFAULT = {
     "domain": "antmaze",
@@ -42,6 +42,7 @@ DEFAULT = {
 }
 
 PRESETS: dict[str, dict[str, Any]] = {
+    "untuned": untuned(DEFAULT),
     "paper": {
         **PAPER,
         "data.source": "d4rl",

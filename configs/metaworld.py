@@ -6,7 +6,7 @@ from ml_collections import ConfigDict
 
 from cds_jax.config import apply_presets, default_config, update
 from cds_jax.domains.collection.qualities import SAC_FIELDS
-from cds_jax.domains.presets import PAPER, PAPER_SAC, QUICK_CQL, SMOKE, SMOKE_SAC
+from cds_jax.domains.presets import PAPER, PAPER_SAC, QUICK_CQL, SMOKE, SMOKE_SAC, untuned
 
 DEFAULT = {
     "domain": "metaworld",
@@ -45,6 +45,7 @@ DEFAULT = {
 }
 
 PRESETS: dict[str, dict[str, Any]] = {
+    "untuned": untuned(DEFAULT),
     "paper": {
         **PAPER,
         **PAPER_SAC,

@@ -2,6 +2,7 @@ import pytest
 
 import cds_jax as cds
 from cds_jax.config import flatten, validate
+from cds_jax.config.schema import left_open
 from cds_jax.installation import shipped
 
 CONFIGS = sorted(path.stem for path in shipped("configs").glob("[!_]*.py"))
@@ -93,3 +94,14 @@ def test_a_preset_that_names_a_learner_overrules_the_papers_and_says_so(presets)
 @pytest.mark.filterwarnings("error")
 def test_presets_that_agree_raise_no_alarm():
     assert cds.load_config("antmaze:paper,large,directed,cql,smoke").steps == 200
+
+
+@pytest.mark.parametrize("name", ["antmaze", "metaworld", "walker2d", "halfcheetah", "ant"])
+def test_the_untuned_preset_is_the_default_config_on_the_domains_data(name):
+    config, default = cds.load_config(f"{name}:untuned"), cds.default_config()
+    ours, tuned = flatten(config), flatten(cds.load_config(name))
+    changed = {field for field, value in flatten(default).items() if ours[field] != value}
+    hidden_reward_columns = {"observation.ignore"} if config.domain == "locomotion" else set()
+    assert changed - {"eval.every", "eval.episodes"} == {"domain", *hidden_reward_columns}
+    assert left_open(config) == left_open(default)
+    assert all(ours[field] == tuned[field] for field in ours.keys() - flatten(default).keys())

@@ -1,5 +1,17 @@
 """Settings that the domains with state observations share."""
 
+from collections.abc import Iterable
+from typing import Any
+
+from cds_jax.config import default_config, flatten
+
+
+def untuned(fields: Iterable[str]) -> dict[str, Any]:
+    """A preset that returns `fields` to `default_config()`, but keeps the data and evaluation."""
+    defaults, kept = flatten(default_config()), ("domain", "data.", "eval.")
+    return {x: defaults[x] for x in fields if x in defaults and not x.startswith(kept)}
+
+
 # Makes CQL affordable on a CPU.
 QUICK_CQL = {
     "cql.actor_rate": 1e-3,

@@ -9,7 +9,7 @@ from ml_collections.config_dict import placeholder
 from cds_jax.config import apply_presets, default_config, update
 from cds_jax.domains.collection.qualities import SAC_FIELDS
 from cds_jax.domains.locomotion.bodies import BODIES, TASKS
-from cds_jax.domains.presets import PAPER, PAPER_SAC, QUICK_CQL, SMOKE, SMOKE_SAC
+from cds_jax.domains.presets import PAPER, PAPER_SAC, QUICK_CQL, SMOKE, SMOKE_SAC, untuned
 
 
 def _mix(*qualities: str) -> dict[str, Any]:
@@ -85,4 +85,5 @@ def locomotion_config(
         "observation.ignore": (BODIES[body].size, BODIES[body].size + 1),
     }
     config = update(update(default_config(), fields, add=True), changes)
-    return apply_presets(config, {**PRESETS, "paper": {**PRESETS["paper"], **paper}}, presets)
+    own = {"untuned": untuned({**DEFAULT, **changes}), **PRESETS}
+    return apply_presets(config, {**own, "paper": {**PRESETS["paper"], **paper}}, presets)
