@@ -29,14 +29,20 @@ class Traits:
 
     @functools.cached_property
     def reward_gap(self) -> float:
-        """The steps between one change of reward and the next, for the median task."""
-        rewards, goes_on = np.asarray(self.table.rewards), ~np.asarray(self.table.episode_ends)
-        bounds, gaps = np.asarray(self.table.bounds), []
-        for task, column in enumerate(rewards.T):
-            own = slice(bounds[task], bounds[task + 1])  # Others may hold a stand-in reward.
-            events = (np.diff(column[own]) != 0) & goes_on[own][:-1]
-            events |= np.diff(self.table.terminals[own, task].astype(np.int8)) > 0
-            gaps.append(len(column[own]) / max(int(events.sum()), 1))
+        """The steps between one change of reward and the next, for the median task.
+
+        A transition that stands alone has no next step, so it is compared with the next row.
+        """
+        table, gaps = self.table, []
+        ends = np.asarray(table.episode_ends)
+        alone = ends & np.append(True, ends[:-1])
+        for task in range(table.rewards.shape[1]):
+            own = slice(*table.bounds[task : task + 2])  # Others may hold a stand-in reward.
+            rewards, terminals = table.rewards[own, task], table.terminals[own, task]
+            compared = ~ends[own] | (alone[own] & ~terminals)
+            events = (np.diff(rewards) != 0) & compared[:-1]
+            events |= np.diff(terminals.astype(np.int8)) > 0
+            gaps.append(len(rewards) / max(int(events.sum()), 1))
         return float(np.median(gaps))
 
     @functools.cached_property

@@ -50,6 +50,14 @@ def test_dense_rewards_get_a_short_horizon_and_random_actions_get_weights():
     assert (config.discount, config.backup_steps, config.iql.inverse_temperature) == (0.99, 3, 4)
 
 
+@pytest.mark.parametrize("goal_every, gap", [(None, 1), (500, 500)])
+def test_transitions_that_form_no_episodes_have_the_reward_gap_of_those_that_do(goal_every, gap):
+    data = log(1.0, goal_every)
+    apart = data | {"next_observations": data["next_observations"] + 0.1}
+    tables = [prepared(rows).table for rows in (data, apart | {"timeouts": np.ones(10_000)})]
+    assert [Traits(table).reward_gap for table in tables] == pytest.approx([gap, gap], rel=0.01)
+
+
 def test_what_the_user_sets_wins_even_if_it_equals_the_declared_default():
     record = prepared(log(0.05, 500), discount=0.99, iql__inverse_temperature=3.0).record
     iql = record.config.iql
