@@ -35,11 +35,15 @@ def _rounded(value: float) -> float:
     return float(f"{value:.2g}")
 
 
+def _is_sparse(traits: Traits) -> bool:
+    return traits.reward_gap >= SHORTEST_HORIZON
+
+
 def horizon(config: ConfigDict, traits: Traits) -> Choice:
     """Far rewards need a long horizon and long backups."""
-    gap = traits.reward_gap
-    if gap < SHORTEST_HORIZON:
+    if not _is_sparse(traits):
         return Choice({"discount": 0.99, "backup_steps": 3}, "rewards are dense")
+    gap = traits.reward_gap
     discount = round(1 - _rounded(1 / min(gap, LONGEST_HORIZON)), 4)
     values = {"discount": discount, "backup_steps": 8}
     return Choice(values, f"rewards are sparse (one change in {gap:,.0f} steps)")
@@ -49,7 +53,7 @@ def _stitches(config: ConfigDict, traits: Traits) -> bool:
     """Whether a far reward has to be reached by joining the better parts of many behaviours."""
     return (
         config.iql.extraction == "awr"
-        and traits.reward_gap >= SHORTEST_HORIZON
+        and _is_sparse(traits)
         and traits.action_breadth > (NARROW + BROAD) / 2
         and traits.step_noise < MOST_STEP_NOISE
     )
@@ -60,7 +64,7 @@ def optimism(config: ConfigDict, traits: Traits) -> Choice:
     fields, given = ("iql.trust_outcomes", "iql.expectile"), config.iql.trust_outcomes
     if given or (given is None and _stitches(config, traits)):
         values, reason = (True, 0.75), "the logged steps vary, and chance plays little part in them"
-    elif traits.reward_gap >= SHORTEST_HORIZON:
+    elif _is_sparse(traits):
         values, reason = (False, 0.9), "few logged actions lead to a reward"
     else:
         values, reason = (False, 0.7), "rewards are dense"

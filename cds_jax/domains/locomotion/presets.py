@@ -85,5 +85,9 @@ def locomotion_config(
         "observation.ignore": (BODIES[body].size, BODIES[body].size + 1),
     }
     config = update(update(default_config(), fields, add=True), changes)
-    own = {"untuned": untuned({**DEFAULT, **changes}), **PRESETS}
-    return apply_presets(config, {**own, "paper": {**PRESETS["paper"], **paper}}, presets)
+    offered = {
+        "untuned": untuned([*DEFAULT, *changes]),
+        **PRESETS,
+        "paper": {**PRESETS["paper"], **paper},
+    }
+    return apply_presets(config, offered, presets)
