@@ -31,7 +31,8 @@ class Traits:
     def reward_gap(self) -> float:
         """The steps between one change of reward and the next, for the median task.
 
-        A transition that stands alone has no next step, so it is compared with the next row.
+        A transition that stands alone has no next step. It counts as a change if it is terminal,
+        and otherwise by the chance that another such transition has a different reward.
         """
         table, gaps = self.table, []
         ends = np.asarray(table.episode_ends)
@@ -39,10 +40,13 @@ class Traits:
         for task in range(table.rewards.shape[1]):
             own = slice(*table.bounds[task : task + 2])  # Others may hold a stand-in reward.
             rewards, terminals = table.rewards[own, task], table.terminals[own, task]
-            compared = ~ends[own] | (alone[own] & ~terminals)
-            events = (np.diff(rewards) != 0) & compared[:-1]
-            events |= np.diff(terminals.astype(np.int8)) > 0
-            gaps.append(len(rewards) / max(int(events.sum()), 1))
+            goes_on = ~ends[own]
+            events = goes_on & (rewards != np.roll(rewards, -1))
+            events |= goes_on & ~terminals & np.roll(terminals, -1)
+            events |= terminals & alone[own]
+            _, counts = np.unique(rewards[alone[own] & ~terminals], return_counts=True)
+            lone_changes = np.sum(counts * (1 - counts / max(counts.sum(), 1)))
+            gaps.append(len(rewards) / max(events.sum() + lone_changes, 1))
         return float(np.median(gaps))
 
     @functools.cached_property

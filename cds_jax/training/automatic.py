@@ -62,7 +62,9 @@ def _stitches(config: ConfigDict, traits: Traits) -> bool:
 def optimism(config: ConfigDict, traits: Traits) -> Choice:
     """Q averages over the rest of a long backup, which hides the better routes. Outcomes don't."""
     fields, given = ("iql.trust_outcomes", "iql.expectile"), config.iql.trust_outcomes
-    if given or (given is None and _stitches(config, traits)):
+    if given:
+        values, reason = (True, 0.75), "iql.trust_outcomes is set by hand"
+    elif given is None and _stitches(config, traits):
         values, reason = (True, 0.75), "the logged steps vary, and chance plays little part in them"
     elif _is_sparse(traits):
         values, reason = (False, 0.9), "few logged actions lead to a reward"

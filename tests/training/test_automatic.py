@@ -58,6 +58,16 @@ def test_transitions_that_form_no_episodes_have_the_reward_gap_of_those_that_do(
     assert [Traits(table).reward_gap for table in tables] == pytest.approx([gap, gap], rel=0.01)
 
 
+@pytest.mark.parametrize("order", [lambda x: np.arange(len(x)), np.argsort])
+def test_the_order_of_lone_transitions_does_not_change_the_reward_gap(order):
+    data = log(1.0)
+    data |= {"next_observations": data["next_observations"] + 0.1, "timeouts": np.ones(10_000)}
+    data["rewards"] = 1.0 * (data["rewards"] < 0.3)
+    rows = order(data["rewards"])
+    table = prepared({name: column[rows] for name, column in data.items()}).table
+    assert Traits(table).reward_gap == pytest.approx(1 / (2 * 0.3 * 0.7), rel=0.03)
+
+
 def test_what_the_user_sets_wins_even_if_it_equals_the_declared_default():
     record = prepared(log(0.05, 500), discount=0.99, iql__inverse_temperature=3.0).record
     iql = record.config.iql
