@@ -34,7 +34,10 @@ class PeerPolicy(cds.Policy):
     def ask(self, **request: Any) -> Any:
         assert self._worker.stdout
         print(json.dumps(request), file=self._worker.stdin, flush=True)
-        return json.loads(self._worker.stdout.readline())
+        answer = self._worker.stdout.readline()
+        if not answer:
+            sys.exit("d3rlpy's worker has ended. Its own error is printed above.")
+        return json.loads(answer)
 
     def __call__(self, observation: Any, task: str | None = None) -> np.ndarray:
         actions = self.ask(observations=observation.tolist(), task=self.task_index(task))
