@@ -10,9 +10,10 @@ import numpy as np
 from cds_jax.errors import CdsError, import_extra
 from cds_jax.evaluation.policy import Policy, TunedPolicy, load_policy
 from cds_jax.learners.actor_critic import ActorCritic
+from cds_jax.learners.ascent import LONGEST_STEP
 from cds_jax.learners.distributions import LOG_STD_RANGE
 from cds_jax.learners.encoded import Encoded, Standardised
-from cds_jax.learners.iql import SMALLEST_NORM, Iql, IqlState
+from cds_jax.learners.iql import Iql, IqlState
 from cds_jax.learners.layers import LAYER_NORM_EPSILON
 from cds_jax.learners.networks import Architecture, Params
 from cds_jax.learners.rebrac import Rebrac
@@ -129,9 +130,12 @@ def _ascend(graph: _Graph, learner: Iql, state: IqlState, states: str, mean: str
     """As `Iql.ascend`."""
     std = graph.of_task(np.exp(np.clip(state.actor.params["log_std"][:, 0], *LOG_STD_RANGE)))
     slope = _slope(graph, learner.architecture, state.critics.params, states, mean)
-    slope = graph("Mul", slope, std)
-    norm = graph("Add", graph("ReduceL2", slope, axes=[-1]), np.array(SMALLEST_NORM, np.float32))
-    step = graph("Mul", graph("Div", slope, norm), np.array(learner.ascent, np.float32))
+    assert state.slope_scale is not None
+    gain = np.asarray(state.slope_scale.gain) * (learner.architecture.value_scale or 1.0)
+    step = graph("Mul", graph("Mul", slope, std), graph.of_task(gain[:, None]))
+    excess = graph("Div", graph("ReduceL2", step, axes=[-1]), np.array(LONGEST_STEP, np.float32))
+    step = graph("Div", step, graph("Max", excess, np.array(1, np.float32)))
+    step = graph("Mul", step, np.array(learner.ascent, np.float32))
     moved = graph("Add", mean, graph("Mul", step, std))
     return graph("Clip", moved, np.array(-1, np.float32), np.array(1, np.float32))
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from cds_jax.config.settings import NON_NEGATIVE, OPEN_FRACTION, POSITIVE, setting
 from cds_jax.data.sampler import Batch
+from cds_jax.learners.ascent import SlopeScale, ascent_step, probed_rows, q_slopes
 from cds_jax.learners.base import (
     Finish,
     Metrics,
@@ -22,14 +23,13 @@ from cds_jax.learners.distributions import LOG_STD_RANGE, gaussian_log_density
 from cds_jax.learners.networks import Params, TaskNetwork
 from cds_jax.learners.trainable import Trainable
 
-SMALLEST_NORM = 1e-12
-
 
 class IqlState(NamedTuple):
     actor: Trainable
     critics: Trainable
     target_critics: Params
     value: Trainable
+    slope_scale: SlopeScale | None = None  # Only with `ascent`.
 
 
 def expectile_loss(error: Array, expectile: float) -> Array:
@@ -54,7 +54,8 @@ class Iql(TwoStageLearner):
     max_weight: float = setting(100.0, "Caps the exponentiated advantage.", POSITIVE)
     ascent: float = setting(
         0.0,
-        "The policy moves the actor's mean up the gradient of Q by this many standard deviations.",
+        "The policy moves the actor's mean up the gradient of Q. This is the root mean square "
+        "length of that step, in standard deviations of the actor.",
         NON_NEGATIVE,
         chosen=True,
     )
@@ -91,6 +92,7 @@ class Iql(TwoStageLearner):
             adam.init(critics),
             critics,
             adam.init(self.value.init(value_key)),
+            SlopeScale.create(self.architecture.tasks) if self.ascent else None,
         )
 
     def _policy(
@@ -102,15 +104,26 @@ class Iql(TwoStageLearner):
         return mean, jnp.broadcast_to(jnp.clip(log_std, *LOG_STD_RANGE), mean.shape)
 
     def ascend(
-        self, critics: Params, observations: Array, mean: Array, std: Array, tasks: Array | None
+        self, state: IqlState, observations: Array, mean: Array, std: Array, tasks: Array | None
     ) -> Array:
-        """The action within `ascent` standard deviations of the mean that raises Q the most.
+        """The action one step from `mean` along the natural gradient of Q."""
+        if state.slope_scale is None:
+            return mean
+        gain = state.slope_scale.gain if tasks is None else state.slope_scale.gain[tasks]
+        slopes = std * q_slopes(self.critics, state.critics.params, observations, mean, tasks)
+        return jnp.clip(mean + self.ascent * std * ascent_step(slopes, gain), -1, 1)
 
-        That is one step along the natural gradient. Its size does not depend on the units of Q.
-        """
-        slope = std * jax.grad(lambda a: self.critics(critics, observations, a, tasks).sum())(mean)
-        direction = slope / (jnp.linalg.norm(slope, axis=-1, keepdims=True) + SMALLEST_NORM)
-        return jnp.clip(mean + self.ascent * std * direction, -1, 1)
+    def _measure_slopes(
+        self, state: IqlState, batch: Batch, weights: Array, key: Array
+    ) -> SlopeScale | None:
+        if state.slope_scale is None:
+            return None
+        rows = probed_rows(self.critics, weights.shape[1], key)
+        observations, actions = batch.observations[:, rows], batch.actions[:, rows]
+        actions = jnp.broadcast_to(actions, (len(weights), *actions.shape[1:]))
+        std = jnp.exp(jnp.clip(state.actor.params["log_std"], *LOG_STD_RANGE))
+        slopes = std * q_slopes(self.critics, state.critics.params, observations, actions, None)
+        return state.slope_scale.update(slopes, weights[:, rows])
 
     def act(
         self,
@@ -120,8 +133,7 @@ class Iql(TwoStageLearner):
         tasks: Array | None = None,
     ) -> Array:
         mean, log_std = self._policy(state.actor.params, observations, tasks)
-        if self.ascent:
-            mean = self.ascend(state.critics.params, observations, mean, jnp.exp(log_std), tasks)
+        mean = self.ascend(state, observations, mean, jnp.exp(log_std), tasks)
         if key is None:
             return mean
         return jnp.clip(mean + jnp.exp(log_std) * jax.random.normal(key, mean.shape), -1, 1)
@@ -153,10 +165,10 @@ class Iql(TwoStageLearner):
 
     def begin_update(self, state: IqlState, batch: Batch, key: Array) -> tuple[Array, Finish]:
         q = self.conservative_q(state, batch.observations, batch.actions, key)
-        return q, functools.partial(self._finish_update, state, batch, q)
+        return q, functools.partial(self._finish_update, state, batch, q, key)
 
     def _finish_update(
-        self, state: IqlState, batch: Batch, q: Array, weights: Array
+        self, state: IqlState, batch: Batch, q: Array, key: Array, weights: Array
     ) -> tuple[IqlState, Metrics]:
         next_values = self.value(state.value.params, batch.next_observations)[..., 0]
         target = batch.target(jnp.clip(next_values, max=self.max_value))
@@ -181,6 +193,8 @@ class Iql(TwoStageLearner):
         value, (value_error, advantage) = adam.minimize(state.value, value_loss, aux=True)
         critics, critic_error = adam.minimize(state.critics, critic_loss)
         actor, actor_error = actor_adam.minimize(state.actor, lambda x: actor_loss(x, advantage))
-        state = IqlState(actor, critics, self.follow(state.target_critics, critics.params), value)
+        target_critics = self.follow(state.target_critics, critics.params)
+        slope_scale = self._measure_slopes(state, batch, weights, key)
+        state = IqlState(actor, critics, target_critics, value, slope_scale)
         losses = {"loss/critic": critic_error, "loss/value": value_error, "loss/actor": actor_error}
         return state, {**losses, "q": q.mean(axis=1)}

@@ -23,8 +23,8 @@ CLOSENESS = {
 }
 # In place of those factors, where a run would choose the temperature itself.
 AWR_CLOSENESS = [
-    {"iql.inverse_temperature": 0.5, "iql.ascent": 0.25},
-    {"iql.inverse_temperature": 6.0, "iql.ascent": 0.5},
+    {"iql.inverse_temperature": 0.5, "iql.ascent": 0.5},
+    {"iql.inverse_temperature": 6.0, "iql.ascent": 1.0},
 ]
 FIXED_FIELDS = ("seed", "seeds", "steps", "domain")
 

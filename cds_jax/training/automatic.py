@@ -96,7 +96,7 @@ def extraction(config: ConfigDict, traits: Traits) -> Choice:
         return Choice(dict(zip(fields, (True, 3.0, 0.0), strict=True)), "the run is short")
     breadth = traits.action_breadth
     share = float(np.clip((breadth - NARROW) / (BROAD - NARROW), 0, 1))
-    values = True, round(4 * share, 1), round(0.5 * (1 - share), 2)
+    values = True, round(4 * share, 1), round(1 - share, 2)
     reason = f"observations explain {1 - breadth:.0%} of the variance of the logged actions"
     return Choice(dict(zip(fields, values, strict=True)), reason)
 

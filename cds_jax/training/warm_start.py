@@ -3,7 +3,6 @@
 import dataclasses
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -59,13 +58,15 @@ def inherit(old: Policy, record: RunRecord, table: Table, fresh: State) -> State
     # The axis of an array that grows with the tasks ends on one entry for each of them.
     one_more = dataclasses.replace(old.record, tasks=(*old.record.tasks, old.record.tasks[0]))
     grown = jax.eval_shape(learner_of(one_more).init, jax.random.PRNGKey(0))
+    arrays, wider = (dict(jax.tree.leaves_with_path(x)) for x in (jax.device_get(old.state), grown))
 
-    def carry_over(path: tuple, saved: np.ndarray, wider: Any, blank: np.ndarray) -> np.ndarray:
-        if "optimizer" in jax.tree_util.keystr(path):
+    def carry_over(path: tuple, blank: np.ndarray) -> np.ndarray:
+        if path not in arrays or "optimizer" in jax.tree_util.keystr(path):
             return blank
-        for axis in np.flatnonzero(np.not_equal(saved.shape, wider.shape)):
+        saved = arrays[path]
+        for axis in np.flatnonzero(np.not_equal(saved.shape, wider[path].shape)):
             others = saved.shape[axis] - count
             saved = np.take(saved, np.append(np.arange(others), others + chosen), axis)
         return saved
 
-    return jax.tree.map_with_path(carry_over, jax.device_get(old.state), grown, fresh)
+    return jax.tree.map_with_path(carry_over, fresh)

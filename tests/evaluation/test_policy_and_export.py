@@ -34,6 +34,9 @@ def save_random_run(workdir, tasks=TASKS, **changes):
     config = problem.record.config
     shapes = jax.eval_shape(Trainer.create(config, problem.table, [None] * len(tasks)).init, 0)
     state = jax.tree.map(lambda x: RANDOM.normal(0, 0.4, x.shape).astype(x.dtype), shapes)
+    if getattr(state.learner, "slope_scale", None):  # Sums of squares cannot be negative.
+        scale = jax.tree.map(np.abs, state.learner.slope_scale)
+        state = state._replace(learner=state.learner._replace(slope_scale=scale))
     problem.record.write(workdir)
     saver = Saver(workdir, keep=1)
     saver.save(1, state)
@@ -52,7 +55,7 @@ def policy(tmp_path_factory):
         {"learner": "iql", "observation__ignore": (1,)},
         {"learner": "cql", "network__separate": True, "network__fourier_inputs": (0, 2)},
         {"learner": "iql", "observation__per_task": True, "network__fourier_inputs": (1,)},
-        {"iql__ascent": 0.2, "network__layer_norm": True},
+        {"iql__ascent": 0.2, "network__layer_norm": True, "network__value_scale": 5.0},
         {"iql__ascent": 0.2, "network__layer_norm": True, "network__heads": False},
         {"iql__ascent": 0.2, "network__separate": True, "network__critics": 1},
         {"learner": "rebrac", "network__heads": True},

@@ -40,7 +40,7 @@ def test_far_rewards_get_a_long_horizon_and_one_controller_gets_ascent():
     record = prepared(log(0.05, goal_every=500)).record
     config = record.config
     assert (config.discount, config.backup_steps, config.iql.max_value) == (0.998, 8, 0)
-    assert (config.iql.inverse_temperature, config.iql.ascent) == (0, 0.5)
+    assert (config.iql.inverse_temperature, config.iql.ascent) == (0, 1)
     assert "one change in 500 steps" in record.chosen["discount"]
     assert not left_open(config)
 
