@@ -61,3 +61,14 @@ def test_what_does_not_fit_is_named(old, tmp_path):
     for message, arguments in attempts.items():
         with pytest.raises(cds.CdsError, match=message):
             cds.train(*arguments, start_from=folder)
+
+
+def test_ascent_can_be_switched_on_and_off_from_one_run_to_the_next(tmp_path):
+    start = None
+    for index, ascent in enumerate([0.0, 1.0, 0.0]):
+        config = tiny(iql__ascent=ascent, **STILL)
+        cds.train(line_tasks(), config, tmp_path / str(index), start_from=start)
+        start = tmp_path / str(index)
+    first, second, third = (cds.load_policy(tmp_path / name)(PLACES, "left") for name in "012")
+    np.testing.assert_allclose(third, first, atol=1e-5)
+    assert np.abs(second - first).max() > 0.01
