@@ -39,13 +39,21 @@ def _is_sparse(traits: Traits) -> bool:
     return traits.reward_gap >= SHORTEST_HORIZON
 
 
+def _is_broad(traits: Traits) -> bool:
+    return traits.action_breadth > (NARROW + BROAD) / 2
+
+
 def horizon(config: ConfigDict, traits: Traits) -> Choice:
-    """Far rewards need a long horizon and long backups."""
+    """Far rewards need a long horizon.
+
+    Long backups let many behaviours drift far enough apart to be ranked. Among the small
+    variations of one behaviour, they only add noise to the gradient of Q.
+    """
     if not _is_sparse(traits):
         return Choice({"discount": 0.99, "backup_steps": 3}, "rewards are dense")
     gap = traits.reward_gap
     discount = round(1 - _rounded(1 / min(gap, LONGEST_HORIZON)), 4)
-    values = {"discount": discount, "backup_steps": 8}
+    values = {"discount": discount, "backup_steps": 8 if _is_broad(traits) else 3}
     return Choice(values, f"rewards are sparse (one change in {gap:,.0f} steps)")
 
 
@@ -54,7 +62,7 @@ def _stitches(config: ConfigDict, traits: Traits) -> bool:
     return (
         config.iql.extraction == "awr"
         and _is_sparse(traits)
-        and traits.action_breadth > (NARROW + BROAD) / 2
+        and _is_broad(traits)
         and traits.step_noise < MOST_STEP_NOISE
     )
 

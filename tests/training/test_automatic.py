@@ -39,7 +39,7 @@ def test_breadth_is_the_share_of_variance_that_states_do_not_explain(noise):
 def test_far_rewards_get_a_long_horizon_and_one_controller_gets_ascent():
     record = prepared(log(0.05, goal_every=500)).record
     config = record.config
-    assert (config.discount, config.backup_steps, config.iql.max_value) == (0.998, 8, 0)
+    assert (config.discount, config.backup_steps, config.iql.max_value) == (0.998, 3, 0)
     assert (config.iql.inverse_temperature, config.iql.ascent) == (0, 1)
     assert "one change in 500 steps" in record.chosen["discount"]
     assert not left_open(config)
@@ -120,6 +120,7 @@ def test_outcomes_are_trusted_and_slow_columns_resolved_unless_chance_decides(sl
     config = problem.record.config
     assert Traits(problem.table).step_noise == pytest.approx(noise, abs=0.05)
     chosen = config.iql.trust_outcomes, config.network.fourier_inputs
+    assert config.backup_steps == 8
     assert chosen == ((False, ()) if slip else (True, (0,)))
 
 
