@@ -31,6 +31,7 @@ FORMER_BEHAVIOUR = {
     "network.heads": False,
     "iql.normalize_advantages": False,
     "iql.ascent": 0.0,
+    "iql.observation_noise": 0.0,
 }
 PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "mujoco", "gymnasium")
 

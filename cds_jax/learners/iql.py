@@ -59,6 +59,12 @@ class Iql(TwoStageLearner):
         NON_NEGATIVE,
         chosen=True,
     )
+    observation_noise: float = setting(
+        0.0,
+        "The standard deviation of noise on the scaled observations that the actor learns from.",
+        NON_NEGATIVE,
+        chosen=True,
+    )
     max_value: float | None = setting(None, "Caps the next value in a backup.", chosen=True)
     trust_outcomes: bool | None = setting(
         None,
@@ -163,6 +169,12 @@ class Iql(TwoStageLearner):
         fit = gaussian_log_density(batch.actions, mean, jnp.zeros(()))
         return -normalized_q(q, weights) - self.alpha * fit
 
+    def _with_noise(self, batch: Batch, key: Array) -> Batch:
+        if not self.observation_noise:
+            return batch
+        noise = self.observation_noise * jax.random.normal(key, batch.observations.shape)
+        return batch._replace(observations=batch.observations + noise)
+
     def begin_update(self, state: IqlState, batch: Batch, key: Array) -> tuple[Array, Finish]:
         q = self.conservative_q(state, batch.observations, batch.actions, key)
         return q, functools.partial(self._finish_update, state, batch, q, key)
@@ -183,10 +195,11 @@ class Iql(TwoStageLearner):
             return bellman_loss(predicted, target, weights)
 
         def actor_loss(params: Params, advantage: Array) -> Array:
+            seen = self._with_noise(batch, jax.random.fold_in(key, 1))
             if self.extraction == "awr":
-                return jnp.mean(self.awr_loss(params, batch, weights, advantage))
+                return jnp.mean(self.awr_loss(params, seen, weights, advantage))
             return jnp.mean(
-                weights * self.ddpg_bc_loss(params, state.critics.params, batch, weights)
+                weights * self.ddpg_bc_loss(params, state.critics.params, seen, weights)
             )
 
         adam, actor_adam = self.adam(self.critic_rate), self.adam(self.actor_rate, self.actor_decay)

@@ -71,9 +71,9 @@ def optimism(config: ConfigDict, traits: Traits) -> Choice:
     """Q averages over the rest of a long backup, which hides the better routes. Outcomes don't."""
     fields, given = ("iql.trust_outcomes", "iql.expectile"), config.iql.trust_outcomes
     if given:
-        values, reason = (True, 0.75), "iql.trust_outcomes is set by hand"
+        values, reason = (True, 0.8), "iql.trust_outcomes is set by hand"
     elif given is None and _stitches(config, traits):
-        values, reason = (True, 0.75), "the logged steps vary, and chance plays little part in them"
+        values, reason = (True, 0.8), "the logged steps vary, and chance plays little part in them"
     elif _is_sparse(traits):
         values, reason = (False, 0.9), "few logged actions lead to a reward"
     else:
@@ -92,6 +92,13 @@ def fourier_features(config: ConfigDict, traits: Traits) -> Choice:
     else:
         slow, reason = (), "no few columns need finer detail"
     return Choice({"network.fourier_inputs": slow, "network.fourier_octaves": 3}, reason)
+
+
+def observation_noise(config: ConfigDict, traits: Traits) -> Choice:
+    """Where many episodes linger, their transitions drown the few that pass through."""
+    if _stitches(config, traits) and "iql.inverse_temperature" in left_open(config):
+        return Choice({"iql.observation_noise": 0.05}, "the policy must not stop where the log did")
+    return Choice({"iql.observation_noise": 0.0}, "the actor needs no smoothing")
 
 
 def extraction(config: ConfigDict, traits: Traits) -> Choice:
@@ -156,6 +163,7 @@ FOR_IQL: list[Callable[[ConfigDict, Traits], Choice]] = [
     horizon,
     optimism,
     fourier_features,
+    observation_noise,
     extraction,
     schedule,
     heads,

@@ -101,6 +101,19 @@ def test_the_policy_moves_up_q_by_its_share_of_a_standard_deviation(tmp_path):
     np.testing.assert_allclose(chosen, [0.2, 0], atol=0.03)
 
 
+@pytest.mark.parametrize("noise, slope", [(0.0, 0.25), (1.0, 0.125)])
+def test_noise_on_the_actors_observations_smooths_it(tmp_path, noise, slope):
+    """Noise with the variance of a regression's Gaussian input halves its slope."""
+    states = np.random.default_rng(0).normal(size=(2_000, 1))
+    data = {"observations": states, "actions": states / 4, "rewards": states[:, 0]}
+    task = cds.Task("a", data | {"terminals": np.ones(2_000, bool)})
+    settings = {"iql__inverse_temperature": 0.0, "iql__observation_noise": noise}
+    config = make_config({"network.hidden": (16, 16)}, steps=1_000, **settings)
+    cds.train([task], config, tmp_path)
+    low, high = cds.load_policy(tmp_path)(np.array([[-1.0], [1.0]]))[:, 0]
+    assert (high - low) / 2 == pytest.approx(slope, abs=0.03)
+
+
 def walk(slip):
     """A random walk with a rare goal. Column 1 is a fast one, and `slip` is chance's part."""
     random = np.random.default_rng(0)
@@ -120,7 +133,7 @@ def test_outcomes_are_trusted_and_slow_columns_resolved_unless_chance_decides(sl
     config = problem.record.config
     assert Traits(problem.table).step_noise == pytest.approx(noise, abs=0.05)
     chosen = config.iql.trust_outcomes, config.network.fourier_inputs
-    assert config.backup_steps == 8
+    assert (config.backup_steps, config.iql.observation_noise) == (8, 0 if slip else 0.05)
     assert chosen == ((False, ()) if slip else (True, (0,)))
 
 
