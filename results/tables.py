@@ -66,6 +66,26 @@ def beside_paper(*experiments: str) -> str:
     return _table(header, ([x, *_means(x, RULES), theirs(x)] for x in experiments))
 
 
+def beside_ogbench(*datasets: str) -> str:
+    """Our seeds on regenerated data, and the scores that were published for the official files."""
+    learners = "IQL", "ReBRAC", "FQL"
+
+    def line(name: str) -> list[str]:
+        ours, seeds = _experiment(name), _by("seed", read("runs", experiment=name)).values()
+        each = (ours.number(float(np.mean([float(x["score"]) for x in run]))) for run in seeds)
+        published = next(iter(read("ogbench-published", dataset=name)), {})
+        theirs = " / ".join(published[x] for x in learners) if published else ""
+        return [name, *_means(name, RULES[:1]), ", ".join(each), theirs]
+
+    header = [
+        "dataset",
+        "ours, on regenerated data",
+        "by seed",
+        f"published {' / '.join(learners)}",
+    ]
+    return _table(header, map(line, datasets))
+
+
 def other_rules(*experiments: str) -> str:
     rules = "cds_basic", "hipi", "skill"
     return _table(["experiment", *rules], ([x, *_means(x, rules)] for x in experiments))
@@ -144,7 +164,7 @@ def benchmark(*suites: str) -> str:
 TABLES: dict[str, Callable[..., str]] = {
     table.__name__: table
     for table in (
-        *(headline, beside_paper, other_rules, tasks, differences, compute),
+        *(headline, beside_paper, beside_ogbench, other_rules, tasks, differences, compute),
         *(weights_by_distance, stored, benchmark),
     )
 }
