@@ -5,7 +5,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from cds_jax.config import apply_presets, default_config, update
-from cds_jax.domains.presets import PAPER, QUICK_CQL, SMOKE, untuned
+from cds_jax.domains.presets import PAPER, QUICK_CQL, SMOKE, short, untuned
 
 DEFAULT = {
     "domain": "antmaze",
@@ -14,6 +14,7 @@ DEFAULT = {
     "antmaze.episode_steps": 1_000,
     "antmaze.transitions": 500_000,  # To generate.
     "antmaze.noise": 0.2,  # On the walker's actions.
+    "antmaze.flood": 0,  # Transitions of flailing ants, to generate as a pool.
     "steps": 100_000,
     "discount": 0.999,
     "backup_steps": 8,
@@ -43,6 +44,7 @@ DEFAULT = {
 
 PRESETS: dict[str, dict[str, Any]] = {
     "untuned": untuned(DEFAULT),
+    "short": short(DEFAULT),
     "paper": {
         **PAPER,
         "data.source": "d4rl",
@@ -56,6 +58,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
     "large": {"antmaze.maze": "large", "antmaze.transitions": 1_000_000},
     "directed": {"antmaze.split": "directed"},
+    "flooded": {"antmaze.flood": 500_000, "antmaze.transitions": 150_000},
     "cql": {"learner": "cql", "network.critics": 2},
     "smoke": {**SMOKE, "antmaze.transitions": 4_000, "antmaze.episode_steps": 50},
 }

@@ -6,12 +6,13 @@ from ml_collections import ConfigDict
 
 from cds_jax.config import apply_presets, default_config, update
 from cds_jax.domains.collection.qualities import SAC_FIELDS
-from cds_jax.domains.presets import PAPER, PAPER_SAC, QUICK_CQL, SMOKE, SMOKE_SAC, untuned
+from cds_jax.domains.presets import PAPER, PAPER_SAC, QUICK_CQL, SMOKE, SMOKE_SAC, short, untuned
 
 DEFAULT = {
     "domain": "metaworld",
     "metaworld.collector": "scripted",  # Or sac, on the package's dense rewards.
     "metaworld.episode_steps": 200,
+    "metaworld.varied": False,  # Wider starts, and replays that stray into the other tasks.
     "metaworld.door_open.quality": "medium-replay",
     "metaworld.door_open.rows": 152_000,
     "metaworld.door_close.quality": "expert",
@@ -46,6 +47,8 @@ DEFAULT = {
 
 PRESETS: dict[str, dict[str, Any]] = {
     "untuned": untuned(DEFAULT),
+    "short": short(DEFAULT),
+    "varied": {"metaworld.varied": True},
     "paper": {
         **PAPER,
         **PAPER_SAC,

@@ -6,7 +6,7 @@ from ml_collections import ConfigDict
 from ml_collections.config_dict import placeholder
 
 from cds_jax.config import apply_presets, default_config, update
-from cds_jax.domains.presets import PAPER, SMOKE
+from cds_jax.domains.presets import PAPER, SMOKE, short
 
 DEFAULT = {
     "domain": "ogbench",
@@ -28,6 +28,9 @@ PRESETS: dict[str, dict[str, Any]] = {
         "sharing.temperature_min": 10.0,
         "reward.normalize": False,
     },
+    "short": {**short(DEFAULT), "ogbench.source": "generated"},
+    "cube": {"ogbench.dataset": "cube-single-play"},
+    "scarce": {"ogbench.transitions": 100_000},
     "directed": {"ogbench.split": "directed"},
     "smoke": {
         **SMOKE,

@@ -12,6 +12,11 @@ def untuned(fields: Iterable[str]) -> dict[str, Any]:
     return {x: defaults[x] for x in fields if x in defaults and not x.startswith(kept)}
 
 
+def short(fields: Iterable[str]) -> dict[str, Any]:
+    """`untuned`, with a run of a few minutes. The sharing suite compares rules at this size."""
+    return {**untuned(fields), "steps": 20_000, "network.hidden": (128, 128), "eval.every": 0}
+
+
 # Makes CQL affordable on a CPU.
 QUICK_CQL = {
     "cql.actor_rate": 1e-3,

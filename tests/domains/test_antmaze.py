@@ -90,3 +90,16 @@ def test_a_quarter_turn_commutes_with_the_physics(count):
     outcome = env.move(undo @ action)
     env.set_state(turn @ state)
     np.testing.assert_allclose(env.move(action), turn @ outcome, atol=1e-3)
+
+
+def test_the_flood_is_a_pool_of_ants_that_get_nowhere():
+    tasks, pool = load_domain(cds.load_config("antmaze:smoke", ["--config.antmaze.flood=1000"]))
+
+    def headway(data):
+        runs = np.convolve(data.episode_ends, np.ones(20), "valid")[:-1] == 0
+        moves = data.observations[20:, :2] - data.observations[:-20, :2]
+        return np.linalg.norm(moves[runs], axis=1).mean()
+
+    assert len(resolve(pool)) == 1_000
+    assert headway(resolve(pool)) < 0.5 * headway(resolve(tasks[0].data))
+    assert load_domain(cds.load_config("antmaze:smoke"))[1] is None

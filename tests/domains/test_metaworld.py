@@ -7,7 +7,7 @@ from cds_jax.domains import load_domain
 from cds_jax.domains.collection.explorers import record_episodes
 from cds_jax.domains.metaworld.env import DoorAndDrawerEnv
 from cds_jax.domains.metaworld.scripted import controller, scripted_data
-from cds_jax.domains.metaworld.tasks import GOALS
+from cds_jax.domains.metaworld.tasks import DOOR, DOOR_HANDLE, GOALS, HAND
 
 
 @pytest.mark.parametrize("task", GOALS)
@@ -38,3 +38,25 @@ def test_the_dense_reward_rises_to_success_and_controllers_keep_to_their_bounds(
 def test_the_paper_preset_collects_with_sac():
     data = resolve(load_domain(cds.load_config("metaworld:paper,smoke"))[0][0].data)
     assert "SAC" in data.source and data.rewards is None and len(data) == 400
+
+
+def test_the_varied_scene_moves_the_hand_and_the_other_piece_and_can_be_solved():
+    data = scripted_data("drawer_open", "expert", 1_000, 200, seed=0, varied=True)
+    starts, rewards = data.observations[::200], data.rewards.reshape(5, 200)
+    assert np.ptp(starts[:, HAND], axis=0)[0] > 0.2
+    assert np.ptp(starts[:, DOOR_HANDLE] - starts[:, DOOR], axis=0)[0] > 0.1
+    assert not rewards[:, 0].any() and rewards.any(axis=1).all()
+
+
+def test_replays_of_the_varied_scene_solve_other_tasks_on_the_way():
+    data = scripted_data("door_open", "medium", 4_000, 200, seed=0, varied=True)
+    solved = GOALS["drawer_close"].reached(data.next_observations).reshape(20, 200)
+    assert (solved.any(axis=1) & ~solved[:, 0]).any()
+
+
+def test_a_config_from_before_the_varied_scene_has_the_plain_one():
+    config = cds.load_config("metaworld:varied")
+    assert load_domain(config)[0][0].make_env().varied
+    with config.unlocked():
+        del config.metaworld["varied"]
+    assert not load_domain(config)[0][0].make_env().varied

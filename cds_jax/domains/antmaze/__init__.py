@@ -12,7 +12,7 @@ from cds_jax.data.dataset import Dataset
 from cds_jax.data.readers import load_dataset
 from cds_jax.data.sizes import DataSizes
 from cds_jax.data.splits import split_directed, split_undirected, with_episodes
-from cds_jax.data.task import Task
+from cds_jax.data.task import Source, Task
 from cds_jax.domains.antmaze.ant import ACTIONS, POSITIONS, VELOCITIES
 from cds_jax.domains.antmaze.env import AntMazeEnv, at_goal
 from cds_jax.domains.antmaze.maze import MAZES, cell_at, centre
@@ -22,6 +22,7 @@ from cds_jax.errors import CdsError, choose
 # Fewer, longer trajectories would give the goals very unequal shares.
 FEWEST_EPISODES_PER_GOAL = 8
 D4RL_TRANSITIONS = 1_000_000
+FLOOD_NOISE = 3.0
 
 
 def read_d4rl(maze: str, path: str | None) -> Dataset:
@@ -81,6 +82,19 @@ def get_tasks(config: ConfigDict) -> list[Task]:
     return [task(index) for index in range(len(goals))]
 
 
+def _flood(config: ConfigDict) -> int:
+    return config.antmaze.get("flood", 0)  # Older runs have no such field.
+
+
+def get_pool(config: ConfigDict) -> Source | None:
+    """Ants all over the maze, whose actions are nearly all noise."""
+    if not _flood(config):
+        return None
+    require(config, "antmaze.flood", lambda x: x >= 0, "0 or more")
+    recipe = config.antmaze.maze, _flood(config), FLOOD_NOISE, config.data.seed
+    return lambda: dataclasses.replace(play_data(*recipe), rewards=None)
+
+
 def get_sizes(config: ConfigDict) -> DataSizes:
     rows = D4RL_TRANSITIONS if config.data.source == "d4rl" else config.antmaze.transitions
-    return DataSizes(POSITIONS + VELOCITIES, ACTIONS, rows)
+    return DataSizes(POSITIONS + VELOCITIES, ACTIONS, rows + _flood(config))

@@ -9,7 +9,7 @@ from ml_collections.config_dict import placeholder
 from cds_jax.config import apply_presets, default_config, update
 from cds_jax.domains.collection.qualities import SAC_FIELDS
 from cds_jax.domains.locomotion.bodies import BODIES, TASKS
-from cds_jax.domains.presets import PAPER, PAPER_SAC, QUICK_CQL, SMOKE, SMOKE_SAC, untuned
+from cds_jax.domains.presets import PAPER, PAPER_SAC, QUICK_CQL, SMOKE, SMOKE_SAC, short, untuned
 
 
 def _mix(*qualities: str) -> dict[str, Any]:
@@ -87,6 +87,7 @@ def locomotion_config(
     config = update(update(default_config(), fields, add=True), changes)
     offered = {
         "untuned": untuned([*DEFAULT, *changes]),
+        "short": short([*DEFAULT, *changes]),
         **PRESETS,
         "paper": {**PRESETS["paper"], **paper},
     }

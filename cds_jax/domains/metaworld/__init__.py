@@ -16,17 +16,25 @@ from cds_jax.domains.metaworld.tasks import ACTION_SIZE, GOALS, OBSERVATION_SIZE
 from cds_jax.errors import CdsError, choose, unknown
 
 
+def _is_varied(config: ConfigDict) -> bool:
+    return bool(config.metaworld.get("varied"))  # Older runs have no such field.
+
+
+def _env(name: str, config: ConfigDict) -> functools.partial[DoorAndDrawerEnv]:
+    steps = config.metaworld.episode_steps
+    return functools.partial(DoorAndDrawerEnv, name, steps, varied=_is_varied(config))
+
+
 def _scripted(name: str, config: ConfigDict) -> Dataset:
-    own = config.metaworld[name]
-    return scripted_data(
-        name, own.quality, own.rows, config.metaworld.episode_steps, config.data.seed
-    )
+    own, steps = config.metaworld[name], config.metaworld.episode_steps
+    return scripted_data(name, own.quality, own.rows, steps, config.data.seed, _is_varied(config))
 
 
 def _sac(name: str, config: ConfigDict) -> Dataset:
-    own, steps = config.metaworld[name], config.metaworld.episode_steps
-    env = functools.partial(DoorAndDrawerEnv, name, steps, dense=True)
-    run = SacRun.create(f"metaworld-{name}", env, {"steps": steps, "revision": 1}, config)
+    own, env = config.metaworld[name], functools.partial(_env(name, config), dense=True)
+    recipe = {"steps": config.metaworld.episode_steps, "revision": 1}
+    recipe |= {"varied": True} if _is_varied(config) else {}
+    run = SacRun.create(f"metaworld-{name}", env, recipe, config)
     return dataclasses.replace(run.dataset(own.quality, own.rows), rewards=None)
 
 
@@ -48,7 +56,7 @@ def get_tasks(config: ConfigDict) -> list[Task]:
             name,
             data=functools.partial(collect, name, config),
             reward=goal.reward,
-            env=functools.partial(DoorAndDrawerEnv, name, config.metaworld.episode_steps),
+            env=_env(name, config),
             skill=name.split("_")[1],
         )
         for name, goal in GOALS.items()

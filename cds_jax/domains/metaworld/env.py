@@ -10,7 +10,7 @@ import gymnasium
 import mujoco
 import numpy as np
 
-from cds_jax.domains.metaworld.tasks import ACTION_SIZE, GOALS, HAND, OBSERVATION_SIZE
+from cds_jax.domains.metaworld.tasks import ACTION_SIZE, DOOR, GOALS, HAND, OBSERVATION_SIZE
 from cds_jax.domains.rendering import Camera, Filmed
 from cds_jax.errors import choose, import_extra
 
@@ -20,6 +20,10 @@ PLACES = {  # Drawn anew for each episode.
     "door": ((-0.05, 0.85, 0.15), (0.03, 0.95, 0.15)),
     "drawer": ((0.38, 0.85, 0.0), (0.44, 0.9, 0.0)),
 }
+# In the varied scene: where the hand starts, clear of the door, and how far each joint travels.
+HAND_STARTS, STEPS_TO_START = ((-0.3, 0.42, 0.32), (0.45, 0.6, 0.42)), 30
+TRAVEL = {"door_angle": (-1.5, 0.0), "drawer_slide": (-0.16, 0.0)}
+JOINTS = {"door_angle": "doorjoint", "drawer_slide": "goal_slidey"}
 
 
 def package(module: str) -> types.ModuleType:
@@ -51,22 +55,29 @@ def _aim_hand(data: mujoco.MjData, position: Any) -> None:
     data.mocap_pos[index], data.mocap_quat[index] = position, (1, 0, 1, 0)
 
 
-@functools.cache
-def _resting_pose() -> np.ndarray:
+def _pose_at(hand: Any, steps: int, start: np.ndarray | None = None) -> np.ndarray:
+    """The joint positions after the hand has moved to a place for so many steps."""
     data = mujoco.MjData(scene())
+    data.qpos = data.qpos if start is None else start
     for name, (low, _) in PLACES.items():
         data.mocap_pos[scene().body(name).mocapid[0]] = np.add(low, (0, 2, 0))  # Out of the way.
-    _aim_hand(data, HAND_START)
+    _aim_hand(data, hand)
     data.ctrl = -1, 1
-    mujoco.mj_step(scene(), data, 200 * SUBSTEPS)
+    mujoco.mj_step(scene(), data, steps * SUBSTEPS)
     return data.qpos.copy()
+
+
+@functools.cache
+def _resting_pose() -> np.ndarray:
+    return _pose_at(HAND_START, 200)
 
 
 class DoorAndDrawerEnv(Filmed):
     """Actions move the hand by up to 1 cm along each axis, and close the gripper.
 
     The reward is 1 on each step on which the task stands solved, or with `dense` the package's
-    shaped reward. Success does not end the episode.
+    shaped reward. Success does not end the episode. With `varied`, the hand starts anywhere in
+    front of the furniture, and the piece that the task leaves alone anywhere along its travel.
     """
 
     def __init__(
@@ -75,8 +86,9 @@ class DoorAndDrawerEnv(Filmed):
         episode_steps: int = 200,
         dense: bool = False,
         render_mode: str | None = None,
+        varied: bool = False,
     ) -> None:
-        self.goal = choose(GOALS, task, "Meta-World task")
+        self.goal, self.varied = choose(GOALS, task, "Meta-World task"), varied
         self.episode_steps, self.dense, self.render_mode = episode_steps, dense, render_mode
         self.model, self.data = scene(), mujoco.MjData(scene())
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (OBSERVATION_SIZE,))
@@ -104,14 +116,19 @@ class DoorAndDrawerEnv(Filmed):
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         mujoco.mj_resetData(self.model, self.data)
-        self.data.qpos = _resting_pose()
-        self.data.joint("doorjoint").qpos = self.goal.door_angle
-        self.data.joint("goal_slidey").qpos = self.goal.drawer_slide
+        self.data.qpos, self._aim, self._steps = _resting_pose(), np.array(HAND_START), 0
+        joints = {name: getattr(self.goal, name) for name in JOINTS}
+        if self.varied:
+            self._aim = self.np_random.uniform(*HAND_STARTS)
+            self.data.qpos = _pose_at(self._aim, STEPS_TO_START, _resting_pose())
+            other = "drawer_slide" if self.goal.furniture == DOOR else "door_angle"
+            joints[other] = self.np_random.uniform(*TRAVEL[other])
+        for name, position in joints.items():
+            self.data.joint(JOINTS[name]).qpos = position
         for name, (low, high) in PLACES.items():
             self.data.mocap_pos[self.model.body(name).mocapid[0]] = self.np_random.uniform(
                 low, high
             )
-        self._aim, self._steps = np.array(HAND_START), 0
         _aim_hand(self.data, self._aim)
         mujoco.mj_forward(self.model, self.data)
         self._first, self._first_grip = self._observe(self._at["hand"]), self._grip()
