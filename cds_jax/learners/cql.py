@@ -160,6 +160,7 @@ class Cql(ActorCritic, TwoStageLearner):
     backup_actions: int = setting(1, "The backup takes the best of this many actions.", POSITIVE)
     backup_entropy: bool = setting(False, "Adds SAC's entropy bonus to the backup.")
     initial_entropy_weight: float = setting(1.0, "The first value of SAC's alpha.", POSITIVE)
+    target_entropy: float = setting(-1.0, "Alpha holds the policy's entropy at this, per action.")
     cloning_steps: int = setting(0, "The first updates, in which the actor clones.", NON_NEGATIVE)
     gradient_samples: int = setting(
         0, "Back-propagates through this many proposals, or through all for 0.", NON_NEGATIVE
@@ -305,7 +306,8 @@ class Cql(ActorCritic, TwoStageLearner):
         )
 
         critics = self.adam(self.critic_rate).step(state.critics, critic_gradients)
-        missing_entropy = -self.architecture.action_size - actor_metrics["entropy"]
+        target_entropy = self.target_entropy * self.architecture.action_size
+        missing_entropy = target_entropy - actor_metrics["entropy"]
         log_multiplier = state.log_multiplier
         if self.lagrange_target is not None:
             excess = metrics["gap"] - self.lagrange_target
