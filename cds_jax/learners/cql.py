@@ -159,6 +159,9 @@ class Cql(ActorCritic, TwoStageLearner):
     proposals: int = setting(10, "The actions from each of uniform, pi(s) and pi(s').", POSITIVE)
     backup_actions: int = setting(1, "The backup takes the best of this many actions.", POSITIVE)
     backup_entropy: bool = setting(False, "Adds SAC's entropy bonus to the backup.")
+    cap_truncated: bool = setting(
+        False, "Where an episode was cut off, the next value is at most the transition's own Q."
+    )
     initial_entropy_weight: float = setting(1.0, "The first value of SAC's alpha.", POSITIVE)
     target_entropy: float = setting(-1.0, "Alpha holds the policy's entropy at this, per action.")
     cloning_steps: int = setting(0, "The first updates, in which the actor clones.", NON_NEGATIVE)
@@ -227,7 +230,12 @@ class Cql(ActorCritic, TwoStageLearner):
         if self.backup_entropy:
             entropy_weight = jnp.exp(state.log_entropy_weight.params)[:, None, None]
             values = values - entropy_weight * following.log_densities
-        return batch.target(values.max(axis=-1))
+        value = values.max(axis=-1)
+        if self.cap_truncated and batch.next_actions is not None:
+            # No action was logged there, so nothing but this bound keeps the value from growing.
+            own = self.critics(state.target_critics, batch.observations, batch.actions).min(axis=0)
+            value = jnp.where(batch.next_actions.known, value, jnp.minimum(value, own))
+        return batch.target(value)
 
     def critic_gradients(
         self,
