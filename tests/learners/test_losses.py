@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 from cds_jax.data.sampler import NextActions
+from cds_jax.learners.cql import Samples
+from cds_jax.learners.trainable import Adam
 from tests.compiling import quick_jit
 from tests.learners import reference as ref
 from tests.learners.reference import BATCH, KEY, WEIGHTS
@@ -86,6 +88,25 @@ def test_cql(backup_actions, entropy, min_gap, cloning):
         loss__critic=np.mean(WEIGHTS * (0.5 * (q - target) ** 2 + beta * gap).sum(0)),
         loss__actor=np.mean(WEIGHTS * (alpha * ref.log_squashed(raw, mean, std) - gain)),
     )
+
+
+def test_cql_caps_only_the_values_after_a_truncation():
+    learner, state = ref.shaken_learner(learner="cql", cql__cap_truncated=True)
+    goes_on = np.broadcast_to(np.arange(R.shape[1]) % 2.0, R.shape)
+    batch = BATCH._replace(next_actions=NextActions(A, goes_on))
+    target = quick_jit(learner.target)(state, batch, Samples(-A[:, :, None], R[..., None]))
+    later, own = (ref.q_values(state.target_critics, *x).min(0) for x in ((S2, -A), (S, A)))
+    capped = (goes_on == 0) & (later > own)
+    assert 0 < capped.mean() < 0.5 and (later > own)[goes_on == 1].any()
+    np.testing.assert_allclose(target, R + DISCOUNTS * np.where(capped, own, later), atol=1e-5)
+
+
+@pytest.mark.parametrize("target_entropy, direction", [(-50.0, -1), (5.0, 1)])
+def test_cql_moves_its_entropy_weight_towards_the_target(target_entropy, direction):
+    learner, state = ref.shaken_learner(learner="cql", cql__target_entropy=target_entropy)
+    state = state._replace(log_entropy_weight=Adam(1e-4).init(np.zeros(len(R), np.float32)))
+    after, _ = quick_jit(learner.update)(state, BATCH, WEIGHTS, KEY)
+    assert (np.sign(after.log_entropy_weight.params) == direction).all()
 
 
 def test_ddpg_bc():
