@@ -2,13 +2,11 @@
 
 from ml_collections import ConfigDict
 
-from cds_jax.domains.locomotion.presets import locomotion_config
+from cds_jax.domains.locomotion.presets import CQL, locomotion_config
 
 CHANGES = {
-    "learner": "cql",
-    "steps": 40_000,
+    **CQL,
     "observation.per_task": True,  # The expert's jumps span a small part of the others' states.
-    "eval.every": 10_000,
     "sharing.percentile": 90.0,  # At 50, backward borrows all of jump's steps on the spot.
     "sharing.temperature_min": 5.0,
     "sharing.temperature_max": 5.0,

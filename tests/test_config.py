@@ -59,7 +59,7 @@ def test_flags_take_optional_values_lists_and_bare_booleans():
     [
         ("antmaz", "seed=0", "Did you mean 'antmaze'"),
         ("absent.py", "seed=0", "no Python file at .*absent.py"),
-        ("antmaze:smok", "seed=0", "Choose from: untuned, paper, large"),
+        ("antmaze:smok", "seed=0", "Choose from: untuned, short, paper"),
         ("antmaze", "sharing.rul=all", "Did you mean 'sharing.rule'"),
         ("antmaze", "sharing.rule=cdss", "Choose from: cds, cds_basic, hipi, skill, all, none"),
         ("antmaze", "steps=many", "steps takes a whole number"),

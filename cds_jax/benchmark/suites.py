@@ -64,7 +64,7 @@ def _update_cases(plan: Plan) -> dict[str, ConfigDict]:
     bases = {name: plan.config(changes) for name, changes in CASES.items()}
     bases |= {
         "default": plan.adjust(default_config()),
-        "antmaze": plan.adjust(load_config("antmaze")),
+        "antmaze": plan.adjust(load_config("antmaze", ["--config.iql.trust_outcomes"])),
     }
     configs = {
         name + suffix: update(copy.deepcopy(config), {"network.dtype": dtype})

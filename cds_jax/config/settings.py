@@ -49,6 +49,11 @@ class OpenTuple(tuple):
 OPEN = {int: OpenInt, float: OpenFloat, tuple: OpenTuple}
 
 
+def retuned(value: Any) -> Any:
+    """A number that a packaged config has changed since a release. A stored run keeps its own."""
+    return OPEN[type(value)](value)
+
+
 def setting(default: Any, meaning: str, bounds: Bounds | None = None, chosen: bool = False) -> Any:
     """A dataclass field that is a field of the config too.
 

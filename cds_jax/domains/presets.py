@@ -40,6 +40,7 @@ PAPER = {
     "network.separate": False,
     "network.critics": 2,
     "network.layer_norm": False,
+    "network.value_scale": 1.0,
     "network.fourier_inputs": (),
     "observation.normalize": False,
     "observation.per_task": False,
@@ -49,6 +50,7 @@ PAPER = {
     "cql.gradient_samples": 0,
     "cql.chunk": 24,
     "cql.initial_entropy_weight": 1.0,
+    "cql.target_entropy": -1.0,
     "eval.every": 50_000,
 }
 

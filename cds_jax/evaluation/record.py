@@ -12,6 +12,7 @@ from ml_collections import ConfigDict
 from cds_jax import __version__
 from cds_jax.config import default_config, flatten, update
 from cds_jax.config.schema import left_open
+from cds_jax.config.settings import OPEN
 from cds_jax.data.dataset import Dataset, Layout, Sizes
 from cds_jax.data.scaling import Scaling
 from cds_jax.errors import CdsError, refuse_newer_format
@@ -124,11 +125,9 @@ class RunRecord:
 
     def complete(self, config: ConfigDict, but: Sequence[str] = ()) -> ConfigDict:
         """A copy of `config`, with this run's values in the fields that it leaves open."""
-        saved = flatten(self.config)
-        return update(
-            copy.deepcopy(config),
-            {field: saved[field] for field in left_open(config) if field not in but},
-        )
+        retuned = [field for field, x in flatten(config).items() if type(x) in OPEN.values()]
+        saved, fields = flatten(self.config), {*left_open(config), *retuned} - set(but)
+        return update(copy.deepcopy(config), {field: saved[field] for field in fields})
 
     def conflicts(self, config: ConfigDict, binds: Callable[[str], object]) -> list[str]:
         """A line for each binding field in which `config` differs from this run's."""

@@ -1,12 +1,16 @@
 """What a run chooses for itself, on logs whose traits are known by construction."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
 import cds_jax as cds
+from cds_jax.config import flatten
 from cds_jax.config.loading import apply_settings
 from cds_jax.config.schema import left_open
 from cds_jax.data.traits import Traits
+from cds_jax.evaluation.record import RunRecord
 from cds_jax.training.problem import prepare
 from tests.problems import line_tasks, make_config
 
@@ -87,6 +91,19 @@ def test_a_resumed_run_keeps_what_it_chose():
     first = prepare(line_tasks(), None, make_config({}, steps=10)).record
     longer = prepare(line_tasks(), None, make_config({}, steps=10**6), earlier=first).record
     assert longer.config.iql == first.config.iql and longer.chosen == first.chosen
+
+
+def test_a_run_from_before_a_config_was_retuned_keeps_its_values(tmp_path):
+    released = ["network.critics=2", "cql.penalty_weight=5", "cql.target_entropy=-1"]
+    old = cds.load_config("walker2d", [f"--config.{x}" for x in released])
+    today, asked = (cds.load_config("walker2d", x) for x in ([], ["--config.network.critics=1"]))
+    record = prepare(line_tasks(), None, make_config({})).record
+    dataclasses.replace(record, config=old).write(tmp_path)
+    stored = RunRecord.read(tmp_path)
+    assert (today.network.critics, today.cql.penalty_weight) == (1, 2.5)
+    assert flatten(stored.complete(today)) == flatten(old)
+    with pytest.raises(cds.CdsError, match=r"network\.critics: saved 2, given 1"):
+        stored.refuse_conflicts(asked, stored.names, tmp_path)
 
 
 def test_the_policy_moves_up_q_by_its_share_of_a_standard_deviation(tmp_path):

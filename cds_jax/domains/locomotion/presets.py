@@ -7,6 +7,7 @@ from ml_collections import ConfigDict
 from ml_collections.config_dict import placeholder
 
 from cds_jax.config import apply_presets, default_config, update
+from cds_jax.config.settings import retuned
 from cds_jax.domains.collection.qualities import SAC_FIELDS
 from cds_jax.domains.locomotion.bodies import BODIES, TASKS
 from cds_jax.domains.presets import PAPER, PAPER_SAC, QUICK_CQL, SMOKE, SMOKE_SAC, short, untuned
@@ -33,7 +34,6 @@ DEFAULT = {
     "final_rate_share": 0.0,
     "actor_decay": 0.3,
     "network.hidden": (128, 128),
-    "network.value_scale": 1.0,
     "network.separate": True,
     "reward.normalize": False,
     "brac.actor_rate": 1e-3,
@@ -41,8 +41,6 @@ DEFAULT = {
     "brac.behaviour_rate": 1e-3,
     "brac.alpha": 1.5,
     "brac.divergence_samples": 2,
-    "iql.actor_rate": 1e-3,
-    "iql.critic_rate": 1e-3,
     "iql.inverse_temperature": 0.5,
     "iql.max_weight": 2.0,  # Five expert episodes give advantages that are mostly noise.
     **QUICK_CQL,
@@ -50,8 +48,17 @@ DEFAULT = {
     "eval.every": 6_250,
 }
 
+CQL = {
+    "learner": "cql",
+    "steps": 40_000,
+    "network.critics": retuned(1),
+    "cql.penalty_weight": retuned(2.5),
+    "cql.target_entropy": retuned(-0.5),
+    "eval.every": 10_000,
+}
+
 # Undoes what a body sets for its own default learner.
-PLAIN = {"observation.per_task": False, "sharing.percentile": 50.0}
+PLAIN = {"observation.per_task": False, "sharing.percentile": 50.0, "network.critics": 2}
 
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {
@@ -67,6 +74,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "replay": _mix("medium-replay", "medium-replay", "medium-replay"),
     "medium": {**_mix("medium", "medium", "medium"), "locomotion.jump.rows": 100_000},
     "mixed": _mix("medium-replay", "medium", "expert"),
+    "cql": CQL,
     "brac": {"learner": "brac", "steps": 25_000, "eval.every": 6_250, **PLAIN},
     "iql": {"learner": "iql", "steps": 50_000, "eval.every": 12_500, **PLAIN},
     "smoke": {**SMOKE, **SMOKE_SAC, **_rows(300, 300, 100), "locomotion.episode_steps": 50},
