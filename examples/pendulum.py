@@ -26,8 +26,6 @@ tasks = [
     cds.Task("keep_swinging", log.select(~even), keep_swinging, env="Pendulum-v1"),
 ]
 config = cds.default_config()
-config.steps = 20_000
-config.network.separate = True  # The tasks want opposite things of a spinning pendulum.
 config.eval.episodes = 50
 cds.train(tasks, config, workdir="runs/pendulum")
 
