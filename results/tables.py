@@ -66,16 +66,30 @@ def beside_paper(*experiments: str) -> str:
     return _table(header, ([x, *_means(x, RULES), theirs(x)] for x in experiments))
 
 
+def _each_seed(name: str) -> str:
+    ours, seeds = _experiment(name), _by("seed", read("runs", experiment=name)).values()
+    return ", ".join(ours.number(float(np.mean([float(x["score"]) for x in run]))) for run in seeds)
+
+
+def beside_hand_set(*experiments: str) -> str:
+    """The preset `untuned` of each experiment's domain, and the experiment itself."""
+
+    def line(name: str) -> list[str]:
+        domain = name.partition(":")[0]
+        untuned, rule = f"{domain}:untuned", RULES[:1]
+        return [domain, *_means(untuned, rule), _each_seed(untuned), *_means(name, rule)]
+
+    return _table(["domain", "the default", "by seed", "set by hand"], map(line, experiments))
+
+
 def beside_ogbench(*datasets: str) -> str:
     """Our seeds on regenerated data, and the scores that were published for the official files."""
     learners = "IQL", "ReBRAC", "FQL"
 
     def line(name: str) -> list[str]:
-        ours, seeds = _experiment(name), _by("seed", read("runs", experiment=name)).values()
-        each = (ours.number(float(np.mean([float(x["score"]) for x in run]))) for run in seeds)
         published = next(iter(read("ogbench-published", dataset=name)), {})
         theirs = " / ".join(published[x] for x in learners) if published else ""
-        return [name, *_means(name, RULES[:1]), ", ".join(each), theirs]
+        return [name, *_means(name, RULES[:1]), _each_seed(name), theirs]
 
     header = [
         "dataset",
@@ -95,6 +109,16 @@ def tasks(*names: str) -> str:
     """Each name is EXPERIMENT/TASK."""
     pairs = (name.split("/") for name in names)
     return _table(["task", *RULES], ([f"{y} of {x}", *_means(x, RULES, y)] for x, y in pairs))
+
+
+def tasks_of(*experiments: str) -> str:
+    """Every task's score under the first rule."""
+    lines = (
+        [f"{task} of {name}", *_means(name, RULES[:1], task)]
+        for name in experiments
+        for task in _experiment(name).tasks
+    )
+    return _table(["task", "score"], lines)
 
 
 def differences(*experiments: str) -> str:
@@ -165,6 +189,6 @@ TABLES: dict[str, Callable[..., str]] = {
     table.__name__: table
     for table in (
         *(headline, beside_paper, beside_ogbench, other_rules, tasks, differences, compute),
-        *(weights_by_distance, stored, benchmark),
+        *(beside_hand_set, tasks_of, weights_by_distance, stored, benchmark),
     )
 }
