@@ -13,7 +13,7 @@ def untuned(fields: Iterable[str]) -> dict[str, Any]:
 
 
 def short(fields: Iterable[str]) -> dict[str, Any]:
-    """`untuned`, with a run of a few minutes. The sharing suite compares rules at this size."""
+    """`untuned`, with a run of a few minutes."""
     return {**untuned(fields), "steps": 20_000, "network.hidden": (128, 128), "eval.every": 0}
 
 
