@@ -13,8 +13,9 @@ def untuned(fields: Iterable[str]) -> dict[str, Any]:
 
 
 def short(fields: Iterable[str]) -> dict[str, Any]:
-    """`untuned`, with a run of a few minutes."""
-    return {**untuned(fields), "steps": 20_000, "network.hidden": (128, 128), "eval.every": 0}
+    """`untuned`, with a run of a few minutes that has as many own transitions under every rule."""
+    size = {"steps": 20_000, "network.hidden": (128, 128), "eval.every": 0}
+    return {**untuned(fields), **size, "sharing.fill_batch": False}
 
 
 # Makes CQL affordable on a CPU.

@@ -82,6 +82,11 @@ class Sharing:
     temperature_max: float | None = setting(None, "The highest temperature.", POSITIVE)
     temperature_decay: float = setting(0.995, "The decay of its running mean.", UNDER_ONE)
     hipi_normalize: bool = setting(False, "Makes hipi subtract each task's logsumexp of Q first.")
+    fill_batch: bool = setting(
+        True,
+        "With the rule none, own transitions fill the whole batch. Turn it off to give none the "
+        "batches of the other rules, in which borrowed transitions then have a weight of 0.",
+    )
     own_settings: tuple[tuple[str, Any], ...] = ()
 
     @classmethod
@@ -102,7 +107,7 @@ class Sharing:
     @property
     def borrows(self) -> bool:
         """Whether batches hold borrowed transitions. Without them, own ones fill the batch."""
-        return self.rule != "none"
+        return self.rule != "none" or not self.fill_batch
 
     def _temperature(self, state: SharingState) -> Array:
         return state.temperature.value(self.temperature_min, self.temperature_max)

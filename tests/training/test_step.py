@@ -86,6 +86,14 @@ def test_rows_of_weight_zero_change_nothing(first_states, name):
     jax.tree.map(np.testing.assert_array_equal, clean, dirty)
 
 
+def test_none_can_have_the_own_transitions_of_the_other_rules(first_states):
+    alone = trainer_for(learner="iql", sharing__rule="none", sharing__fill_batch=False)
+    start, pooled = first_states["iql"], trainer_for(learner="iql", sharing__rule="all")
+    np.testing.assert_array_equal(alone.draw(start, TABLE)[0], pooled.draw(start, TABLE)[0])
+    metrics = quick_jit(alone.update)(start, TABLE)[1]
+    np.testing.assert_array_equal(metrics["weight_total"], 8 * np.eye(3, 4))
+
+
 def test_alternating_rows_get_the_weights_that_they_would_in_order(first_states):
     trainer, start = trainer_for(learner="iql"), first_states["iql"]
     batch = quick_jit(trainer.sample)(TABLE, start.key)
