@@ -15,6 +15,7 @@ QUICK_COMPILING = """--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emi
 os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *QUICK_COMPILING.split()])
 # Many tests compile the same small programs, which the cache would otherwise pass over.
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # Lowering then records no Python frames.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # The launchers start dozens of times.
 
 ROOT = pathlib.Path(__file__).parent.parent

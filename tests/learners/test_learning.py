@@ -43,6 +43,7 @@ def test_learns_the_best_policy_from_random_data(case, tmp_path):
     assert_near_best(tmp_path)
 
 
+@pytest.mark.slow
 def test_acl_learns_an_encoder_that_stays_frozen_and_is_restored(tmp_path):
     """States on a line lie close together, so a masked one cannot always be told from others."""
     config = make_config(

@@ -20,7 +20,11 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-@pytest.fixture(scope="module", params=[False, True], ids=["one-hot", "separate"])
+@pytest.fixture(
+    scope="module",
+    params=[False, pytest.param(True, marks=pytest.mark.slow)],
+    ids=["one-hot", "separate"],
+)
 def old(request, tmp_path_factory):
     folder, heard = tmp_path_factory.mktemp("old"), []
     config = tiny(network__separate=request.param, iql__actor_rate=0.03, eval__every=0)

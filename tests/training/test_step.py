@@ -44,8 +44,9 @@ def first_states():
 
 
 def pairing(learner, rule):
-    """Rules that read no values treat all learners of states alike."""
+    """Rules that read no values treat all learners of states alike. CQL stands for its kin."""
     repeats = rule in ("all", "none", "skill") and learner not in ("iql", "qtopt")
+    repeats |= rule != "cds" and learner in ("brac", "rebrac")
     return pytest.param(learner, rule, marks=[pytest.mark.slow] * repeats)
 
 
