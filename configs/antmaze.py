@@ -56,6 +56,22 @@ PRESETS: dict[str, dict[str, Any]] = {
     "directed": {"antmaze.split": "directed"},
     "flooded": {"antmaze.flood": 500_000, "antmaze.transitions": 150_000},
     "cql": {"learner": "cql", "network.critics": 2},
+    "cql_long": {
+        "learner": "cql",
+        "steps": 200_000,
+        "discount": 0.997,
+        "backup_steps": 2,
+        "network.hidden": (128, 128, 128),
+        "network.value_scale": 50.0,
+        "reward.scale": 2.0,
+        "reward.shift": -2.0,
+        "cql.penalty_weight": 5.0,
+        "cql.backup_actions": 4,
+        "cql.cap_truncated": True,  # Logged episodes are cut off where the ant flips.
+        "cql.cloning_steps": 2_000,
+        "cql.initial_entropy_weight": 1.0,
+        "cql.target_entropy": -0.5,
+    },
     "smoke": {**SMOKE, "antmaze.transitions": 4_000, "antmaze.episode_steps": 50},
 }
 
