@@ -56,7 +56,7 @@ def test_eight_devices_agree_with_one_and_their_checkpoint_restores_on_fewer(tmp
     assert "on 8 x cpu" in launch("train", *flags, devices=8)[1]
     cds.train(line_tasks(), tiny(learner=learner), one)
     assert_same_state(eight, one, 20, tolerance=1e-4)
-    if learner == "cql":
+    if learner == "iql":
         assert "resuming from step 20" in launch("train", *flags, "--config.steps=25", devices=2)[1]
     for workdir in (eight, one):
         cds.train(line_tasks(), tiny(learner=learner, steps=30), workdir)
