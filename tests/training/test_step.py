@@ -44,7 +44,10 @@ def first_states():
 
 
 def pairing(learner, rule):
-    """Rules that read no values treat all learners of states alike. CQL stands for its kin."""
+    """Rules that read no values treat all learners of states alike.
+
+    The others are tried with CQL and IQL, and only `cds` with BRAC and ReBRAC too.
+    """
     repeats = rule in ("all", "none", "skill") and learner not in ("iql", "qtopt")
     repeats |= rule != "cds" and learner in ("brac", "rebrac")
     return pytest.param(learner, rule, marks=[pytest.mark.slow] * repeats)
