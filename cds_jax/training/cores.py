@@ -40,8 +40,5 @@ def offer_cores() -> None:
             _offered = True
 
 
-def default_device_count(config: ConfigDict) -> int:
-    """All devices, unless they are the offered cores and these would not help."""
-    if _offered and jax.default_backend() == "cpu" and not suits_two_cores(config):
-        return 1
-    return jax.device_count()
+def devices_are_offered_cores() -> bool:
+    return _offered and jax.default_backend() == "cpu"

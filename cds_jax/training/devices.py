@@ -14,7 +14,7 @@ from cds_jax.config.settings import read
 from cds_jax.errors import CdsError
 from cds_jax.learners.parallel import ROWS
 from cds_jax.training.compilation_cache import use_compilation_cache
-from cds_jax.training.cores import default_device_count, offer_cores, suits_two_cores
+from cds_jax.training.cores import devices_are_offered_cores, offer_cores, suits_two_cores
 from cds_jax.training.processes import DeviceSettings, exchange, join_processes
 
 T = TypeVar("T")
@@ -34,6 +34,15 @@ def multiplies_bfloat16(cpuinfo: Path = Path("/proc/cpuinfo")) -> bool:
 def seeds_take_devices(config: ConfigDict, count: int) -> bool:
     """Whether each device trains whole seeds, in place of a share of every seed's batch."""
     return bool(config.seeds) and len(config.seeds) % count == 0 and config.learner != "qtopt"
+
+
+def default_device_count(config: ConfigDict) -> int:
+    """All devices, unless they are a CPU's cores and XLA's threads use these better."""
+    if not devices_are_offered_cores():
+        return jax.device_count()
+    # A core with bfloat16 instructions is so fast that an exchange costs more than it saves.
+    exchanges_slow_it = multiplies_bfloat16() and not seeds_take_devices(config, 2)
+    return 2 if suits_two_cores(config) and not exchanges_slow_it else 1
 
 
 def check_batch_size(config: ConfigDict, count: int, devices: str, alternative: str) -> None:

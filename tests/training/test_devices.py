@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 
@@ -36,8 +37,11 @@ def measure():
         return len(re.findall(COLLECTIVE, program))
 
     table, found = random_table(3, 300), {}
-    for name in ("antmaze", "antmaze:smoke", "antmaze:paper"):
-        found[name] = str(start(name)[0])
+    with mock.patch("cds_jax.training.devices.multiplies_bfloat16", return_value=False):
+        for name in ("antmaze", "antmaze:smoke", "antmaze:paper"):
+            found[name] = str(start(name)[0])
+    with mock.patch("cds_jax.training.devices.multiplies_bfloat16", return_value=True):
+        found["fast cores"] = [str(start("antmaze", seeds=seeds)[0]) for seeds in [(), (0, 1)]]
     _, trainer = start("antmaze:paper", **{"devices.count": 2, "network.hidden": (8,)})
     found["rows"] = collectives(trainer, jax.eval_shape(trainer.init, 0), 1)
 
@@ -63,6 +67,10 @@ def found():
 def test_only_networks_that_gain_from_it_take_two_cores_as_devices(found):
     counts = [found[name] for name in ("antmaze", "antmaze:smoke", "antmaze:paper")]
     assert counts == ["2 x cpu", "1 x cpu", "1 x cpu"]
+
+
+def test_cores_with_bfloat16_instructions_become_devices_only_for_whole_seeds(found):
+    assert found["fast cores"] == ["1 x cpu", "2 x cpu"]
 
 
 def test_devices_exchange_the_values_and_then_the_gradients(found):
