@@ -6,7 +6,16 @@ from ml_collections import ConfigDict
 
 from cds_jax.config import apply_presets, default_config, update
 from cds_jax.domains.collection.qualities import SAC_FIELDS
-from cds_jax.domains.presets import PAPER, PAPER_SAC, QUICK_CQL, SMOKE, SMOKE_SAC, short, untuned
+from cds_jax.domains.presets import (
+    EVEN,
+    PAPER,
+    PAPER_SAC,
+    QUICK_CQL,
+    SMOKE,
+    SMOKE_SAC,
+    short,
+    untuned,
+)
 
 DEFAULT = {
     "domain": "metaworld",
@@ -48,6 +57,7 @@ DEFAULT = {
 PRESETS: dict[str, dict[str, Any]] = {
     "untuned": untuned(DEFAULT),
     "short": short(DEFAULT),
+    "even": EVEN,
     "varied": {"metaworld.varied": True},
     "paper": {
         **PAPER,

@@ -28,7 +28,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "sharing.temperature_min": 10.0,
         "reward.normalize": False,
     },
-    "short": {**short(DEFAULT), "ogbench.source": "generated"},
+    "short": {**short(DEFAULT), "ogbench.source": "generated", "eval.episodes": 20},
     "cube": {"ogbench.dataset": "cube-single-play"},
     "scarce": {"ogbench.transitions": 100_000},
     "directed": {"ogbench.split": "directed"},

@@ -5,6 +5,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from cds_jax.config import apply_presets, default_config, update
+from cds_jax.domains.presets import EVEN
 
 DEFAULT = {
     "domain": "pickplace",
@@ -67,6 +68,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "eval.every": 50_000,
         "checkpoint.every": 2_000,
     },
+    "even": EVEN,
     "scarce": {"pickplace.episodes": 50},
     "smoke": {
         "pickplace.image_size": 24,

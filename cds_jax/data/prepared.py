@@ -92,7 +92,8 @@ def shares_nothing(config: ConfigDict, datasets: Sequence[AnyDataset]) -> bool:
 
     ACL pre-trains one encoder on all of them.
     """
-    return config.sharing.rule == "none" and not config.acl.enabled and len(datasets) > 1
+    alone = config.sharing.rule == "none" and config.sharing.fill_batch
+    return alone and not config.acl.enabled and len(datasets) > 1
 
 
 def hold_out(

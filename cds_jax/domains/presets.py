@@ -5,6 +5,9 @@ from typing import Any
 
 from cds_jax.config import default_config, flatten
 
+# For comparing rules: each gets as many own transitions, and is scored once.
+EVEN = {"sharing.fill_batch": False, "eval.every": 0}
+
 
 def untuned(fields: Iterable[str]) -> dict[str, Any]:
     """A preset that returns `fields` to `default_config()`, but keeps the data and evaluation."""
@@ -14,8 +17,7 @@ def untuned(fields: Iterable[str]) -> dict[str, Any]:
 
 def short(fields: Iterable[str]) -> dict[str, Any]:
     """`untuned`, with a run of a few minutes that has as many own transitions under every rule."""
-    size = {"steps": 20_000, "network.hidden": (128, 128), "eval.every": 0}
-    return {**untuned(fields), **size, "sharing.fill_batch": False}
+    return {**untuned(fields), **EVEN, "steps": 20_000, "network.hidden": (128, 128)}
 
 
 # Makes CQL affordable on a CPU.

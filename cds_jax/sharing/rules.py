@@ -84,8 +84,9 @@ class Sharing:
     hipi_normalize: bool = setting(False, "Makes hipi subtract each task's logsumexp of Q first.")
     fill_batch: bool = setting(
         True,
-        "With the rule none, own transitions fill the whole batch. Turn it off to give none the "
-        "batches of the other rules, in which borrowed transitions then have a weight of 0.",
+        "With the rule none, each task has its own units and fills its whole batch. Turn it off to "
+        "give none the units and batches of the other rules, with a weight of 0 for what is "
+        "borrowed.",
     )
     own_settings: tuple[tuple[str, Any], ...] = ()
 

@@ -58,6 +58,16 @@ def test_changing_units_changes_nothing_that_the_networks_see(first, second, rul
         np.testing.assert_allclose(ours, theirs, atol=1e-4)
 
 
+def test_none_with_borrowed_transitions_of_weight_zero_has_the_units_and_settings_of_all():
+    tasks = [cds.Task("a", logged(0)), cds.Task("b", logged(1, 3))]
+    alone, pooled = (
+        prepare(tasks, None, tiny(sharing__rule=rule, sharing__fill_batch=False))
+        for rule in ("none", "all")
+    )
+    assert alone.record.scaling.to_lists() == pooled.record.scaling.to_lists()
+    assert alone.record.chosen == pooled.record.chosen
+
+
 def test_sharing_data_in_other_units_is_reported():
     with pytest.warns(cds.CdsWarning, match="of task 'b' vary .* as those of task 'a'"):
         prepare([cds.Task("a", logged(0)), cds.Task("b", logged(1, 100))], None, tiny())
