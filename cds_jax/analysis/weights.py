@@ -51,7 +51,8 @@ class Weigher:
         folder = as_path(workdir)
         record, number = RunRecord.read(folder), choose_step(folder, step)
         saved = read_checkpoint(folder, number)
-        memory = fill(SharingState.create(len(record.tasks)), saved, "sharing.")
+        blank = SharingState.create(len(record.tasks), record.config.sharing.rule)
+        memory = fill(blank, saved, "sharing.")
         return cls(
             Policy.restore(record, number, saved), Sharing.from_config(record.config), memory
         )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from ml_collections import ConfigDict
 
 from cds_jax.config import flatten
@@ -23,6 +24,7 @@ from cds_jax.config.settings import (
 )
 from cds_jax.errors import CdsError
 from cds_jax.sharing.kernel import Temperature, sharing_threshold, soft_weights
+from cds_jax.sharing.matching import Histograms
 
 
 class Values(NamedTuple):
@@ -56,10 +58,12 @@ class Decision(NamedTuple):
 class SharingState(NamedTuple):
     temperature: Temperature
     threshold: Array  # [tasks]. Averaged like the temperature, to weigh data after training.
+    histograms: Histograms | None = None  # Only for `match`.
 
     @classmethod
-    def create(cls, tasks: int) -> "SharingState":
-        return cls(Temperature.create(tasks), jnp.zeros(tasks))
+    def create(cls, tasks: int, rule: str = "cds") -> "SharingState":
+        histograms = Histograms.create(tasks) if rule == "match" else None
+        return cls(Temperature.create(tasks), jnp.zeros(tasks), histograms)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +71,7 @@ class Sharing:
     """A rule with its settings. `own_settings` are those that a rule declares for itself."""
 
     rule: str = setting(
-        "cds", "One of cds, cds_basic, hipi, skill, all and none, or a registered name."
+        "cds", "One of cds, cds_basic, match, hipi, skill, all and none, or a registered name."
     )
     percentile: float = setting(
         50.0,
@@ -110,6 +114,11 @@ class Sharing:
         """Whether batches hold borrowed transitions. Without them, own ones fill the batch."""
         return self.rule != "none" or not self.fill_batch
 
+    @property
+    def weighs_bellman_loss(self) -> bool:
+        """`match` judges transitions by a critic that learns from all of them."""
+        return self.rule != "match"
+
     def _temperature(self, state: SharingState) -> Array:
         return state.temperature.value(self.temperature_min, self.temperature_max)
 
@@ -119,11 +128,18 @@ class Sharing:
         return soft_weights(margin, self._temperature(state))
 
     def weigh(
-        self, values: Values, own: int, state: SharingState, key: Array
+        self, values: Values, own: int, state: SharingState, key: Array, importance: ArrayLike = 1.0
     ) -> tuple[Array, SharingState, dict[str, Array]]:
-        """Weights [tasks, batch] for a batch whose first `own` entries are each task's own."""
+        """Weights [tasks, batch] for a batch whose first `own` entries are each task's own.
+
+        `importance` [tasks, batch] is given if the borrowed entries were not drawn evenly.
+        """
         scores, threshold = self._decide(jax.lax.stop_gradient(values), own)
         weighed = jnp.arange(scores.shape[1]) >= own
+        if state.histograms is not None:
+            counted = state.histograms.update(scores, own, importance)
+            weights = jnp.where(weighed, counted.weights(scores), 1.0)
+            return weights, state._replace(histograms=counted), {}
         if threshold is None:
             return jnp.where(weighed, scores.astype(jnp.float32), 1.0), state, {}
 
@@ -139,11 +155,21 @@ class Sharing:
         return jnp.where(weighed, self._weights(margin, state), 1.0), state, metrics
 
     def weigh_afterwards(self, values: Values, state: SharingState) -> Array:
-        """Weights for borrowed transitions, against the threshold that training ended on."""
+        """Weights for borrowed transitions, by the state that training ended on."""
         scores, threshold = self._decide(values, values.q.shape[1])
+        if state.histograms is not None:
+            return state.histograms.weights(scores)
         if threshold is None:
             return scores.astype(jnp.float32)
         return self._weights(scores - state.threshold[:, None], state)
+
+
+def match(sharing: Sharing, values: Values, own: int) -> Decision:
+    """Shares all but the low values that are more common in borrowed data than in a task's own.
+
+    `Histograms` turns these scores into weights.
+    """
+    return Decision(values.q)
 
 
 def cds(sharing: Sharing, values: Values, own: int) -> Decision:
@@ -182,6 +208,7 @@ def share_none(sharing: Sharing, values: Values, own: int) -> Decision:
 RULES: dict[str, Callable[..., Any]] = {
     "cds": cds,
     "cds_basic": cds_basic,
+    "match": match,
     "hipi": hipi,
     "skill": skill,
     "all": share_all,

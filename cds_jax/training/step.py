@@ -126,8 +126,8 @@ class Trainer:
 
     def init(self, seed: Array | int) -> TrainState:
         init_key, key = jax.random.split(jax.random.PRNGKey(seed))
-        step, sharing = jnp.zeros((), jnp.int32), SharingState.create(len(self.skills))
-        return TrainState(step, key, self.learner.init(init_key), sharing)
+        sharing = SharingState.create(len(self.skills), self.sharing.rule)
+        return TrainState(jnp.zeros((), jnp.int32), key, self.learner.init(init_key), sharing)
 
     def first_state(self, seed: int) -> TrainState:
         """`init` as NumPy arrays. It runs once, so optimising its code would only cost time."""
@@ -168,6 +168,12 @@ class Trainer:
         alike = jnp.array([[a is not None and a == b for b in others] for a in self.skills])
         return jnp.take_along_axis(alike, sources, axis=1)
 
+    @property
+    def _importance(self) -> np.ndarray:
+        """[tasks, rows]. It turns the batch into the paper's mixture of own and borrowed data."""
+        even = np.ones((len(self.skills), self.own + self.shared), np.float32)
+        return self.joint.importance if self.joint else even
+
     def _weigh(
         self, values: Values, state: SharingState, key: Array
     ) -> tuple[Array, SharingState, Metrics]:
@@ -179,7 +185,8 @@ class Trainer:
         order = self.joint.own_first if self.joint else order
         tasks = np.arange(len(self.skills))[:, None]
         values = jax.tree.map(lambda x: x[..., tasks, order], values)
-        weights, state, metrics = self.sharing.weigh(values, self.own, state, key)
+        importance = self._importance[tasks, order]
+        weights, state, metrics = self.sharing.weigh(values, self.own, state, key, importance)
         return weights[tasks, np.argsort(order)], state, metrics
 
     def update(self, state: TrainState, table: Table) -> tuple[TrainState, Metrics]:
@@ -195,6 +202,8 @@ class Trainer:
     ) -> tuple[TrainState, Metrics]:
         keys = state.step_keys() if keys is None else keys
         same_skill = self.same_skill(batch.sources)
+        if not self.sharing.weighs_bellman_loss:
+            batch = batch._replace(critic_weights=self._importance)
         q, finish_update = self.learner.begin_update(state.learner, batch, keys[1])
         values = rule_inputs(
             self.learner, state.learner, batch.observations, batch.actions, same_skill, keys[1]

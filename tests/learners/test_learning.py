@@ -91,6 +91,12 @@ def test_cds_beats_all_where_pooling_hurts(tmp_path):
     assert ours < 0.04 and pooled > 0.1
 
 
+@pytest.mark.slow
+def test_match_keeps_good_own_data_and_borrows_better_data(tmp_path):
+    assert bandit_miss("match", 0.6, -0.6, tmp_path / "good") < 0.04
+    assert bandit_miss("match", -0.6, 0.6, tmp_path / "poor") < 0.3
+
+
 def test_cds_beats_none_where_own_data_is_not_enough(tmp_path):
     ours, alone = (bandit_miss(rule, -0.6, 0.6, tmp_path) for rule in ("cds", "none"))
     assert ours < 0.3 and alone > 1

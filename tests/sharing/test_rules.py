@@ -34,7 +34,7 @@ def by_hand(rule, task):
     }[rule]
 
 
-@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("rule", [x for x in RULES if x != "match"])  # That has test_matching.py.
 def test_each_rule_matches_numpy(rule):
     weights, _, _ = weigh(rule=rule, percentile=80)
     assert (weights[:, :OWN] == 1).all()

@@ -4,12 +4,13 @@ import re
 import jax
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 import cds_jax as cds
 from cds_jax.benchmark.workload import random_table
 from cds_jax.learners import LEARNERS
-from cds_jax.sharing import RULES
+from cds_jax.sharing import RULES, SharingState
 from cds_jax.training.step import Trainer
 from tests.compiling import quick_jit
 from tests.pixels import random_batch, tiny_pixels
@@ -56,6 +57,7 @@ def pairing(learner, rule):
 @pytest.mark.parametrize("learner, rule", [pairing(x, y) for x in LEARNERS for y in RULES])
 def test_every_learner_with_every_rule(first_states, learner, rule):
     trainer, start = trainer_for(learner=learner, sharing__rule=rule), first_states[learner]
+    start = start._replace(sharing=SharingState.create(3, rule))
     if trainer.learner.takes_images:
         own = np.tile(np.arange(3, dtype="i4")[:, None], 16)
         batch, steps = IMAGES if trainer.shared else IMAGES._replace(sources=own), 1
@@ -96,6 +98,17 @@ def test_none_can_have_the_own_transitions_of_the_other_rules(first_states):
     np.testing.assert_array_equal(alone.draw(start, TABLE)[0], pooled.draw(start, TABLE)[0])
     metrics = quick_jit(alone.update)(start, TABLE)[1]
     np.testing.assert_array_equal(metrics["weight_total"], 8 * np.eye(3, 4))
+
+
+@pytest.mark.parametrize("heads", [pytest.param(False, marks=pytest.mark.slow), True])
+def test_under_match_the_critics_of_iql_learn_as_under_all(heads):
+    def learned(rule):
+        trainer = trainer_for(learner="iql", sharing__rule=rule, network__heads=heads)
+        state = quick_jit(trainer.run)(trainer.first_state(0), TABLE, 6)[0].learner
+        return (ravel_pytree(x.params)[0] for x in (state.critics, state.value, state.actor))
+
+    pairs = zip(learned("match"), learned("all"), strict=True)
+    assert [np.allclose(x, y, atol=1e-6) for x, y in pairs] == [True, True, False]
 
 
 def test_alternating_rows_get_the_weights_that_they_would_in_order(first_states):
