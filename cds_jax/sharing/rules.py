@@ -71,7 +71,7 @@ class Sharing:
     """A rule with its settings. `own_settings` are those that a rule declares for itself."""
 
     rule: str = setting(
-        "cds", "One of cds, cds_basic, match, hipi, skill, all and none, or a registered name."
+        "cds", "One of cds, cds_basic, hipi, skill, all, none and match, or a registered name."
     )
     percentile: float = setting(
         50.0,
@@ -208,9 +208,9 @@ def share_none(sharing: Sharing, values: Values, own: int) -> Decision:
 RULES: dict[str, Callable[..., Any]] = {
     "cds": cds,
     "cds_basic": cds_basic,
-    "match": match,
     "hipi": hipi,
     "skill": skill,
     "all": share_all,
     "none": share_none,
+    "match": match,
 }
