@@ -19,6 +19,7 @@ DEFAULT = {
     "discount": 0.999,
     "backup_steps": 8,
     "final_rate_share": 0.0,
+    "sharing.rule": "cds",
     "sharing.own_weight_chance": 0.5,
     "sharing.temperature_min": 1.0,
     "network.hidden": (128, 128),

@@ -41,6 +41,7 @@ DEFAULT = {
     "target_rate": 0.01,
     "final_rate_share": 0.0,
     "actor_decay": 0.3,
+    "sharing.rule": "cds",
     "sharing.percentile": 90.0,
     "sharing.temperature_min": 1.0,
     "sharing.temperature_max": 2.0,  # Softer weights let useless rows swamp the two small tasks.

@@ -25,6 +25,7 @@ DEFAULT = {
     "pickplace.online.exploration": 0.2,  # The share of episodes that the script plays.
     "pickplace.online.script_noise": 1.5,
     "learner": "qtopt",
+    "sharing.rule": "cds",
     "steps": 5_000,
     "batch_size": 16,
     "discount": 0.9,

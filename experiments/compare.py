@@ -14,7 +14,7 @@ CONFIG = flags.DEFINE_string(
     "config", None, "FILE or NAME, then any :PRESET,PRESET.", required=True
 )
 WORKDIR = flags.DEFINE_string("workdir", None, "Gets a folder for each run.", required=True)
-RULES = flags.DEFINE_list("rules", ["cds", "all", "none"], "The sharing rules.")
+RULES = flags.DEFINE_list("rules", ["match", "cds", "all", "none"], "The sharing rules.")
 SEEDS = flags.DEFINE_list("seeds", ["0", "1", "2"], "The training seeds.")
 VARY = flags.DEFINE_multi_string("vary", [], "FIELD=A,B adds an axis. Lists go in [brackets].")
 WORKERS = flags.DEFINE_integer(

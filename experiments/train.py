@@ -4,8 +4,10 @@ Any field of the config can be set with --config.FIELD=VALUE.
 """
 
 from collections.abc import Sequence
+from pathlib import Path
 
 from absl import flags
+from ml_collections import ConfigDict
 
 from cds_jax import cli
 from cds_jax.config.loading import load_config, split_name
@@ -17,16 +19,30 @@ WORKDIR = flags.DEFINE_string("workdir", None, "The run's folder. By default one
 START_FROM = flags.DEFINE_string("start_from", None, "A run whose networks to begin with.")
 
 
+def default_workdir(name: str, config: ConfigDict) -> str:
+    """An open rule once meant cds, so such a run is found again under that name."""
+    from cds_jax.config.schema import left_open
+    from cds_jax.sharing.rules import rule_of
+
+    file, presets = split_name(name)
+    seed = "seeds" if config.seeds else f"seed{config.seed}"
+
+    def folder(rule: str) -> str:
+        words = [file.stem, *sorted(presets.split(",")), config.learner, rule, seed]
+        return "runs/" + "-".join(filter(None, words))
+
+    own, former = folder(rule_of(config)), folder("cds")
+    is_open = "sharing.rule" in left_open(config)
+    return former if is_open and Path(former).exists() and not Path(own).exists() else own
+
+
 def main(argv: Sequence[str]) -> None:
     config = load_config(CONFIG.value, argv[1:])
 
     from cds_jax.domains import load_domain
     from cds_jax.training.train import train
 
-    file, presets = split_name(CONFIG.value)
-    seed = "seeds" if config.seeds else f"seed{config.seed}"
-    words = [file.stem, *sorted(presets.split(",")), config.learner, config.sharing.rule, seed]
-    workdir = WORKDIR.value or "runs/" + "-".join(filter(None, words))
+    workdir = WORKDIR.value or default_workdir(CONFIG.value, config)
     tasks, pool = load_domain(config)
     train(tasks, config, workdir, pool=pool, start_from=START_FROM.value)
     print(f"Finished. The run is in {workdir}")

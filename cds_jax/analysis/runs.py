@@ -6,7 +6,7 @@ from typing import Any
 from cds_jax.config import flatten
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.record import FREE_FIELDS, RunRecord
-from cds_jax.sharing import RULES
+from cds_jax.sharing.rules import DEFAULT_RULE, RULES
 from cds_jax.storage.metrics import read_metrics
 from cds_jax.storage.paths import AnyPath
 from cds_jax.storage.workdir import read_summary
@@ -63,7 +63,7 @@ class Runs:
 def settings_of(run: FinishedRun) -> dict[str, Any]:
     """The fields that shape the result, apart from the seed. Those that the run chose are open."""
     return {
-        field: "auto" if field in run.record.chosen else value
+        field: "auto" if field in run.record.chosen and field != "sharing.rule" else value
         for field, value in flatten(run.record.config).items()
         if field != "seed" and (field == "steps" or not FREE_FIELDS.fullmatch(field))
     }
@@ -83,7 +83,7 @@ def _grouped(runs: list[FinishedRun]) -> dict[str, list[FinishedRun]]:
 
     def place(run: FinishedRun) -> tuple:
         rule = run.record.config.sharing.rule
-        return [*RULES, rule].index(rule), label(run), run.record.config.seed
+        return [DEFAULT_RULE, *RULES, rule].index(rule), label(run), run.record.config.seed
 
     variants: dict[str, list[FinishedRun]] = {}
     for run in sorted(runs, key=place):

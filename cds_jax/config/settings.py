@@ -46,7 +46,14 @@ class OpenTuple(tuple):
     """The same for a tuple."""
 
 
-OPEN = {int: OpenInt, float: OpenFloat, tuple: OpenTuple}
+class OpenStr(str):
+    """The same for a name."""
+
+    def __str__(self) -> str:
+        return self  # A ConfigDict stores `str(value)`.
+
+
+OPEN = {int: OpenInt, float: OpenFloat, tuple: OpenTuple, str: OpenStr}
 
 
 def retuned(value: Any) -> Any:
@@ -60,7 +67,7 @@ def setting(default: Any, meaning: str, bounds: Bounds | None = None, chosen: bo
     It is a bool, int, float, str, `Literal` of strings or `tuple[int, ...]`, perhaps `| None`.
     A run works out a `chosen` setting from its data, unless the user gives a value.
     """
-    if chosen and type(default) in OPEN:
+    if chosen and type(default) in OPEN and default != "auto":
         default = OPEN[type(default)](default)
     return dataclasses.field(default=default, metadata={"setting": (meaning, bounds, chosen)})
 

@@ -50,11 +50,6 @@ class Batch(NamedTuple):
     sources: Any  # The task that logged each row; one past the last task for the pool.
     onward: Onward | None = None
     next_actions: NextActions | None = None
-    critic_weights: Any = None  # If the rule leaves the Bellman loss unweighted.
-
-    def bellman_weights(self, weights: Array) -> Array:
-        """Those of the Bellman loss, where the other losses have `weights`."""
-        return weights if self.critic_weights is None else self.critic_weights
 
     def target(self, next_values: Array) -> Array:
         """The Bellman target. An ending in doubt is worth the lower of ending and going on."""

@@ -32,6 +32,7 @@ QUICK_CQL = {
 
 PAPER = {
     "learner": "cql",
+    "sharing.rule": "cds",
     "steps": 1_000_000,
     "discount": 0.99,
     "backup_steps": 1,

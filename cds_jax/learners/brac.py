@@ -91,8 +91,7 @@ class Brac(ActorCritic):
 
         def critic_loss(params: Params) -> tuple[Array, Array]:
             q = self.critics(params, batch.observations, batch.actions)
-            loss = bellman_loss(q, target, batch.bellman_weights(weights))
-            return loss, q.min(axis=0).mean(axis=1)
+            return bellman_loss(q, target, weights), q.min(axis=0).mean(axis=1)
 
         def actor_loss(params: Params) -> tuple[Array, Array]:
             critics = state.critics.params

@@ -268,8 +268,7 @@ class Cql(ActorCritic, TwoStageLearner):
 
         def loss(q: Array) -> tuple[Array, Metrics]:
             gap = jnp.maximum(jnp.moveaxis(soft_maximum, 2, 0) - jax.vmap(pick)(q), min_gap)
-            bellman = bellman_loss(q, target, batch.bellman_weights(weights))
-            penalty = jnp.sum(strength * gap)
+            bellman, penalty = bellman_loss(q, target, weights), jnp.sum(strength * gap)
             return bellman + penalty, {
                 "loss/critic": bellman + penalty,
                 "loss/bellman": bellman,

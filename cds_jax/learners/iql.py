@@ -185,15 +185,14 @@ class Iql(TwoStageLearner):
         next_values = self.value(state.value.params, batch.next_observations)[..., 0]
         target = batch.target(jnp.clip(next_values, max=self.max_value))
         worth = target if self.trust_outcomes else q
-        critic_weights = batch.bellman_weights(weights)
 
         def value_loss(params: Params) -> tuple[Array, Array]:
             advantage = worth - self.value(params, batch.observations)[..., 0]
-            return jnp.mean(critic_weights * expectile_loss(advantage, self.expectile)), advantage
+            return jnp.mean(weights * expectile_loss(advantage, self.expectile)), advantage
 
         def critic_loss(params: Params) -> Array:
             predicted = self.critics(params, batch.observations, batch.actions)
-            return bellman_loss(predicted, target, critic_weights)
+            return bellman_loss(predicted, target, weights)
 
         def actor_loss(params: Params, advantage: Array) -> Array:
             seen = self._with_noise(batch, jax.random.fold_in(key, 1))

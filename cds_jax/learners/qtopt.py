@@ -212,11 +212,7 @@ class QtOpt(TwoStageLearner):
             def loss(params: Params, seen: Any) -> Array:
                 logits = self._score(params, seen, tasks, tried)
                 losses = conservative_loss(logits[:, 0], target, logits[:, 1:], self.penalty_weight)
-                if batch.critic_weights is None:
-                    return jnp.mean(_flat(weights) * losses)
-                errors = optax.sigmoid_binary_cross_entropy(logits[:, 0], target)
-                weighted = _flat(weights) * (losses - errors)
-                return jnp.mean(weighted + _flat(batch.critic_weights) * errors)
+                return jnp.mean(_flat(weights) * losses)
 
             value, (gradients, slopes) = jax.value_and_grad(loss, (0, 1))(params, seen)
             gradients = jax.tree.map(jnp.add, gradients, *pull_back(slopes))

@@ -99,7 +99,7 @@ class Rebrac(TwoStageLearner):
 
         def finish(weights: Array) -> tuple[RebracState, Metrics]:
             loss, slopes = jax.value_and_grad(bellman_loss)(
-                q, self.target(state, batch, key), batch.bellman_weights(weights)
+                q, self.target(state, batch, key), weights
             )
             critics = self.adam(self.critic_rate).step(state.critics, *pull_back(slopes))
             moved, actor_loss = jax.lax.cond(

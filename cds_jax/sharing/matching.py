@@ -2,6 +2,7 @@
 
 A task's own and borrowed values are counted in the same bins. The weight of a bin is its share of
 the own values over its share of the borrowed ones, made to rise with the value and capped at 1.
+A task whose borrowed data is mostly worse than its own borrows nothing.
 """
 
 from typing import NamedTuple
@@ -12,6 +13,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 BINS, DECAY = 32, 0.99
+# Between these shares of the borrowed data that the ratios keep, borrowing goes from off to on.
+LEAST_OVERLAP, FULL_OVERLAP = 0.5, 0.75
 
 
 def rising_ratio(own: Array, borrowed: Array) -> Array:
@@ -63,4 +66,7 @@ class Histograms(NamedTuple):
     def weights(self, values: Array) -> Array:
         """For borrowed transitions with these values, [tasks, rows]."""
         by_bin = jnp.minimum(rising_ratio(self.own, self.borrowed), 1.0)
-        return (self._bins(values) * by_bin[:, None]).sum(axis=-1)
+        overlap = (by_bin * self.borrowed).sum(axis=1, keepdims=True)
+        # In mostly worse data, the few high values are often errors, and do harm at any weight.
+        gate = jnp.clip((overlap - LEAST_OVERLAP) / (FULL_OVERLAP - LEAST_OVERLAP), 0, 1)
+        return gate * (self._bins(values) * by_bin[:, None]).sum(axis=-1)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from cds_jax.config.settings import (
     POSITIVE,
     UNDER_ONE,
     Bounds,
+    OpenStr,
     declared,
     read,
     setting,
@@ -25,6 +26,12 @@ from cds_jax.config.settings import (
 from cds_jax.errors import CdsError
 from cds_jax.sharing.kernel import Temperature, sharing_threshold, soft_weights
 from cds_jax.sharing.matching import Histograms
+
+DEFAULT_RULE = "match"
+CDS_SETTINGS = (
+    *("percentile", "hard", "own_weight_chance"),
+    *("temperature_min", "temperature_max", "temperature_decay"),
+)
 
 
 class Values(NamedTuple):
@@ -61,17 +68,22 @@ class SharingState(NamedTuple):
     histograms: Histograms | None = None  # Only for `match`.
 
     @classmethod
-    def create(cls, tasks: int, rule: str = "cds") -> "SharingState":
+    def create(cls, tasks: int, rule: str = DEFAULT_RULE) -> "SharingState":
         histograms = Histograms.create(tasks) if rule == "match" else None
         return cls(Temperature.create(tasks), jnp.zeros(tasks), histograms)
 
 
 @dataclasses.dataclass(frozen=True)
 class Sharing:
-    """A rule with its settings. `own_settings` are those that a rule declares for itself."""
+    """A rule with its settings. `own_settings` are those that a rule declares for itself.
+
+    Built without a rule, it is the paper's `cds`.
+    """
 
     rule: str = setting(
-        "cds", "One of cds, cds_basic, hipi, skill, all, none and match, or a registered name."
+        DEFAULT_RULE,
+        "One of match, cds, cds_basic, hipi, skill, all and none, or a registered name.",
+        chosen=True,
     )
     percentile: float = setting(
         50.0,
@@ -94,11 +106,15 @@ class Sharing:
     )
     own_settings: tuple[tuple[str, Any], ...] = ()
 
+    def __post_init__(self) -> None:
+        if isinstance(self.rule, OpenStr):  # Only a config leaves the rule open.
+            object.__setattr__(self, "rule", "cds")
+
     @classmethod
     def from_config(cls, config: ConfigDict) -> "Sharing":
-        name = config.sharing.rule
+        name = rule_of(config)
         own = flatten(config.get(name, {})) if declared(RULES.get(name)) else {}
-        return read(cls, config.sharing, own_settings=tuple(own.items()))
+        return read(cls, config.sharing, rule=name, own_settings=tuple(own.items()))
 
     @staticmethod
     def check(config: ConfigDict) -> None:
@@ -113,11 +129,6 @@ class Sharing:
     def borrows(self) -> bool:
         """Whether batches hold borrowed transitions. Without them, own ones fill the batch."""
         return self.rule != "none" or not self.fill_batch
-
-    @property
-    def weighs_bellman_loss(self) -> bool:
-        """`match` judges transitions by a critic that learns from all of them."""
-        return self.rule != "match"
 
     def _temperature(self, state: SharingState) -> Array:
         return state.temperature.value(self.temperature_min, self.temperature_max)
@@ -136,8 +147,8 @@ class Sharing:
         """
         scores, threshold = self._decide(jax.lax.stop_gradient(values), own)
         weighed = jnp.arange(scores.shape[1]) >= own
-        if state.histograms is not None:
-            counted = state.histograms.update(scores, own, importance)
+        if self.rule == "match":
+            counted = cast(Histograms, state.histograms).update(scores, own, importance)
             weights = jnp.where(weighed, counted.weights(scores), 1.0)
             return weights, state._replace(histograms=counted), {}
         if threshold is None:
@@ -146,9 +157,8 @@ class Sharing:
         margin, decay, borrowed = scores - threshold, self.temperature_decay, own < scores.shape[1]
         temperature = state.temperature.update(margin[:, own:] if borrowed else margin, decay)
         rate = (1 - decay) / temperature.mass
-        state = SharingState(
-            temperature, state.threshold + rate * (threshold[:, 0] - state.threshold)
-        )
+        mean = state.threshold + rate * (threshold[:, 0] - state.threshold)
+        state = state._replace(temperature=temperature, threshold=mean)
         if borrowed and self.own_weight_chance:
             weighed |= jax.random.bernoulli(key, self.own_weight_chance, scores.shape)
         metrics = {"threshold": threshold[:, 0], "temperature": self._temperature(state)}
@@ -157,15 +167,24 @@ class Sharing:
     def weigh_afterwards(self, values: Values, state: SharingState) -> Array:
         """Weights for borrowed transitions, by the state that training ended on."""
         scores, threshold = self._decide(values, values.q.shape[1])
-        if state.histograms is not None:
-            return state.histograms.weights(scores)
+        if self.rule == "match":
+            return cast(Histograms, state.histograms).weights(scores)
         if threshold is None:
             return scores.astype(jnp.float32)
         return self._weights(scores - state.threshold[:, None], state)
 
 
+def rule_of(config: ConfigDict) -> str:
+    """The rule that a new run takes. Left open, it is cds if a setting of cds is given."""
+    settings, given = declared(Sharing), config.sharing
+    if not settings["rule"].is_open(given.rule):
+        return given.rule
+    is_tuned = any(given[name] != settings[name].default for name in CDS_SETTINGS)
+    return "cds" if is_tuned else DEFAULT_RULE
+
+
 def match(sharing: Sharing, values: Values, own: int) -> Decision:
-    """Shares all but the low values that are more common in borrowed data than in a task's own.
+    """Shares data that is about as valuable as a task's own, less its excess of low values.
 
     `Histograms` turns these scores into weights.
     """

@@ -13,6 +13,7 @@ from cds_jax.config.schema import left_open
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.sampler import Table
 from cds_jax.data.traits import Traits
+from cds_jax.sharing.rules import rule_of
 from cds_jax.training.devices import multiplies_bfloat16
 
 LARGEST_OUTPUT = 10.0  # What a fresh network reaches within its first thousand updates.
@@ -144,6 +145,12 @@ def value_scale(config: ConfigDict, traits: Traits) -> Choice:
     return Choice({"network.value_scale": _rounded(max(1.0, steady / LARGEST_OUTPUT))}, reason)
 
 
+def sharing_rule(config: ConfigDict) -> Choice:
+    rule = rule_of(config)
+    reason = "a setting of that rule is given" if rule == "cds" else "no other rule is asked for"
+    return Choice({"sharing.rule": rule}, reason)
+
+
 def precision(config: ConfigDict, has_images: bool) -> Choice:
     """The faster one for the products between hidden layers."""
     hidden, on_cpu = config.network.hidden, jax.default_backend() == "cpu"
@@ -174,7 +181,7 @@ FOR_IQL: list[Callable[[ConfigDict, Traits], Choice]] = [
 def choose_settings(config: ConfigDict, data: Table | Catalog) -> tuple[ConfigDict, dict[str, str]]:
     """A copy of `config` with its open fields filled in, and the reason for each chosen value.
 
-    Learners other than IQL keep the declared defaults, apart from the value scale and precision.
+    Learners other than IQL keep the declared defaults, but for the rule, value scale and precision.
     """
     config, reasons, fields = copy.deepcopy(config), dict[str, str](), left_open(config)
 
@@ -183,6 +190,7 @@ def choose_settings(config: ConfigDict, data: Table | Catalog) -> tuple[ConfigDi
         update(config, values)
         reasons.update(dict.fromkeys(values, choice.reason))
 
+    take(sharing_rule(config))
     if isinstance(data, Table):
         traits = Traits(data)
         for chooser in [*FOR_IQL * (config.learner == "iql"), value_scale]:

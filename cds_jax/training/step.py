@@ -168,12 +168,6 @@ class Trainer:
         alike = jnp.array([[a is not None and a == b for b in others] for a in self.skills])
         return jnp.take_along_axis(alike, sources, axis=1)
 
-    @property
-    def _importance(self) -> np.ndarray:
-        """[tasks, rows]. It turns the batch into the paper's mixture of own and borrowed data."""
-        even = np.ones((len(self.skills), self.own + self.shared), np.float32)
-        return self.joint.importance if self.joint else even
-
     def _weigh(
         self, values: Values, state: SharingState, key: Array
     ) -> tuple[Array, SharingState, Metrics]:
@@ -185,7 +179,7 @@ class Trainer:
         order = self.joint.own_first if self.joint else order
         tasks = np.arange(len(self.skills))[:, None]
         values = jax.tree.map(lambda x: x[..., tasks, order], values)
-        importance = self._importance[tasks, order]
+        importance = self.joint.importance[tasks, order] if self.joint else 1.0
         weights, state, metrics = self.sharing.weigh(values, self.own, state, key, importance)
         return weights[tasks, np.argsort(order)], state, metrics
 
@@ -202,8 +196,6 @@ class Trainer:
     ) -> tuple[TrainState, Metrics]:
         keys = state.step_keys() if keys is None else keys
         same_skill = self.same_skill(batch.sources)
-        if not self.sharing.weighs_bellman_loss:
-            batch = batch._replace(critic_weights=self._importance)
         q, finish_update = self.learner.begin_update(state.learner, batch, keys[1])
         values = rule_inputs(
             self.learner, state.learner, batch.observations, batch.actions, same_skill, keys[1]

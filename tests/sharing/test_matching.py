@@ -43,15 +43,23 @@ def test_data_as_good_as_the_tasks_own_or_better_is_taken_whole(centre):
     assert weights_at([-3, -1, 0, 2], [centre]).min() > 0.85
 
 
-def test_a_flood_of_low_values_is_left_out_and_the_rest_is_kept():
-    flood, *rest = weights_at([-10, -1, 0, 2], [-10, -10, -10, 0])
-    assert flood < 0.05 and min(rest) == 1
+def test_some_low_values_are_left_out_and_the_rest_is_kept():
+    low, *rest = weights_at([-10, -1, 0, 2], [-10, 0, 0, 0, 0])
+    assert low < 0.1 and min(rest) == 1
+
+
+def test_nothing_is_borrowed_from_data_that_is_mostly_worse():
+    assert not weights_at([-10, -1, 0, 2], [-10, -10, -10, 0]).any()
+
+
+def test_borrowing_fades_between_the_two():
+    assert weights_at([1], [-10] * 3 + [0] * 5)[0] == pytest.approx(0.5, abs=0.08)
 
 
 def test_worse_data_gets_the_ratio_of_the_two_densities():
     probes = np.array([-1.2, -0.8, 0.5])
-    expected = np.minimum(np.exp(probes + 0.5), 1)
-    np.testing.assert_allclose(weights_at(probes, [-1.0]), expected, rtol=0.15)
+    expected = np.minimum(np.exp(0.5 * probes + 0.125), 1)
+    np.testing.assert_allclose(weights_at(probes, [-0.5]), expected, rtol=0.15)
 
 
 def test_a_source_that_is_drawn_too_often_counts_by_its_importance():

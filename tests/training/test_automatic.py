@@ -12,6 +12,7 @@ from cds_jax.config.schema import left_open
 from cds_jax.data.traits import Traits
 from cds_jax.evaluation.record import RunRecord
 from cds_jax.training.problem import prepare
+from experiments.train import default_workdir
 from tests.problems import line_tasks, make_config
 
 
@@ -77,6 +78,29 @@ def test_what_the_user_sets_wins_even_if_it_equals_the_declared_default():
     iql = record.config.iql
     assert (record.config.discount, iql.inverse_temperature, iql.ascent) == (0.99, 3, 0)
     assert not iql.normalize_advantages and "discount" not in record.chosen
+
+
+@pytest.mark.parametrize(
+    "changes, rule",
+    [
+        ({}, "match"),
+        ({"sharing__percentile": 90.0}, "cds"),
+        ({"sharing__percentile": 90.0, "sharing__rule": "match"}, "match"),
+    ],
+)
+def test_an_open_rule_is_cds_only_if_one_of_its_settings_is_given(changes, rule):
+    assert prepared(log(1.0), **changes).record.config.sharing.rule == rule
+
+
+def test_a_run_of_cds_resumes_under_an_open_rule_and_is_found_again(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    config, earlier = make_config({}), prepared(log(1.0), sharing__rule="cds").record
+    assert earlier.complete(config).sharing.rule == "cds"
+    assert default_workdir("mine.py", config) == "runs/mine-iql-match-seed0"
+    (tmp_path / "runs/mine-iql-cds-seed0").mkdir(parents=True)
+    assert default_workdir("mine.py", config) == "runs/mine-iql-cds-seed0"
+    config.sharing.rule = "match"
+    assert default_workdir("mine.py", config) == "runs/mine-iql-match-seed0"
 
 
 def test_an_open_field_reads_as_a_number_and_a_flag_reopens_it():

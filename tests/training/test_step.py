@@ -4,7 +4,6 @@ import re
 import jax
 import numpy as np
 import pytest
-from jax.flatten_util import ravel_pytree
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 import cds_jax as cds
@@ -98,17 +97,6 @@ def test_none_can_have_the_own_transitions_of_the_other_rules(first_states):
     np.testing.assert_array_equal(alone.draw(start, TABLE)[0], pooled.draw(start, TABLE)[0])
     metrics = quick_jit(alone.update)(start, TABLE)[1]
     np.testing.assert_array_equal(metrics["weight_total"], 8 * np.eye(3, 4))
-
-
-@pytest.mark.parametrize("heads", [pytest.param(False, marks=pytest.mark.slow), True])
-def test_under_match_the_critics_of_iql_learn_as_under_all(heads):
-    def learned(rule):
-        trainer = trainer_for(learner="iql", sharing__rule=rule, network__heads=heads)
-        state = quick_jit(trainer.run)(trainer.first_state(0), TABLE, 6)[0].learner
-        return (ravel_pytree(x.params)[0] for x in (state.critics, state.value, state.actor))
-
-    pairs = zip(learned("match"), learned("all"), strict=True)
-    assert [np.allclose(x, y, atol=1e-6) for x, y in pairs] == [True, True, False]
 
 
 def test_alternating_rows_get_the_weights_that_they_would_in_order(first_states):

@@ -30,6 +30,7 @@ DEFAULT = {
     **SAC_FIELDS,
     "sac.environments": 8,
     "learner": "brac",
+    "sharing.rule": "cds",
     "steps": 25_000,
     "final_rate_share": 0.0,
     "actor_decay": 0.3,
