@@ -9,7 +9,7 @@ from cds_jax.data.sampler import Table
 from cds_jax.data.scaling import Scaling, moments
 from cds_jax.data.task import Task
 from cds_jax.evaluation.coverage import Coverage
-from cds_jax.evaluation.fqe import Transitions
+from cds_jax.evaluation.fqe import Transitions, steady_signals
 
 MOST_ROWS, STARTS = 200_000, 1_024
 FEWEST_EPISODES, SHORTEST_MEAN_EPISODE = 2, 2.0
@@ -117,7 +117,10 @@ def gather_evidence(
 
     # Without terminals a shift changes every value alike, so the networks need not learn it.
     centre = 0.0 if terminals[usable].any() else float(rewards[usable].mean(dtype=np.float64))
-    size = float(np.sqrt(np.mean((rewards[usable] - centre) ** 2, dtype=np.float64))) or 1.0
+    size = float(np.sqrt(np.mean((rewards[usable] - centre) ** 2, dtype=np.float64)))
+    # A prize that ends the episode adds up to far less than a steady reward of its size.
+    steady = steady_signals(rewards[usable] - centre, ~terminals[usable], discount)
+    size = min(size, float(np.abs(steady).max())) or 1.0
     coverage = Coverage(states(table.observations[usable]), table.actions[usable])
 
     def problem(

@@ -1,7 +1,7 @@
 """Fitted Q evaluation (Le et al. 2019) of many independent problems at once."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from cds_jax.learners.networks import Architecture, Params, TaskNetwork
 from cds_jax.learners.trainable import Adam
 
 HIDDEN, BATCH_SIZE, LEARNING_RATE = (128, 128), 128, 1e-3
+MOST_DRAWS = 1_280_000  # For each network. A longer fit has smaller batches.
 # An error of the values shrinks by e in each 1 / (1 - discount) refreshes of the target network.
 CONTRACTIONS = 12.0
 SNAPSHOTS = 10
@@ -33,6 +34,14 @@ class Members(NamedTuple):
 
     problems: Array
     rows: Array
+
+
+def steady_signals(signals: Any, goes_on: Any, discount: float) -> Any:
+    """The discounted mean of each signal if it came on every step. A terminal's comes only once.
+
+    No value can lie beyond these, or beyond 0.
+    """
+    return signals * (1 - discount + discount * goes_on)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,15 +81,16 @@ class Fqe:
             probes: Observations and actions, [problems, rows, size].
             key: For the weights and the batches.
         """
-        # No value can lie beyond the signals, or beyond the 0 that follows a terminal.
-        low, high = jnp.minimum(data.signals.min(1), 0), jnp.maximum(data.signals.max(1), 0)
+        steady = steady_signals(data.signals, data.discounts[..., None] > 0, self.discount)
+        low, high = jnp.minimum(steady.min(1), 0), jnp.maximum(steady.max(1), 0)
         bounds = jnp.stack([low, high], axis=1)[members.problems]
         rate = min(1.0, CONTRACTIONS / ((1 - self.discount) * self.steps))
         adam = Adam(LEARNING_RATE, 0.02, self.steps)
+        batch_size = min(BATCH_SIZE, MOST_DRAWS // self.steps // 16 * 16)
 
         def update(carry: tuple, key: Array) -> tuple[tuple, None]:
             model, target = carry
-            draws = jax.random.randint(key, (self.members, BATCH_SIZE), 0, members.rows.shape[1])
+            draws = jax.random.randint(key, (self.members, batch_size), 0, members.rows.shape[1])
             rows = jnp.take_along_axis(members.rows, draws, axis=1)
             batch = jax.tree.map(lambda x: x[members.problems[:, None], rows], data)
             model, _ = adam.minimize(model, lambda x: self.loss(x, target, batch, bounds))

@@ -80,6 +80,13 @@ def test_known_values(noise, reward, terminal):
     assert json.loads(json.dumps(found)) == found
 
 
+def test_a_prize_that_ends_the_episode_is_counted_once_under_a_long_horizon(monkeypatch):
+    monkeypatch.setattr("cds_jax.evaluation.estimate.MOST_STEPS", 4_000)
+    tasks = [cds.Task("right", log_of(at_random), arrived, arrived)]
+    found = cds.estimate(lambda x, task: POLICIES[task](x), tasks, discount=0.999)
+    assert found["mean"]["value"] == pytest.approx(1, abs=0.05)
+
+
 def test_a_policy_in_a_gap_of_the_data_is_not_reliable_and_stand_in_rewards_are_not_used():
     """The logs push hard either way. One has no reward function, so only its own rows count."""
     paid, other = (log_of(lambda x: np.sign(at_random(x))) for _ in range(2))
