@@ -10,6 +10,8 @@ import numpy as np
 
 from cds_jax.analysis.figures import draw_maze, draw_weights, new_figure
 from cds_jax.domains.antmaze.maze import MAZES
+from results.calibration import calibration
+from results.curves import time_to_score
 from results.plans import plans
 from results.reference import settings
 from results.store import FOLDER, read
@@ -19,7 +21,7 @@ PAGES = [FOLDER.parent / "README.md", *sorted(FOLDER.parent.glob("docs/*.md"))]
 
 
 def rebuilt(page: Path) -> str:
-    tables = {**TABLES, "plans": plans, "settings": settings}
+    tables = TABLES | {x.__name__: x for x in (calibration, plans, settings, time_to_score)}
 
     def table(marked: re.Match) -> str:
         name, *arguments = marked[1].split()

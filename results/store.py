@@ -5,6 +5,7 @@ python -m results.store EXPERIMENT WORKDIR     (after `cds report --workdir=WORK
 
 import csv
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 
 FOLDER = Path(__file__).parent
@@ -13,7 +14,11 @@ COLUMNS = {
     "weights": "experiment rule seed target source weight",
     "divergence": "experiment rule seed task kl",
     "maze": "experiment rule task x y weight",
+    "curves": "experiment variant seed step success episodes updates_per_second commit",
+    "calibration": "experiment policy task rollouts standard_error estimate low high doubt d3rlpy "
+    "seconds commit",
 }
+REPORTED = "runs", "weights", "divergence", "maze"
 Record = dict[str, str]
 
 
@@ -25,21 +30,31 @@ def read(name: str, folder: Path = FOLDER, **wanted: str) -> list[Record]:
         return [row for row in csv.DictReader(file) if wanted.items() <= row.items()]
 
 
+def grouped(column: str, rows: Iterable[Record]) -> dict[str, list[Record]]:
+    groups: dict[str, list[Record]] = {}
+    for row in rows:
+        groups.setdefault(row[column], []).append(row)
+    return groups
+
+
+def write(name: str, rows: list[Record]) -> None:
+    columns = COLUMNS[name].split()
+    with (FOLDER / f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, columns, extrasaction="ignore", lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(sorted(rows, key=lambda row: row["experiment"]))
+
+
 def add(experiment: str, workdir: Path) -> None:
     """Replaces all that is stored of `experiment` with the tables of the report in `workdir`."""
     runs = read("runs", workdir / "report")
     if not runs or any(run["variant"] != run["rule"] for run in runs):
         sys.exit(f"{workdir} needs a report of runs that differ only in their rule and seed.")
-    for name, columns in COLUMNS.items():
+    for name in REPORTED:
         rows = [row for row in read(name) if row["experiment"] != experiment]
         for row in read(name, workdir / "report"):
             rows.append({**row, "experiment": experiment, "rule": row["variant"]})
-        with (FOLDER / f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(
-                file, columns.split(), extrasaction="ignore", lineterminator="\n"
-            )
-            writer.writeheader()
-            writer.writerows(sorted(rows, key=lambda row: row["experiment"]))
+        write(name, rows)
 
 
 if __name__ == "__main__":

@@ -10,17 +10,10 @@ from cds_jax.analysis.statistics import difference
 from cds_jax.analysis.tables import Cell, to_markdown
 from cds_jax.domains.antmaze.maze import MAZES, cell_at
 from cds_jax.evaluation.summary import success_variance
-from results.store import FOLDER, Record, read
+from results.store import FOLDER, Record, grouped, read
 
 RULES = "cds", "all", "none"
 LOCOMOTION = ("walker2d", "halfcheetah", "ant")  # Scored by return, and the others by success.
-
-
-def _by(column: str, rows: Iterable[Record]) -> dict[str, list[Record]]:
-    groups: dict[str, list[Record]] = {}
-    for row in rows:
-        groups.setdefault(row[column], []).append(row)
-    return groups
 
 
 def _scores(measure: str, rows: list[Record], column: str) -> Scores:
@@ -30,7 +23,7 @@ def _scores(measure: str, rows: list[Record], column: str) -> Scores:
             return value, success_variance(value, int(row["episodes"]))
         return value, float(row.get("standard_error") or 0) ** 2
 
-    runs = {rule: _by("seed", own) for rule, own in _by("rule", rows).items()}
+    runs = {rule: grouped("seed", own) for rule, own in grouped("rule", rows).items()}
     variants = {
         rule: [{row["task"]: score(row) for row in run} for run in own.values()]
         for rule, own in runs.items()
@@ -67,7 +60,7 @@ def beside_paper(*experiments: str) -> str:
 
 
 def _each_seed(name: str) -> str:
-    ours, seeds = _experiment(name), _by("seed", read("runs", experiment=name)).values()
+    ours, seeds = _experiment(name), grouped("seed", read("runs", experiment=name)).values()
     return ", ".join(ours.number(float(np.mean([float(x["score"]) for x in run]))) for run in seeds)
 
 
@@ -145,7 +138,7 @@ def weights_by_distance(experiment: str) -> str:
     """The mean weight of the medium maze's squares, by the length of their route to the goal."""
     maze, bands = MAZES["medium"], {"0 to 1": 1, "2 to 3": 3, "4 to 5": 5, "6 to 7": 7, "more": 99}
     rows = [[Cell("cells from the goal"), *map(Cell, bands)]]
-    tasks = _by("task", read("maze", experiment=experiment, rule="cds"))
+    tasks = grouped("task", read("maze", experiment=experiment, rule="cds"))
     for goal, (task, squares) in zip(maze.goals, tasks.items(), strict=True):
         values: dict[str, list[float]] = {band: [] for band in bands}
         for square in squares:

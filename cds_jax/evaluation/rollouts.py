@@ -43,6 +43,8 @@ class Episode:
     total_reward: float = 0.0
     success: bool | None = None
     steps: int = 0
+    rewards: list[float] = dataclasses.field(default_factory=list)
+    terminated: bool = False  # Otherwise a time limit ended it.
 
 
 def check_env(
@@ -106,13 +108,15 @@ def _play(
         moves = [(envs[i], actions[i].reshape(space.shape)) for i in running]
         results = workers.each(lambda move: move[0].step(move[1]), moves)
         outcomes, rewards, terminals, timeouts, infos = zip(*results, strict=True)
-        gains, ended = np.ravel(rewards), np.ravel(timeouts) | np.ravel(terminals)
+        gains, ended = np.ravel(rewards), np.ravel(terminals).astype(bool)
         if task.reward or task.terminal:
             rows = observations[running], actions[running], policy.batch(outcomes)
             gains = task.label("reward", *rows) if task.reward else gains
             ended |= task.label("terminal", *rows) if task.terminal else False
-        for i, outcome, gain, info in zip(running, outcomes, gains, infos, strict=True):
+        for i, outcome, gain, end, info in zip(running, outcomes, gains, ended, infos, strict=True):
             latest[i] = outcome
+            episodes[i].rewards.append(float(gain))
+            episodes[i].terminated = bool(end)
             episodes[i].total_reward += float(gain)
             episodes[i].steps += 1
             success = info.get("success", info.get("is_success"))
@@ -120,6 +124,7 @@ def _play(
                 episodes[i].success = bool(episodes[i].success or success)
         if watch:
             watch([envs[i] for i in running])
+        ended |= np.ravel(timeouts).astype(bool)
         ended |= episodes[running[0]].steps >= policy.record.config.eval.max_steps
         running = [i for i, over in zip(running, ended, strict=True) if not over]
     return episodes

@@ -1,0 +1,133 @@
+"""Sets off-policy estimates beside rollouts, for every stored policy under a folder.
+
+python -m results.calibration EXPERIMENT FOLDER [OTHER_ENV/bin/python]
+
+The rows go to calibration.csv, and the same command goes on where it stopped. Given a Python that
+has d3rlpy, it adds the estimates of d3rlpy's FQE.
+"""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+from scipy import stats
+
+import cds_jax as cds
+from cds_jax.analysis.tables import Cell, to_markdown
+from cds_jax.data.relabel import relabel
+from cds_jax.data.task import resolve
+from cds_jax.domains import load_domain
+from cds_jax.evaluation.rollouts import Episode, episode_seeds, roll_out
+from cds_jax.installation import commit
+from results.store import Record, grouped, read, write
+
+EPISODES, FEWEST_RANKED = 30, 4
+
+
+def discounted_return(episode: Episode, discount: float) -> float:
+    """Past a time limit, the mean reward of the last tenth of the episode is taken to go on."""
+    rewards = np.array(episode.rewards)
+    tail = 0.0 if episode.terminated else rewards[-max(1, len(rewards) // 10) :].mean()
+    powers = discount ** np.arange(len(rewards) + 1)
+    return float(rewards @ powers[:-1] + powers[-1] * tail / (1 - discount))
+
+
+def peer_estimates(policy: cds.Policy, tasks: list[cds.Task], python: str) -> Iterator[float]:
+    """For each task, from all the tasks' transitions."""
+    table = relabel(tasks, [cast(cds.Dataset, resolve(task.data)) for task in tasks])
+    script, discount = Path(__file__).with_name("fqe_worker.py"), policy.record.config.discount
+    for index, task in enumerate(tasks):
+        own = np.arange(*table.bounds[index : index + 2])
+        starts = table.observations[own[np.roll(table.episode_ends[own], 1)]]
+        with tempfile.NamedTemporaryFile(suffix=".npz") as file:
+            np.savez(
+                file.name,
+                observations=table.observations,
+                actions=table.actions,
+                rewards=table.rewards[:, index],
+                next_observations=table.next_observations,
+                next_actions=policy(table.next_observations, task.name),
+                terminals=table.terminals[:, index],
+                starts=starts,
+                first_actions=policy(starts, task.name),
+            )
+            yield float(subprocess.check_output([python, "-I", script, file.name, str(discount)]))
+
+
+def measure(workdir: Path, python: str | None) -> Iterator[Record]:
+    policy = cds.load_policy(workdir)
+    tasks, pool = load_domain(policy.record.config)
+    started = time.perf_counter()
+    found = cds.estimate(policy, tasks, pool=pool)
+    seconds = time.perf_counter() - started
+    peers = peer_estimates(policy, tasks, python) if python else None
+    for task in tasks:
+        own = found["tasks"][task.name]
+        episodes = roll_out(policy, task, episode_seeds(0, task.name, EPISODES, fresh=True))
+        returns = [discounted_return(episode, found["discount"]) for episode in episodes]
+        figures = {
+            "rollouts": np.mean(returns),
+            "standard_error": np.std(returns, ddof=1) / np.sqrt(EPISODES),
+            "estimate": own["value"],
+            **dict(zip(("low", "high"), own["interval"], strict=True)),
+            **({"d3rlpy": next(peers)} if peers else {}),
+            "seconds": seconds,
+        }
+        yield {
+            "task": task.name,
+            "doubt": (own["reason"] or "").partition(":")[0],
+            "commit": commit(),
+            **{name: f"{value:.5g}" for name, value in figures.items()},
+        }
+
+
+def main(experiment: str, folder: str, python: str | None = None) -> None:
+    for path in sorted(Path(folder).glob("**/config.json")):
+        names = {"experiment": experiment, "policy": str(path.parent.relative_to(folder))}
+        if not read("calibration", **names):
+            rows = [names | row for row in measure(path.parent, python)]
+            write("calibration", [*read("calibration"), *rows])
+
+
+def _ranking(rows: list[Record], column: str) -> tuple[str, str]:
+    """The means over tasks of Spearman's correlation and of the first choice's regret.
+
+    Regret is a share of the range of the task's rollouts. A task needs four policies to count.
+    """
+    figures = []
+    for own in grouped("task", rows).values():
+        truth, guess = (
+            np.array([float(row[name]) for row in own]) for name in ("rollouts", column)
+        )
+        if len(own) >= FEWEST_RANKED and np.ptp(truth) and np.ptp(guess):
+            regret = (truth.max() - truth[guess.argmax()]) / np.ptp(truth)
+            figures.append((stats.spearmanr(truth, guess).statistic, regret))
+    if not figures:
+        return "", ""
+    correlation, regret = np.mean(figures, axis=0)
+    return f"{correlation:.2f}", f"{regret:.0%}"
+
+
+def calibration(*experiments: str) -> str:
+    """Coverage is left out for an experiment marked with *, whose logs start elsewhere."""
+    table = [["experiment", "estimates", "count", "rank correlation", "regret", "coverage"]]
+    for name in experiments:
+        rows = read("calibration", experiment=name.rstrip("*"))
+        for label, own in (("all", rows), ("reliable", [x for x in rows if not x["doubt"]])):
+            inside = [float(x["low"]) <= float(x["rollouts"]) <= float(x["high"]) for x in own]
+            coverage = f"{np.mean(inside):.0%}" if own and not name.endswith("*") else ""
+            figures = f"{len(own)} of {len(rows)}", *_ranking(own, "estimate"), coverage
+            table.append([name.rstrip("*"), label, *figures])
+        if peer := [row for row in rows if row["d3rlpy"]]:
+            figures = f"{len(peer)} of {len(rows)}", *_ranking(peer, "d3rlpy"), ""
+            table.append([name.rstrip("*"), "d3rlpy's", *figures])
+    return to_markdown([list(map(Cell, row)) for row in table])
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
