@@ -24,7 +24,7 @@ from cds_jax.data.task import resolve
 from cds_jax.domains import load_domain
 from cds_jax.evaluation.rollouts import Episode, episode_seeds, roll_out
 from cds_jax.installation import commit
-from results.store import Record, grouped, read, write
+from results.store import Record, grouped, read, replace
 
 EPISODES, FEWEST_RANKED = 30, 4
 
@@ -90,8 +90,7 @@ def main(experiment: str, folder: str, python: str | None = None) -> None:
     for path in sorted(Path(folder).glob("**/config.json")):
         names = {"experiment": experiment, "policy": str(path.parent.relative_to(folder))}
         if not read("calibration", **names):
-            rows = [names | row for row in measure(path.parent, python)]
-            write("calibration", [*read("calibration"), *rows])
+            replace("calibration", measure(path.parent, python), **names)
 
 
 def _ranking(rows: list[Record], column: str) -> tuple[str, str]:

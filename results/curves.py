@@ -12,16 +12,15 @@ from cds_jax.analysis.runs import find_runs
 from cds_jax.analysis.scores import Scores
 from cds_jax.analysis.tables import Cell, to_markdown
 from cds_jax.evaluation.summary import success_variance
-from results.store import Record, grouped, read, write
+from results.store import Record, grouped, read, replace
 
 
 def add(experiment: str, workdir: Path) -> None:
-    rows = [row for row in read("curves") if row["experiment"] != experiment]
+    rows = []
     for label, runs in find_runs(workdir).variants.items():
         for run in runs:
             rate = np.median(list(run.series("steps_per_second").values()))
             facts = {
-                "experiment": experiment,
                 "variant": label.partition(", ")[2],
                 "seed": str(run.record.config.seed),
                 "episodes": str(run.record.config.eval.episodes * len(run.record.tasks)),
@@ -30,7 +29,7 @@ def add(experiment: str, workdir: Path) -> None:
             }
             curve = run.series("eval/success").items()
             rows += [facts | {"step": str(step), "success": f"{x:.4g}"} for step, x in curve]
-    write("curves", rows)
+    replace("curves", rows, experiment=experiment)
 
 
 def _last_score(curve: list[Record]) -> dict[str, tuple[float, float]]:

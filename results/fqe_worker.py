@@ -24,6 +24,7 @@ def main(path: str, discount: float) -> None:
     for name in ("observations", "next_observations", "starts"):
         data[name] = (data[name] - mean) / std
 
+    columns: dict[str, np.ndarray] = {}
     # FQE asks the policy for nothing but its actions in each batch's next observations.
     policy = SimpleNamespace(predict_best_action=lambda _: torch.tensor(columns["next_actions"]))
     config = d3rlpy.ope.FQEConfig(gamma=discount, target_update_interval=TARGET_UPDATE_INTERVAL)

@@ -14,6 +14,8 @@ COLUMNS = {
     "weights": "experiment rule seed target source weight",
     "divergence": "experiment rule seed task kl",
     "maze": "experiment rule task x y weight",
+    "tuning": "experiment seed candidate task score choice minutes commit",
+    "added-task": "experiment seed run task score commit",
     "curves": "experiment variant seed step success episodes updates_per_second commit",
     "calibration": "experiment policy task rollouts standard_error estimate low high doubt d3rlpy "
     "seconds commit",
@@ -22,7 +24,7 @@ REPORTED = "runs", "weights", "divergence", "maze"
 Record = dict[str, str]
 
 
-def read(name: str, folder: Path = FOLDER, **wanted: str) -> list[Record]:
+def read(name: str, folder: Path = FOLDER, /, **wanted: str) -> list[Record]:
     path = folder / f"{name}.csv"
     if not path.exists():
         return []
@@ -37,7 +39,10 @@ def grouped(column: str, rows: Iterable[Record]) -> dict[str, list[Record]]:
     return groups
 
 
-def write(name: str, rows: list[Record]) -> None:
+def replace(name: str, rows: Iterable[Record], **labels: str) -> None:
+    """Stores `rows` with these labels, in place of any that have them already."""
+    rows = [labels | row for row in rows]
+    rows[:0] = (row for row in read(name) if not labels.items() <= row.items())
     columns = COLUMNS[name].split()
     with (FOLDER / f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, columns, extrasaction="ignore", lineterminator="\n")
@@ -51,10 +56,8 @@ def add(experiment: str, workdir: Path) -> None:
     if not runs or any(run["variant"] != run["rule"] for run in runs):
         sys.exit(f"{workdir} needs a report of runs that differ only in their rule and seed.")
     for name in REPORTED:
-        rows = [row for row in read(name) if row["experiment"] != experiment]
-        for row in read(name, workdir / "report"):
-            rows.append({**row, "experiment": experiment, "rule": row["variant"]})
-        write(name, rows)
+        rows = (row | {"rule": row["variant"]} for row in read(name, workdir / "report"))
+        replace(name, rows, experiment=experiment)
 
 
 if __name__ == "__main__":
