@@ -7,12 +7,14 @@ import numpy as np
 
 from cds_jax.analysis.scores import Scores
 from cds_jax.analysis.statistics import difference
+from cds_jax.analysis.suite import Suite, read_ranges
 from cds_jax.analysis.tables import Cell, to_markdown
 from cds_jax.domains.antmaze.maze import MAZES, cell_at
 from cds_jax.evaluation.summary import success_variance
 from results.store import FOLDER, Record, grouped, read
 
 RULES = "cds", "all", "none"
+SUITE_RULES = "match", *RULES
 LOCOMOTION = ("walker2d", "halfcheetah", "ant")  # Scored by return, and the others by success.
 
 
@@ -45,6 +47,38 @@ def _means(name: str, rules: Iterable[str], task: str | None = None) -> list[str
     return [ours.text(ours.estimate(rule, task)) if rule in ours.variants else "" for rule in rules]
 
 
+def _first_rule(name: str) -> list[str]:
+    """The default rule if the experiment has runs of it, and otherwise the paper's."""
+    return [next(rule for rule in SUITE_RULES if rule in _experiment(name).variants)]
+
+
+def _suite() -> Suite:
+    """The experiments of suite.csv that have been run."""
+    ranges = read_ranges(FOLDER / "suite.csv")
+    stored = {name: _experiment(name) for name in ranges if read("runs", experiment=name)}
+    return Suite.of_scores(stored, ranges)
+
+
+def suite_points() -> str:
+    return to_markdown(_suite().points.rows()[:-1])
+
+
+def suite_leads() -> str:
+    """The default rule's, paired by seed."""
+    points, (first, *others) = _suite().points, SUITE_RULES
+
+    def lead(name: str | None, rule: str) -> str:
+        gap, margin = difference(points.estimate(first, name), points.estimate(rule, name))
+        return f"{gap:+.1f} ± {margin:.1f}"
+
+    lines = ([name or "mean", *(lead(name, x) for x in others)] for name in [*points.tasks, None])
+    return _table(["points", *(f"{first} minus {rule}" for rule in others)], lines)
+
+
+def suite_aggregates() -> str:
+    return to_markdown(_suite().aggregates())
+
+
 def headline(*experiments: str) -> str:
     return _table(["experiment", *RULES], ([x, *_means(x, RULES)] for x in experiments))
 
@@ -60,8 +94,8 @@ def beside_paper(*experiments: str) -> str:
 
 
 def _each_seed(name: str) -> str:
-    ours, seeds = _experiment(name), grouped("seed", read("runs", experiment=name)).values()
-    return ", ".join(ours.number(float(np.mean([float(x["score"]) for x in run]))) for run in seeds)
+    ours = _experiment(name)
+    return ", ".join(map(ours.number, ours.estimate(*_first_rule(name)).scores))
 
 
 def beside_hand_set(*experiments: str) -> str:
@@ -69,8 +103,9 @@ def beside_hand_set(*experiments: str) -> str:
 
     def line(name: str) -> list[str]:
         domain = name.partition(":")[0]
-        untuned, rule = f"{domain}:untuned", RULES[:1]
-        return [domain, *_means(untuned, rule), _each_seed(untuned), *_means(name, rule)]
+        untuned = f"{domain}:untuned"
+        ours, by_hand = (_means(x, _first_rule(x)) for x in (untuned, name))
+        return [domain, *ours, _each_seed(untuned), *by_hand]
 
     return _table(["domain", "the default", "by seed", "set by hand"], map(line, experiments))
 
@@ -82,10 +117,12 @@ def beside_ogbench(*datasets: str) -> str:
     def line(name: str) -> list[str]:
         published = next(iter(read("ogbench-published", dataset=name)), {})
         theirs = " / ".join(published[x] for x in learners) if published else ""
-        return [name, *_means(name, RULES[:1]), _each_seed(name), theirs]
+        rule = _first_rule(name)
+        return [name, *rule, *_means(name, rule), _each_seed(name), theirs]
 
     header = [
         "dataset",
+        "rule",
         "ours, on regenerated data",
         "by seed",
         f"published {' / '.join(learners)}",
@@ -104,10 +141,14 @@ def tasks(*names: str) -> str:
     return _table(["task", *RULES], ([f"{y} of {x}", *_means(x, RULES, y)] for x, y in pairs))
 
 
+def rules_of(experiment: str) -> str:
+    return to_markdown(_experiment(experiment).rows()[:-1])
+
+
 def tasks_of(*experiments: str) -> str:
     """Every task's score under the first rule."""
     lines = (
-        [f"{task} of {name}", *_means(name, RULES[:1], task)]
+        [f"{task} of {name}", *_means(name, _first_rule(name), task)]
         for name in experiments
         for task in _experiment(name).tasks
     )
@@ -183,5 +224,6 @@ TABLES: dict[str, Callable[..., str]] = {
     for table in (
         *(headline, beside_paper, beside_ogbench, other_rules, tasks, differences, compute),
         *(beside_hand_set, tasks_of, weights_by_distance, stored, benchmark),
+        *(suite_points, suite_leads, suite_aggregates, rules_of),
     )
 }
