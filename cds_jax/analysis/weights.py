@@ -29,13 +29,13 @@ from cds_jax.training.step import rule_inputs
 ROWS_AT_ONCE, PIXELS_AT_ONCE = 1_024, 2**17
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _weigh(
-    learner: Learner, sharing: Sharing, state: State, memory: SharingState, *rows: Any
+    learner: Learner, sharing: Sharing, gated: bool, state: State, memory: SharingState, *rows: Any
 ) -> Array:
     observations, actions, same_skill = rows
     values = rule_inputs(learner, state, observations, actions, same_skill, jax.random.PRNGKey(0))
-    return sharing.weigh_afterwards(values, memory)
+    return sharing.weigh_afterwards(values, memory, gated)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,11 +57,13 @@ class Weigher:
             Policy.restore(record, number, saved), Sharing.from_config(record.config), memory
         )
 
-    def __call__(self, observations: Any, actions: Any, same_skill: Any) -> np.ndarray:
+    def __call__(
+        self, observations: Any, actions: Any, same_skill: Any, gated: bool = True
+    ) -> np.ndarray:
         """Weights for borrowed rows [tasks, rows, ...] in the networks' units."""
         learner, state = self.policy.learner, self.policy.state
         rows = observations, actions, same_skill
-        return np.asarray(_weigh(learner, self.sharing, state, self.memory, *rows))
+        return np.asarray(_weigh(learner, self.sharing, gated, state, self.memory, *rows))
 
 
 def _reader(
@@ -87,6 +89,8 @@ def sharing_weights(
     skill: str | None = None,
 ) -> np.ndarray:
     """What the run's rule would give each transition, if `task` borrowed it.
+
+    Under `match` this leaves out the gate, which judges the run's borrowed data and not `dataset`.
 
     Args:
         workdir: A run with a checkpoint.
@@ -123,5 +127,5 @@ def sharing_weights(
     for start in range(0, len(data), count):
         rows = order.take(np.arange(start, start + count), mode="wrap")
         observations, actions = jax.tree.map(lambda x: jnp.stack([x] * len(same_skill)), read(rows))
-        weights[rows] = weigher(observations, actions, same_skill)[index]
+        weights[rows] = weigher(observations, actions, same_skill, gated=False)[index]
     return weights

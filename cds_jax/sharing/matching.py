@@ -63,10 +63,10 @@ class Histograms(NamedTuple):
         ours, theirs = (x.sum(1) / x.sum((1, 2))[:, None] for x in jnp.split(counts, [own], 1))
         return moved._replace(own=follow(self.own, ours), borrowed=follow(self.borrowed, theirs))
 
-    def weights(self, values: Array) -> Array:
+    def weights(self, values: Array, gated: bool = True) -> Array:
         """For borrowed transitions with these values, [tasks, rows]."""
         by_bin = jnp.minimum(rising_ratio(self.own, self.borrowed), 1.0)
         overlap = (by_bin * self.borrowed).sum(axis=1, keepdims=True)
         # In mostly worse data, the few high values are often errors, and do harm at any weight.
         gate = jnp.clip((overlap - LEAST_OVERLAP) / (FULL_OVERLAP - LEAST_OVERLAP), 0, 1)
-        return gate * (self._bins(values) * by_bin[:, None]).sum(axis=-1)
+        return (gate if gated else 1.0) * (self._bins(values) * by_bin[:, None]).sum(axis=-1)

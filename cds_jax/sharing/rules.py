@@ -164,11 +164,14 @@ class Sharing:
         metrics = {"threshold": threshold[:, 0], "temperature": self._temperature(state)}
         return jnp.where(weighed, self._weights(margin, state), 1.0), state, metrics
 
-    def weigh_afterwards(self, values: Values, state: SharingState) -> Array:
-        """Weights for borrowed transitions, by the state that training ended on."""
+    def weigh_afterwards(self, values: Values, state: SharingState, gated: bool = True) -> Array:
+        """Weights for borrowed transitions, by the state that training ended on.
+
+        Only `match` has a gate, which is its verdict on the borrowed data of the run as a whole.
+        """
         scores, threshold = self._decide(values, values.q.shape[1])
         if self.rule == "match":
-            return cast(Histograms, state.histograms).weights(scores)
+            return cast(Histograms, state.histograms).weights(scores, gated)
         if threshold is None:
             return scores.astype(jnp.float32)
         return self._weights(scores - state.threshold[:, None], state)

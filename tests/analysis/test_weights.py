@@ -7,7 +7,7 @@ from tests.problems import LEARNING, line_tasks, make_config, random_walks
 
 
 def test_weights_favour_rows_near_the_goal_and_match_trainings(tmp_path):
-    cds.train(line_tasks(), make_config(LEARNING, log__every=200), tmp_path)
+    cds.train(line_tasks(), make_config(LEARNING, log__every=200, sharing__rule="cds"), tmp_path)
     rows = cds.load_dataset(random_walks(1))  # The data of `right`.
     weights = cds.sharing_weights(tmp_path, rows, "left")
     assert weights.shape == (2_000,) and weights.min() >= 0 and weights.max() <= 1

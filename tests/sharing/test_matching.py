@@ -23,13 +23,13 @@ def counted(batches, importance):
     return jax.lax.scan(count, SharingState.create(1, "match"), batches)
 
 
-def weights_at(probes, centres, importance=1.0, unit=1.0):
+def weights_at(probes, centres, importance=1.0, unit=1.0, gated=True):
     """Own values are standard normal. Borrowed ones are too, each around one of `centres`."""
     batches = np.random.default_rng(0).normal(size=(BATCHES, 1, OWN + BORROWED))
     batches[..., OWN:] += np.resize(centres, BORROWED)
     state, weights = counted(unit * batches, np.resize(importance, (1, OWN + BORROWED)))
     assert (weights[..., :OWN] == 1).all()
-    return np.asarray(MATCH.weigh_afterwards(values_of(unit * np.array([probes])), state))[0]
+    return np.asarray(MATCH.weigh_afterwards(values_of(unit * np.array([probes])), state, gated))[0]
 
 
 def test_the_ratio_is_scipys_isotonic_regression():
@@ -50,6 +50,8 @@ def test_some_low_values_are_left_out_and_the_rest_is_kept():
 
 def test_nothing_is_borrowed_from_data_that_is_mostly_worse():
     assert not weights_at([-10, -1, 0, 2], [-10, -10, -10, 0]).any()
+    low, *rest = weights_at([-10, -1, 0, 2], [-10, -10, -10, 0], gated=False)
+    assert low < 0.05 and min(rest) == 1
 
 
 def test_borrowing_fades_between_the_two():
