@@ -18,13 +18,14 @@ import numpy as np
 from scipy import stats
 
 import cds_jax as cds
-from cds_jax.analysis.tables import Cell, to_markdown
 from cds_jax.data.relabel import relabel
 from cds_jax.data.task import resolve
 from cds_jax.domains import load_domain
+from cds_jax.evaluation.evidence import logged_starts
 from cds_jax.evaluation.rollouts import Episode, episode_seeds, roll_out
 from cds_jax.installation import commit
 from results.store import Record, grouped, read, replace
+from results.tables import text_table
 
 EPISODES, FEWEST_RANKED = 30, 4
 
@@ -42,8 +43,7 @@ def peer_estimates(policy: cds.Policy, tasks: list[cds.Task], python: str) -> It
     table = relabel(tasks, [cast(cds.Dataset, resolve(task.data)) for task in tasks])
     script, discount = Path(__file__).with_name("fqe_worker.py"), policy.record.config.discount
     for index, task in enumerate(tasks):
-        own = np.arange(*table.bounds[index : index + 2])
-        starts = table.observations[own[np.roll(table.episode_ends[own], 1)]]
+        starts = table.observations[logged_starts(table, index)[0]]
         with tempfile.NamedTemporaryFile(suffix=".npz") as file:
             np.savez(
                 file.name,
@@ -125,7 +125,7 @@ def calibration(*experiments: str) -> str:
         if peer := [row for row in rows if row["d3rlpy"]]:
             figures = f"{len(peer)} of {len(rows)}", *_ranking(peer, "d3rlpy"), ""
             table.append([name.rstrip("*"), "d3rlpy's", *figures])
-    return to_markdown([list(map(Cell, row)) for row in table])
+    return text_table(table[0], table[1:])
 
 
 if __name__ == "__main__":

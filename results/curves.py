@@ -10,9 +10,9 @@ import numpy as np
 
 from cds_jax.analysis.runs import find_runs
 from cds_jax.analysis.scores import Scores
-from cds_jax.analysis.tables import Cell, to_markdown
 from cds_jax.evaluation.summary import success_variance
 from results.store import Record, grouped, read, replace
+from results.tables import text_table
 
 
 def add(experiment: str, workdir: Path) -> None:
@@ -52,7 +52,7 @@ def time_to_score(experiment: str, percent: str) -> str:
         )
         seeds = ", ".join(map(scores.number, final.scores))
         table.append([variant, scores.text(final), seeds, f"{rate:.0f}", next(minutes, "never")])
-    return to_markdown([list(map(Cell, row)) for row in table])
+    return text_table(table[0], table[1:])
 
 
 if __name__ == "__main__":

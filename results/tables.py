@@ -38,7 +38,7 @@ def _experiment(name: str) -> Scores:
     return _scores(measure, read("runs", experiment=name), "score")
 
 
-def _table(header: Iterable[str], lines: Iterable[Iterable[str]]) -> str:
+def text_table(header: Iterable[str], lines: Iterable[Iterable[str]]) -> str:
     return to_markdown([list(map(Cell, line)) for line in [header, *lines]])
 
 
@@ -47,9 +47,9 @@ def _means(name: str, rules: Iterable[str], task: str | None = None) -> list[str
     return [ours.text(ours.estimate(rule, task)) if rule in ours.variants else "" for rule in rules]
 
 
-def _first_rule(name: str) -> list[str]:
+def _first_rule(name: str) -> str:
     """The default rule if the experiment has runs of it, and otherwise the paper's."""
-    return [next(rule for rule in SUITE_RULES if rule in _experiment(name).variants)]
+    return next(rule for rule in SUITE_RULES if rule in _experiment(name).variants)
 
 
 def _suite() -> Suite:
@@ -72,7 +72,7 @@ def suite_leads() -> str:
         return f"{gap:+.1f} ± {margin:.1f}"
 
     lines = ([name or "mean", *(lead(name, x) for x in others)] for name in [*points.tasks, None])
-    return _table(["points", *(f"{first} minus {rule}" for rule in others)], lines)
+    return text_table(["points", *(f"{first} minus {rule}" for rule in others)], lines)
 
 
 def suite_aggregates() -> str:
@@ -80,7 +80,7 @@ def suite_aggregates() -> str:
 
 
 def headline(*experiments: str) -> str:
-    return _table(["experiment", *RULES], ([x, *_means(x, RULES)] for x in experiments))
+    return text_table(["experiment", *RULES], ([x, *_means(x, RULES)] for x in experiments))
 
 
 def beside_paper(*experiments: str) -> str:
@@ -90,12 +90,12 @@ def beside_paper(*experiments: str) -> str:
         return " / ".join(means.get(rule, "-") for rule in RULES) if means else ""
 
     header = ["experiment", *RULES, f"the paper's {' / '.join(RULES)}"]
-    return _table(header, ([x, *_means(x, RULES), theirs(x)] for x in experiments))
+    return text_table(header, ([x, *_means(x, RULES), theirs(x)] for x in experiments))
 
 
 def _each_seed(name: str) -> str:
     ours = _experiment(name)
-    return ", ".join(map(ours.number, ours.estimate(*_first_rule(name)).scores))
+    return ", ".join(map(ours.number, ours.estimate(_first_rule(name)).scores))
 
 
 def beside_hand_set(*experiments: str) -> str:
@@ -104,10 +104,10 @@ def beside_hand_set(*experiments: str) -> str:
     def line(name: str) -> list[str]:
         domain = name.partition(":")[0]
         untuned = f"{domain}:untuned"
-        ours, by_hand = (_means(x, _first_rule(x)) for x in (untuned, name))
+        ours, by_hand = (_means(x, [_first_rule(x)]) for x in (untuned, name))
         return [domain, *ours, _each_seed(untuned), *by_hand]
 
-    return _table(["domain", "the default", "by seed", "set by hand"], map(line, experiments))
+    return text_table(["domain", "the default", "by seed", "set by hand"], map(line, experiments))
 
 
 def beside_ogbench(*datasets: str) -> str:
@@ -118,7 +118,7 @@ def beside_ogbench(*datasets: str) -> str:
         published = next(iter(read("ogbench-published", dataset=name)), {})
         theirs = " / ".join(published[x] for x in learners) if published else ""
         rule = _first_rule(name)
-        return [name, *rule, *_means(name, rule), _each_seed(name), theirs]
+        return [name, rule, *_means(name, [rule]), _each_seed(name), theirs]
 
     header = [
         "dataset",
@@ -127,18 +127,18 @@ def beside_ogbench(*datasets: str) -> str:
         "by seed",
         f"published {' / '.join(learners)}",
     ]
-    return _table(header, map(line, datasets))
+    return text_table(header, map(line, datasets))
 
 
 def other_rules(*experiments: str) -> str:
     rules = "cds_basic", "hipi", "skill"
-    return _table(["experiment", *rules], ([x, *_means(x, rules)] for x in experiments))
+    return text_table(["experiment", *rules], ([x, *_means(x, rules)] for x in experiments))
 
 
 def tasks(*names: str) -> str:
     """Each name is EXPERIMENT/TASK."""
     pairs = (name.split("/") for name in names)
-    return _table(["task", *RULES], ([f"{y} of {x}", *_means(x, RULES, y)] for x, y in pairs))
+    return text_table(["task", *RULES], ([f"{y} of {x}", *_means(x, RULES, y)] for x, y in pairs))
 
 
 def rules_of(experiment: str) -> str:
@@ -148,11 +148,11 @@ def rules_of(experiment: str) -> str:
 def tasks_of(*experiments: str) -> str:
     """Every task's score under the first rule."""
     lines = (
-        [f"{task} of {name}", *_means(name, _first_rule(name), task)]
+        [f"{task} of {name}", *_means(name, [_first_rule(name)], task)]
         for name in experiments
         for task in _experiment(name).tasks
     )
-    return _table(["task", "score"], lines)
+    return text_table(["task", "score"], lines)
 
 
 def differences(*experiments: str) -> str:
@@ -162,7 +162,7 @@ def differences(*experiments: str) -> str:
         return f"{ours.number(lead)} ± {ours.number(margin or 0)}"
 
     header = ["experiment", *(f"{RULES[0]} minus {rule}" for rule in RULES[1:])]
-    return _table(header, ([x, *(gap(x, rule) for rule in RULES[1:])] for x in experiments))
+    return text_table(header, ([x, *(gap(x, rule) for rule in RULES[1:])] for x in experiments))
 
 
 def compute(*experiments: str) -> str:
@@ -172,7 +172,7 @@ def compute(*experiments: str) -> str:
         minutes = np.median([float(run["minutes"]) for run in runs])
         facts = runs[0]["learner"], f"{int(runs[0]['steps']):,}", f"{minutes:.1f}"
         rows.append([name, *facts, runs[0]["episodes"], runs[0]["commit"]])
-    return to_markdown([list(map(Cell, row)) for row in rows])
+    return text_table(rows[0], rows[1:])
 
 
 def weights_by_distance(experiment: str) -> str:
@@ -197,7 +197,7 @@ def weights_by_distance(experiment: str) -> str:
 def stored(name: str) -> str:
     """A CSV file as it stands."""
     rows = read(name)
-    return _table(rows[0], (row.values() for row in rows))
+    return text_table(rows[0], (row.values() for row in rows))
 
 
 def _benchmark_cases(suite: str) -> dict[str, dict[str, float]]:

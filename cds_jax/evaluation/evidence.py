@@ -62,7 +62,7 @@ def _exactly(count: int, rows: np.ndarray) -> np.ndarray:
     return np.resize(np.random.default_rng(0).permutation(rows), count)
 
 
-def _starts(table: Table, index: int) -> tuple[np.ndarray, str]:
+def logged_starts(table: Table, index: int) -> tuple[np.ndarray, str]:
     own = np.arange(table.bounds[index], table.bounds[index + 1])
     firsts = own[np.roll(table.episode_ends[own], 1)]
     if FEWEST_EPISODES <= len(firsts) <= len(own) / SHORTEST_MEAN_EPISODE:
@@ -137,7 +137,7 @@ def gather_evidence(
         actions = scaling.scale_actions(act(observations)).astype(np.float32)
         return actions, coverage.outside(states(observations), actions)
 
-    firsts, description = _starts(table, index)
+    firsts, description = logged_starts(table, index)
     starts = _exactly(STARTS, firsts)
     probed = table.observations[np.append(starts, _exactly(STARTS, usable))]
     first_actions, first_outside = choices(probed)

@@ -67,6 +67,6 @@ class Histograms(NamedTuple):
         """For borrowed transitions with these values, [tasks, rows]."""
         by_bin = jnp.minimum(rising_ratio(self.own, self.borrowed), 1.0)
         overlap = (by_bin * self.borrowed).sum(axis=1, keepdims=True)
-        # In mostly worse data, the few high values are often errors, and do harm at any weight.
+        # Even small weights on mostly worse data can ruin a task that has few episodes.
         gate = jnp.clip((overlap - LEAST_OVERLAP) / (FULL_OVERLAP - LEAST_OVERLAP), 0, 1)
         return (gate if gated else 1.0) * (self._bins(values) * by_bin[:, None]).sum(axis=-1)
