@@ -107,10 +107,10 @@ def updates(plan: Plan) -> Report:
     return report | {peer.name: peer.version for peer in plan.peers}
 
 
-def _pairs(
-    plan: Plan, measure: str, variants: list[tuple[dict, int, int]], rows: float = 1
+def _ratios(
+    plan: Plan, measures: list[str], variants: list[tuple[dict, int, int]], rows: float = 1
 ) -> Report:
-    """For each learner, the time of an update in the second variant over that in the first.
+    """For each learner, the time of an update in each later variant over that in the first.
 
     A variant is changes to the config, a number of tasks and a number of transitions.
     """
@@ -121,27 +121,27 @@ def _pairs(
             str(i): training_step(plan.config(case, variants[i][0]), table, devices)
             for i, table in enumerate(tables)
         }
-        first, second = race(contenders, plan.rounds, plan.seconds).values()
-        cases[name] = {measure: ratio(first, second) / rows}
+        first, *later = race(contenders, plan.rounds, plan.seconds).values()
+        cases[name] = {x: ratio(first, y) / rows for x, y in zip(measures, later, strict=True)}
     return {"cases": cases}
 
 
 def sharing(plan: Plan) -> Report:
-    """What the CDS weights cost."""
-    rules = [({"sharing.rule": rule}, TASKS, TRANSITIONS) for rule in ("all", "cds")]
-    return _pairs(plan, "time_of_cds_over_all", rules)
+    """What the weights of CDS and of the default rule cost."""
+    rules = [({"sharing.rule": rule}, TASKS, TRANSITIONS) for rule in ("all", "cds", "match")]
+    return _ratios(plan, ["time_of_cds_over_all", "time_of_match_over_all"], rules)
 
 
 def tasks(plan: Plan) -> Report:
     """Ten times the tasks."""
     counts: list[tuple[dict, int, int]] = [({}, n, TRANSITIONS) for n in (TASKS, 10 * TASKS)]
-    return _pairs(plan, "time_per_row_of_30_tasks_over_3", counts, rows=10)
+    return _ratios(plan, ["time_per_row_of_30_tasks_over_3"], counts, rows=10)
 
 
 def data(plan: Plan) -> Report:
     """Ten times the transitions."""
     sizes: list[tuple[dict, int, int]] = [({}, TASKS, n) for n in (1_000_000, 10_000_000)]
-    return _pairs(plan, "time_of_10m_transitions_over_1m", sizes)
+    return _ratios(plan, ["time_of_10m_transitions_over_1m"], sizes)
 
 
 def learning(plan: Plan) -> Report:
