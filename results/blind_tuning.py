@@ -10,13 +10,19 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
+
 import cds_jax as cds
+from cds_jax.analysis.scores import Scores
+from cds_jax.analysis.statistics import difference
+from cds_jax.analysis.suite import Suite, read_ranges
 from cds_jax.config import update
 from cds_jax.domains import load_domain
 from cds_jax.evaluation.summary import ranking_score
 from cds_jax.installation import commit
 from cds_jax.storage.tuning import Tuning
-from results.store import replace
+from results.store import FOLDER, Record, grouped, read, replace
+from results.tables import text_table
 
 EPISODES = 30
 
@@ -53,6 +59,37 @@ def main(name: str, seed: str, folder: Path) -> None:
         for task, scores in cds.evaluate(workdir, tasks, episodes=EPISODES)["tasks"].items()
     ]
     replace("tuning", rows, experiment=name, seed=seed)
+
+
+def _choices(rows: list[Record]) -> Scores:
+    """The scores of a single run, of the tuned policy, and of each task's best candidate."""
+    seeds = grouped("seed", rows)
+
+    def best(own: list[Record], *names: str) -> dict[str, tuple[float, float]]:
+        tasks = grouped("task", (x for x in own if not names or x["candidate"] in names))
+        return {task: (max(float(x["score"]) for x in among), 0.0) for task, among in tasks.items()}
+
+    among = {"one run": ["single"], "tuned": ["tuned"], "best in hindsight": []}
+    variants = {k: [best(own, *names) for own in seeds.values()] for k, names in among.items()}
+    return Scores("return", variants, dict.fromkeys(among, tuple(map(int, seeds))))
+
+
+def blind_tuning() -> str:
+    """In the points of suite.csv."""
+    experiments = grouped("experiment", read("tuning"))
+    scores = {name: _choices(rows) for name, rows in experiments.items()}
+    points = Suite.of_scores(scores, read_ranges(FOLDER / "suite.csv")).points
+
+    def line(name: str | None) -> list[str]:
+        single, tuned, best = (points.estimate(label, name) for label in points.variants)
+        gain, margin = difference(tuned, single)
+        runs = grouped("candidate", experiments[name] if name else read("tuning"))
+        one, whole = (np.sum([float(x["minutes"]) for x in runs[k]]) for k in ("single", "tuned"))
+        means = (points.number(x.mean) for x in (single, tuned, best))
+        return [name or "mean", *means, f"{gain:+.1f} ± {margin or 0:.1f}", f"{whole / one:.1f}"]
+
+    header = ["points", *points.variants, "tuned minus one run", "cost in runs"]
+    return text_table(header, map(line, [*experiments, None]))
 
 
 if __name__ == "__main__":

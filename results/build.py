@@ -10,6 +10,8 @@ import numpy as np
 
 from cds_jax.analysis.figures import draw_maze, draw_weights, new_figure
 from cds_jax.domains.antmaze.maze import MAZES
+from results.added_task import added_task
+from results.blind_tuning import blind_tuning
 from results.calibration import calibration
 from results.curves import time_to_score
 from results.plans import plans
@@ -21,7 +23,8 @@ PAGES = [FOLDER.parent / "README.md", *sorted(FOLDER.parent.glob("docs/*.md"))]
 
 
 def rebuilt(page: Path) -> str:
-    tables = TABLES | {x.__name__: x for x in (calibration, plans, settings, time_to_score)}
+    others = added_task, blind_tuning, calibration, plans, settings, time_to_score
+    tables = TABLES | {x.__name__: x for x in others}
 
     def table(marked: re.Match) -> str:
         name, *arguments = marked[1].split()

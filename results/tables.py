@@ -33,9 +33,12 @@ def _scores(measure: str, rows: list[Record], column: str) -> Scores:
     return Scores(measure, variants, {rule: list(map(int, own)) for rule, own in runs.items()})
 
 
+def measure_of(experiment: str) -> str:
+    return "return" if experiment.partition(":")[0] in LOCOMOTION else "success"
+
+
 def _experiment(name: str) -> Scores:
-    measure = "return" if name.partition(":")[0] in LOCOMOTION else "success"
-    return _scores(measure, read("runs", experiment=name), "score")
+    return _scores(measure_of(name), read("runs", experiment=name), "score")
 
 
 def text_table(header: Iterable[str], lines: Iterable[Iterable[str]]) -> str:
