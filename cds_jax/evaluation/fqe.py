@@ -11,7 +11,7 @@ from jax import Array
 from cds_jax.learners.networks import Architecture, Params, TaskNetwork
 from cds_jax.learners.trainable import Adam
 
-HIDDEN, BATCH_SIZE, LEARNING_RATE = (128, 128), 128, 1e-3
+HIDDEN, BATCH_SIZE, LEARNING_RATE = (64, 64), 128, 1e-3
 MOST_DRAWS = 1_280_000  # For each network. A longer fit has smaller batches.
 # An error of the values shrinks by e in each 1 / (1 - discount) refreshes of the target network.
 CONTRACTIONS = 12.0
