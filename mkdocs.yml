@@ -46,6 +46,7 @@ nav:
       - Add a learner: adding-a-learner.md
       - Add a domain: adding-a-domain.md
   - Explanation:
+      - When sharing helps: when-sharing-helps.md
       - Methods: methods.md
       - Settings that a run chooses: defaults.md
       - Estimates: estimates.md

@@ -14,7 +14,6 @@ import numpy as np
 
 import cds_jax as cds
 from cds_jax.analysis.scores import Scores
-from cds_jax.analysis.statistics import difference
 from cds_jax.analysis.suite import Suite, read_ranges
 from cds_jax.config import update
 from cds_jax.domains import load_domain
@@ -22,7 +21,7 @@ from cds_jax.evaluation.summary import ranking_score
 from cds_jax.installation import commit
 from cds_jax.storage.tuning import Tuning
 from results.store import FOLDER, Record, grouped, read, replace
-from results.tables import text_table
+from results.tables import lead, text_table
 
 EPISODES = 30
 
@@ -81,12 +80,15 @@ def blind_tuning() -> str:
     points = Suite.of_scores(scores, read_ranges(FOLDER / "suite.csv")).points
 
     def line(name: str | None) -> list[str]:
-        single, tuned, best = (points.estimate(label, name) for label in points.variants)
-        gain, margin = difference(tuned, single)
         runs = grouped("candidate", experiments[name] if name else read("tuning"))
         one, whole = (np.sum([float(x["minutes"]) for x in runs[k]]) for k in ("single", "tuned"))
-        means = (points.number(x.mean) for x in (single, tuned, best))
-        return [name or "mean", *means, f"{gain:+.1f} ± {margin or 0:.1f}", f"{whole / one:.1f}"]
+        means = (points.number(points.estimate(x, name).mean) for x in points.variants)
+        return [
+            name or "mean",
+            *means,
+            lead(points, "tuned", "one run", name),
+            f"{whole / one:.1f}",
+        ]
 
     header = ["points", *points.variants, "tuned minus one run", "cost in runs"]
     return text_table(header, map(line, [*experiments, None]))

@@ -66,16 +66,32 @@ def suite_points() -> str:
     return to_markdown(_suite().points.rows()[:-1])
 
 
+def lead(points: Scores, ahead: str, behind: str, experiment: str | None) -> str:
+    """Paired by seed, in one experiment or on the mean of all."""
+    gap, margin = difference(*(points.estimate(x, experiment) for x in (ahead, behind)))
+    return f"{gap:+.1f}" + ("" if margin is None else f" ± {margin:.1f}")
+
+
 def suite_leads() -> str:
-    """The default rule's, paired by seed."""
     points, (first, *others) = _suite().points, SUITE_RULES
-
-    def lead(name: str | None, rule: str) -> str:
-        gap, margin = difference(points.estimate(first, name), points.estimate(rule, name))
-        return f"{gap:+.1f} ± {margin:.1f}"
-
-    lines = ([name or "mean", *(lead(name, x) for x in others)] for name in [*points.tasks, None])
+    lines = (
+        [name or "mean", *(lead(points, first, rule, name) for rule in others)]
+        for name in [*points.tasks, None]
+    )
     return text_table(["points", *(f"{first} minus {rule}" for rule in others)], lines)
+
+
+def suite_borrowing() -> str:
+    """What pooling gains in each experiment, beside how much of the pool two rules take."""
+    points, rules = _suite().points, SUITE_RULES[:2]
+
+    def line(name: str) -> list[str]:
+        weights = (read("weights", experiment=name, rule=rule) for rule in rules)
+        means = (np.mean([float(row["weight"]) for row in own]) for own in weights)
+        return [name, lead(points, "all", "none", name), *(f"{x:.2f}" for x in means)]
+
+    header = ["experiment", "all minus none, in points", *(f"mean weight of {x}" for x in rules)]
+    return text_table(header, map(line, points.tasks))
 
 
 def suite_aggregates() -> str:
@@ -136,12 +152,6 @@ def beside_ogbench(*datasets: str) -> str:
 def other_rules(*experiments: str) -> str:
     rules = "cds_basic", "hipi", "skill"
     return text_table(["experiment", *rules], ([x, *_means(x, rules)] for x in experiments))
-
-
-def tasks(*names: str) -> str:
-    """Each name is EXPERIMENT/TASK."""
-    pairs = (name.split("/") for name in names)
-    return text_table(["task", *RULES], ([f"{y} of {x}", *_means(x, RULES, y)] for x, y in pairs))
 
 
 def rules_of(experiment: str) -> str:
@@ -225,8 +235,8 @@ def benchmark(*suites: str) -> str:
 TABLES: dict[str, Callable[..., str]] = {
     table.__name__: table
     for table in (
-        *(headline, beside_paper, beside_ogbench, other_rules, tasks, differences, compute),
+        *(headline, beside_paper, beside_ogbench, other_rules, differences, compute),
         *(beside_hand_set, tasks_of, weights_by_distance, stored, benchmark),
-        *(suite_points, suite_leads, suite_aggregates, rules_of),
+        *(suite_points, suite_leads, suite_aggregates, suite_borrowing, rules_of),
     )
 }
