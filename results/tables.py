@@ -56,10 +56,8 @@ def _first_rule(name: str) -> str:
 
 
 def _suite() -> Suite:
-    """The experiments of suite.csv that have been run."""
     ranges = read_ranges(FOLDER / "suite.csv")
-    stored = {name: _experiment(name) for name in ranges if read("runs", experiment=name)}
-    return Suite.of_scores(stored, ranges)
+    return Suite.of_scores({name: _experiment(name) for name in ranges}, ranges)
 
 
 def suite_points() -> str:
@@ -96,10 +94,6 @@ def suite_borrowing() -> str:
 
 def suite_aggregates() -> str:
     return to_markdown(_suite().aggregates())
-
-
-def headline(*experiments: str) -> str:
-    return text_table(["experiment", *RULES], ([x, *_means(x, RULES)] for x in experiments))
 
 
 def beside_paper(*experiments: str) -> str:
@@ -235,7 +229,7 @@ def benchmark(*suites: str) -> str:
 TABLES: dict[str, Callable[..., str]] = {
     table.__name__: table
     for table in (
-        *(headline, beside_paper, beside_ogbench, other_rules, differences, compute),
+        *(beside_paper, beside_ogbench, other_rules, differences, compute),
         *(beside_hand_set, tasks_of, weights_by_distance, stored, benchmark),
         *(suite_points, suite_leads, suite_aggregates, suite_borrowing, rules_of),
     )
