@@ -248,9 +248,9 @@ class Cql(ActorCritic, TwoStageLearner):
         key: Array,
         pick: Pick = _all_rows,
     ) -> tuple[Params, Metrics]:
-        """Of w * (error^2 / 2 + beta * gap), where the gap is logsumexp Q(s, .) - Q(s, a).
+        """The gradients of w * (error^2 / 2 + beta * gap).
 
-        The mean gap is estimated on the rows that `pick` takes.
+        The gap is logsumexp Q(s, .) - Q(s, a). Its mean is estimated on the rows that `pick` takes.
         """
         params, gap_weights = state.critics.params, pick(weights)
         beta = self.penalty_weight * jnp.exp(state.log_multiplier.params)
