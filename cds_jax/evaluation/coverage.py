@@ -54,7 +54,9 @@ class Coverage:
         usual = _novelty(
             self._standardised(observations[probes], actions[probes]), self._references
         )
-        self._limits = np.maximum(np.quantile(usual, USUAL_QUANTILE, axis=1), NEAR**2)
+        limits = np.quantile(usual, USUAL_QUANTILE, axis=1)
+        self._limits = np.maximum(limits, NEAR**2)
+        self.has_gaps = bool(limits[0] > NEAR**2)  # Between states, too wide to interpolate.
 
     def _standardised(self, *parts: np.ndarray) -> tuple[np.ndarray, ...]:
         pairs = zip(parts, self._moments, strict=True)

@@ -32,7 +32,9 @@ FEWEST_STEPS, MOST_STEPS, STEPS_PER_HORIZON = 4_000, 20_000, 100
 ROWS_AT_ONCE = 16_384
 MOST_OUTSIDE = 0.2  # Of the policy's discounted time.
 # Shares of the range of values over the logged states.
-MOST_DRIFT, MOST_DISAGREEMENT = 0.1, 0.1
+MOST_DRIFT, MOST_DISAGREEMENT, MOST_GAIN = 0.1, 0.1, 2.0
+# The interval allows for the noise of a fit, but not for these.
+LEAVES_DATA, UNCHECKED_GAIN = "the policy leaves the data", "the logs cannot confirm the gain"
 NO_IMAGES = "Estimates are for state observations only. Judge a policy for images in an `env`."
 
 
@@ -117,9 +119,16 @@ def _verdict(evidence: Evidence, fitted: np.ndarray, discount: float) -> Estimat
     later = fitted[-1, :ENSEMBLE, :STARTS, 1].mean(axis=0).clip(0, 1)
     # What is fitted for a first action outside the data is itself a guess.
     outside = np.where(evidence.starts_outside, 1, later).mean()
+    logged = np.mean(
+        evidence.logged_returns + evidence.logged_reach * values[-1, ENSEMBLE, :STARTS]
+    )
     doubts = {
-        f"the policy leaves the data: about {outside:.0%} of its states and actions are unlike any "
+        f"{LEAVES_DATA}: about {outside:.0%} of its states and actions are unlike any "
         "that were logged": outside > MOST_OUTSIDE,
+        f"{UNCHECKED_GAIN}: the fit has the policy far ahead of the logged behaviour from every "
+        "state, and would miss it getting stuck between the logged states": (
+            evidence.has_gaps and value - logged > MOST_GAIN * extent
+        ),
         f"the fit has not settled: the value moved by {drift:.3g} near its end": (
             drift > MOST_DRIFT * extent
         ),
@@ -128,11 +137,10 @@ def _verdict(evidence: Evidence, fitted: np.ndarray, discount: float) -> Estimat
         ),
     }
     reasons = [reason for reason, holds in doubts.items() if holds]
-    logged = evidence.logged_returns + evidence.logged_reach * values[-1, ENSEMBLE, :STARTS]
     return {
         "value": float(value),
         "interval": [float(value - margin), float(value + margin)],
-        "logged_value": float(logged.mean()),
+        "logged_value": float(logged),
         "reliable": not reasons,
         "reason": "; ".join(reasons) or None,
         "starts": evidence.starts,
@@ -181,6 +189,11 @@ def estimate(
     found = zip(tasks, evidence, _fit(evidence, discount), strict=True)
     verdicts = {task.name: _verdict(own, fitted, discount) for task, own, fitted in found}
     return gather_estimates(verdicts, discount)
+
+
+def may_be_biased(verdict: Estimate) -> bool:
+    """Whether a task's estimate is in doubt for more than its noise."""
+    return any(cause in (verdict["reason"] or "") for cause in (LEAVES_DATA, UNCHECKED_GAIN))
 
 
 def gather_estimates(verdicts: dict[str, Estimate], discount: float) -> Estimate:

@@ -33,6 +33,7 @@ class Evidence(NamedTuple):
         starts: Which states they are, in words.
         distinct_starts: How many differ among the probes, which repeat them if they are few.
         starts_outside: Whether the policy's first action is outside the data, for each start.
+        has_gaps: Whether the logged states lie too far apart to interpolate between them.
         logged_returns: The discounted rewards that followed each start in the log.
         logged_reach: What the value of the behaviour's probe adds to them, per unit.
     """
@@ -44,6 +45,7 @@ class Evidence(NamedTuple):
     starts: str
     distinct_starts: int
     starts_outside: np.ndarray
+    has_gaps: bool
     logged_returns: np.ndarray
     logged_reach: np.ndarray
 
@@ -122,12 +124,14 @@ def gather_evidence(
     steady = steady_signals(rewards[usable] - centre, ~terminals[usable], discount)
     size = min(size, float(np.abs(steady).max())) or 1.0
     coverage = Coverage(states(table.observations[usable]), table.actions[usable])
+    # Terminals shorten an episode, so each step outside the data is a larger share of its time.
+    share = 1 + terminals[usable].mean() * discount / (1 - discount)
 
     def problem(
         rows: np.ndarray, logged: np.ndarray, chosen: np.ndarray, outside: np.ndarray, probes: tuple
     ) -> Problem:
         goes_on = ~terminals[rows]
-        signals = np.stack([(rewards[rows] - centre) / size, outside & goes_on], axis=1)
+        signals = np.stack([(rewards[rows] - centre) / size, share * outside * goes_on], axis=1)
         before, after = states(table.observations[rows]), states(table.next_observations[rows])
         parts = before, logged, signals, after, chosen, discount * goes_on
         transitions = Transitions(*(np.asarray(x, np.float32) for x in parts))  # type: ignore[arg-type]
@@ -163,6 +167,7 @@ def gather_evidence(
         description,
         min(len(firsts), STARTS),
         first_outside[:STARTS],
+        coverage.has_gaps,
         returns,
         reach,
     )

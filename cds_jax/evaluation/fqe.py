@@ -23,7 +23,7 @@ class Transitions(NamedTuple):
 
     observations: Array
     actions: Array
-    signals: Array  # [..., 2]: the reward, and 1 where the next pair is outside the data.
+    signals: Array  # [..., 2]: the reward, and the time that the next pair is outside the data.
     next_observations: Array
     next_actions: Array  # Those that the policy takes.
     discounts: Array
@@ -83,7 +83,7 @@ class Fqe:
         """
         steady = steady_signals(data.signals, data.discounts[..., None] > 0, self.discount)
         low, high = jnp.minimum(steady.min(1), 0), jnp.maximum(steady.max(1), 0)
-        bounds = jnp.stack([low, high], axis=1)[members.problems]
+        bounds = jnp.stack([low, high.at[:, 1].min(1)], axis=1)[members.problems]
         rate = min(1.0, CONTRACTIONS / ((1 - self.discount) * self.steps))
         adam = Adam(LEARNING_RATE, 0.02, self.steps)
         batch_size = min(BATCH_SIZE, MOST_DRAWS // self.steps // 16 * 16)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from cds_jax.evaluation.estimate import may_be_biased
 from cds_jax.evaluation.summary import Summary, success_variance
 from cds_jax.search.candidates import DEFAULT
 
@@ -43,9 +44,12 @@ def lead(summaries: Mapping[str, Summary], name: str, task: str) -> tuple[float,
     if not ours:
         return -math.inf, ""
     rival = "the default's"
-    if not theirs:  # Then all that is known to be safe is the logged behaviour.
-        logged = summaries[name]["estimate"]["tasks"][task]["logged_value"]
-        theirs, rival = [ours[0]._replace(value=logged)], "the logged behaviour's"
+    if not theirs:  # The logged behaviour is safe, and a noisy estimate is still some evidence.
+        doubted = summaries[DEFAULT]["estimate"]["tasks"][task]
+        value = doubted["value"]
+        if may_be_biased(doubted) or value < doubted["logged_value"]:
+            value, rival = doubted["logged_value"], "the logged behaviour's"
+        theirs = [ours[0]._replace(value=value)]
     # Returns decide only where the rates of success are the same.
     pairs = list(zip(ours[::-1], theirs[::-1], strict=False))[::-1]
     one, other = next((pair for pair in pairs if pair[0].value != pair[1].value), pairs[0])

@@ -112,6 +112,26 @@ def test_a_policy_that_walks_off_the_edge_is_not_reliable_and_loose_transitions_
     assert "all of its logged states" in stay["starts"]
 
 
+def test_time_outside_the_data_is_a_share_of_the_episode_however_long_the_horizon(monkeypatch):
+    """The log only pushes hard. The policy starts as it does, and then creeps to the goal."""
+    monkeypatch.setattr("cds_jax.evaluation.estimate.MOST_STEPS", 4_000)
+    tasks = [cds.Task("a", log_of(lambda x: np.sign(at_random(x))), cost, arrived)]
+    found = cds.estimate(lambda x, task: np.where(x < 0.3, 1.0, 0.1), tasks, discount=0.999)
+    assert "leaves the data" in found["tasks"]["a"]["reason"]
+
+
+@pytest.mark.parametrize("clutter, doubted", [(0, False), (12, True)])
+def test_a_large_gain_is_doubted_only_if_the_logged_states_lie_far_apart(clutter, doubted):
+    """The action alone sets the reward, so the policy is as good from one state as another."""
+    log = log_of(at_random)
+    for name in ("obs", "next_obs"):
+        log[name] = np.hstack([log[name], at_random(np.zeros((len(log[name]), clutter)))])
+    tasks = [cds.Task("a", log, lambda x, action, after: action[:, 0])]
+    own = cds.estimate(lambda x, task: 0 * x[:, 0] + 0.9, tasks, discount=DISCOUNT)["tasks"]["a"]
+    assert own["value"] == pytest.approx(9, abs=1)
+    assert ("cannot confirm the gain" in (own["reason"] or "")) == doubted
+
+
 @pytest.mark.parametrize(
     "policy, discount, message",
     [

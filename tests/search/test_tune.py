@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 
 import cds_jax as cds
+from cds_jax.evaluation.estimate import LEAVES_DATA
 from cds_jax.search.candidates import named, usual_candidates
 from cds_jax.search.selection import choose_for, survivors
 from cds_jax.storage.checkpoints import saved_steps
 from tests.problems import Line, random_walks, tiny
 from tests.processes import launch
+
+NOISY = "the ensemble disagrees"
 
 
 def played(**returns):
@@ -16,12 +19,13 @@ def played(**returns):
     return {"tasks": tasks, "return_errors": dict.fromkeys(returns, 1.0)}
 
 
-def estimated(value, reliable=True):
+def estimated(value, reason=None):
     own = {
         "value": value,
         "interval": [value - 2, value + 2],
         "logged_value": 5,
-        "reliable": reliable,
+        "reliable": reason is None,
+        "reason": reason,
     }
     return played(a=None) | {"estimate": {"tasks": {"a": own}}}
 
@@ -32,9 +36,11 @@ def estimated(value, reliable=True):
         (played(a=0), played(a=2), "other", "its return is 2, and the default's is 0"),
         (played(a=0), played(a=1), "default", "noise"),
         (estimated(0), estimated(2), "other", "estimated return"),
-        (estimated(0), estimated(99, reliable=False), "default", "noise"),
-        (estimated(99, reliable=False), estimated(7), "other", "logged behaviour's is 5"),
-        (estimated(0, reliable=False), estimated(4), "default", "could tell"),
+        (estimated(0), estimated(99, NOISY), "default", "noise"),
+        (estimated(99, LEAVES_DATA), estimated(7), "other", "logged behaviour's is 5"),
+        (estimated(9, NOISY), estimated(7), "default", "could tell"),
+        (estimated(9, NOISY), estimated(12), "other", "the default's is 9"),
+        (estimated(0, NOISY), estimated(4), "default", "could tell"),
     ],
 )
 def test_the_default_stays_unless_another_is_known_to_be_ahead(default, other, winner, reason):
