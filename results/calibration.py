@@ -123,8 +123,9 @@ def calibration(*experiments: str) -> str:
             figures = f"{len(own)} of {len(rows)}", *_ranking(own, "estimate"), coverage
             table.append([name.rstrip("*"), label, *figures])
         if peer := [row for row in rows if row["d3rlpy"]]:
-            figures = f"{len(peer)} of {len(rows)}", *_ranking(peer, "d3rlpy"), ""
-            table.append([name.rstrip("*"), "d3rlpy's", *figures])
+            for label, column in (("d3rlpy's", "d3rlpy"), ("ours on the same", "estimate")):
+                figures = f"{len(peer)} of {len(rows)}", *_ranking(peer, column), ""
+                table.append([name.rstrip("*"), label, *figures])
     return text_table(table[0], table[1:])
 
 
