@@ -61,7 +61,16 @@ def main(name: str, seed: str, folder: Path) -> None:
 
 
 def _choices(rows: list[Record]) -> Scores:
-    """The scores of a single run, of the tuned policy, and of each task's best candidate."""
+    """The scores of a single run, of the tuned policy, and of each task's best candidate.
+
+    A tuning is evaluated on fresh episodes. Its choices saw no episode here, so they are scored on
+    the same ones as the single run.
+    """
+    chosen = {(x["seed"], x["task"], x["choice"]) for x in rows if x["choice"]}
+    rows = [x for x in rows if not x["choice"]]
+    rows += [
+        x | {"candidate": "tuned"} for x in rows if (x["seed"], x["task"], x["candidate"]) in chosen
+    ]
     seeds = grouped("seed", rows)
 
     def best(own: list[Record], *names: str) -> dict[str, tuple[float, float]]:
