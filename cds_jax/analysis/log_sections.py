@@ -18,8 +18,8 @@ INTERVALS = (
     "than the noise of the episodes. One seed gives no interval."
 )
 ESTIMATES = (
-    "No episode was played. These are discounted returns, estimated from the logs by fitted Q "
-    "evaluation. Intervals are Student's t over seeds, and never narrower than the estimates' own."
+    "No episode was played. These are discounted returns, estimated from the logs. "
+    "Intervals are Student's t over seeds, and never narrower than the estimates' own."
 )
 MOST_CURVES = 12  # With more tasks than this, a plot of all sources cannot be read.
 

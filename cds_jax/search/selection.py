@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from cds_jax.evaluation.estimate import may_be_biased
 from cds_jax.evaluation.summary import Summary, success_variance
+from cds_jax.evaluation.verdict import may_be_biased
 from cds_jax.search.candidates import DEFAULT
 
 

@@ -49,6 +49,13 @@ def log_of(policy, noise=0.0, episodes=400):
     return columns | {"timeouts": np.arange(episodes * STEPS) % STEPS == STEPS - 1}
 
 
+def cluttered(columns):
+    log = log_of(at_random)
+    for name in ("obs", "next_obs"):
+        log[name] = np.hstack([log[name], at_random(np.zeros((len(log[name]), columns)))])
+    return log
+
+
 def true_value(policy, noise, reward, terminal=None):
     rows = play(policy, noise, 2_000, 80, seed=5)
     ended = np.reshape(terminal(*rows) if terminal else 0 * rows[0], (-1, 80))
@@ -60,15 +67,21 @@ def true_value(policy, noise, reward, terminal=None):
 def _small_networks(monkeypatch):
     monkeypatch.setattr("cds_jax.evaluation.fqe.HIDDEN", (32, 32))
     monkeypatch.setattr("cds_jax.evaluation.fqe.BATCH_SIZE", 64)
+    monkeypatch.setattr("cds_jax.evaluation.dynamics.WIDTH", 32)
+
+
+@pytest.fixture(params=["fqe", "model"])
+def method(request):
+    return request.param
 
 
 @pytest.mark.parametrize(
     "noise, reward, terminal",
     [(0.0, near_target, None), (0.15, near_target, None), (0.0, cost, arrived)],
 )
-def test_known_values(noise, reward, terminal):
+def test_known_values(noise, reward, terminal, method):
     tasks = [cds.Task(name, log_of(at_random, noise), reward, terminal) for name in POLICIES]
-    found = cds.estimate(lambda x, task: POLICIES[task](x), tasks, discount=DISCOUNT)
+    found = cds.estimate(lambda x, task: POLICIES[task](x), tasks, discount=DISCOUNT, method=method)
     truth = {name: true_value(policy, noise, reward, terminal) for name, policy in POLICIES.items()}
     tolerance = 0.1 * (truth["right"] - truth["left"])
     for name, own in found["tasks"].items():
@@ -80,19 +93,21 @@ def test_known_values(noise, reward, terminal):
     assert json.loads(json.dumps(found)) == found
 
 
-def test_a_prize_that_ends_the_episode_is_counted_once_under_a_long_horizon(monkeypatch):
-    monkeypatch.setattr("cds_jax.evaluation.estimate.MOST_STEPS", 4_000)
+def test_a_prize_that_ends_the_episode_is_counted_once_under_a_long_horizon(monkeypatch, method):
+    monkeypatch.setattr("cds_jax.evaluation.fitted_values.MOST_STEPS", 4_000)
     tasks = [cds.Task("right", log_of(at_random), arrived, arrived)]
-    found = cds.estimate(lambda x, task: POLICIES[task](x), tasks, discount=0.999)
+    found = cds.estimate(lambda x, task: POLICIES[task](x), tasks, discount=0.999, method=method)
     assert found["mean"]["value"] == pytest.approx(1, abs=0.05)
 
 
-def test_a_policy_in_a_gap_of_the_data_is_not_reliable_and_stand_in_rewards_are_not_used():
+def test_a_policy_in_a_gap_of_the_data_is_not_reliable_and_stand_in_rewards_are_not_used(method):
     """The logs push hard either way. One has no reward function, so only its own rows count."""
     paid, other = (log_of(lambda x: np.sign(at_random(x))) for _ in range(2))
     paid["rewards"] = 1_000.0 * (paid["actions"][:, 0] > 0)
     tasks = [cds.Task("push", paid), cds.Task("rest", other, near_target)]
-    found = cds.estimate(lambda x, task: 0 * x + (task == "push"), tasks, discount=DISCOUNT)
+    found = cds.estimate(
+        lambda x, task: 0 * x + (task == "push"), tasks, discount=DISCOUNT, method=method
+    )
     push, rest = found["tasks"].values()
     assert push["reliable"] and push["value"] == pytest.approx(10_000, rel=0.05)
     assert push["logged_value"] == pytest.approx(5_000, rel=0.05)
@@ -100,36 +115,69 @@ def test_a_policy_in_a_gap_of_the_data_is_not_reliable_and_stand_in_rewards_are_
     assert "Do not rely on the estimate for rest" in format_estimate(found)
 
 
-def test_a_policy_that_walks_off_the_edge_is_not_reliable_and_loose_transitions_are_all_starts():
+def test_a_policy_that_walks_off_the_edge_is_not_reliable_and_loose_transitions_are_all_starts(
+    method,
+):
     places, moves = np.random.default_rng(0).uniform(-1, 1, (2, 8_000, 1))
     log = {"obs": places, "actions": moves, "next_obs": places + 0.3 * moves}
     tasks = [cds.Task(name, log, near_target) for name in ("away", "stay")]
     found = cds.estimate(
-        lambda x, task: -0.9 * x if task == "stay" else 0 * x + 0.9, tasks, discount=DISCOUNT
+        lambda x, task: -0.9 * x if task == "stay" else 0 * x + 0.9,
+        tasks,
+        discount=DISCOUNT,
+        method=method,
     )
     away, stay = found["tasks"].values()
     assert "leaves the data" in away["reason"] and stay["reliable"]
     assert "all of its logged states" in stay["starts"]
 
 
-def test_time_outside_the_data_is_a_share_of_the_episode_however_long_the_horizon(monkeypatch):
+def test_time_outside_the_data_is_a_share_of_the_episode_however_long_the_horizon(
+    monkeypatch, method
+):
     """The log only pushes hard. The policy starts as it does, and then creeps to the goal."""
-    monkeypatch.setattr("cds_jax.evaluation.estimate.MOST_STEPS", 4_000)
+    monkeypatch.setattr("cds_jax.evaluation.fitted_values.MOST_STEPS", 4_000)
     tasks = [cds.Task("a", log_of(lambda x: np.sign(at_random(x))), cost, arrived)]
-    found = cds.estimate(lambda x, task: np.where(x < 0.3, 1.0, 0.1), tasks, discount=0.999)
+    found = cds.estimate(
+        lambda x, task: np.where(x < 0.3, 1.0, 0.1), tasks, discount=0.999, method=method
+    )
     assert "leaves the data" in found["tasks"]["a"]["reason"]
 
 
 @pytest.mark.parametrize("clutter, doubted", [(0, False), (12, True)])
-def test_a_large_gain_is_doubted_only_if_the_logged_states_lie_far_apart(clutter, doubted):
+def test_fqe_doubts_a_large_gain_only_if_the_logged_states_lie_far_apart(clutter, doubted):
     """The action alone sets the reward, so the policy is as good from one state as another."""
-    log = log_of(at_random)
-    for name in ("obs", "next_obs"):
-        log[name] = np.hstack([log[name], at_random(np.zeros((len(log[name]), clutter)))])
-    tasks = [cds.Task("a", log, lambda x, action, after: action[:, 0])]
-    own = cds.estimate(lambda x, task: 0 * x[:, 0] + 0.9, tasks, discount=DISCOUNT)["tasks"]["a"]
+    tasks = [cds.Task("a", cluttered(clutter), lambda x, action, after: action[:, 0])]
+    found = cds.estimate(lambda x, task: 0 * x[:, 0] + 0.9, tasks, discount=DISCOUNT, method="fqe")
+    own = found["tasks"]["a"]
     assert own["value"] == pytest.approx(9, abs=1)
     assert ("cannot confirm the gain" in (own["reason"] or "")) == doubted
+
+
+@pytest.mark.parametrize("outcomes_logged", [True, False])
+def test_scattered_states_get_a_model_that_learns_rewards_and_terminals(outcomes_logged):
+    log = cluttered(8)
+    rows = log["obs"], log["actions"], log["next_obs"]
+    log |= {"rewards": 100 * cost(*rows), "terminals": arrived(*rows)}
+    if not outcomes_logged:
+        log["next_obs"][log["terminals"]] = log["obs"][log["terminals"]]
+    log = {name: column[log["obs"][:, 0] <= 0.7] for name, column in log.items()}
+    truth = {name: 100 * true_value(policy, 0, cost, arrived) for name, policy in POLICIES.items()}
+    for name, policy in POLICIES.items():
+        found = cds.estimate(
+            lambda x, task, policy=policy: policy(x[:, :1]), [cds.Task("a", log)], discount=DISCOUNT
+        )["tasks"]["a"]
+        assert found["method"] == "model" and found["reliable"]
+        assert found["value"] == pytest.approx(truth[name], abs=0.1 * np.ptp([*truth.values()]))
+
+
+def test_fqe_takes_over_if_a_reward_function_knows_only_logged_states():
+    log = cluttered(8)
+    paid = dict.fromkeys(log["next_obs"][:, 1].astype(np.float32), 1.0)
+    tasks = [cds.Task("a", log, lambda x, action, after: [paid[key] for key in after[:, 1]])]
+    with pytest.warns(cds.CdsWarning, match="Falling back on FQE. The reward function"):
+        found = cds.estimate(lambda x, task: 0 * x[:, 0], tasks, discount=DISCOUNT)["tasks"]["a"]
+    assert found["method"] == "fqe" and found["value"] == pytest.approx(10, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -145,6 +193,11 @@ def test_mistakes_are_named(policy, discount, message):
         cds.estimate(
             policy, [cds.Task("a", log_of(at_random, episodes=5), cost)], discount=discount
         )
+
+
+def test_an_unknown_method_is_named():
+    with pytest.raises(cds.CdsError, match="modle"):
+        cds.estimate(lambda x, task: x, line_tasks(), method="modle")
 
 
 def test_a_run_without_an_environment_ends_with_an_estimate_that_the_report_shows(tmp_path):

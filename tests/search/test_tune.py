@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cds_jax as cds
-from cds_jax.evaluation.estimate import LEAVES_DATA
+from cds_jax.evaluation.verdict import LEAVES_DATA
 from cds_jax.search.candidates import named, usual_candidates
 from cds_jax.search.selection import choose_for, survivors
 from cds_jax.storage.checkpoints import saved_steps

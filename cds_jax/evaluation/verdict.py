@@ -1,0 +1,71 @@
+"""From what an ensemble found for one task to a value, an interval, and any reasons for doubt."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from cds_jax.evaluation.evidence import Evidence
+
+Verdict = dict[str, Any]
+
+MOST_OUTSIDE = 0.2  # Of the policy's discounted time.
+MOST_DRIFT, MOST_DISAGREEMENT, MOST_GAIN = 0.1, 0.1, 2.0  # Shares of the extent.
+# The interval allows for the noise of a fit, but not for these.
+LEAVES_DATA, UNCHECKED_GAIN = "the policy leaves the data", "the logs cannot confirm the gain"
+
+
+class Findings(NamedTuple):
+    """In the user's units.
+
+    Attributes:
+        values: [members, starts].
+        earlier: Their mean after 70% of the work.
+        outside: The share of the policy's discounted time that it spends outside the data.
+        extent: The size of a difference in value that matters in this task.
+        misses_stalls: Whether the method cannot see the policy stall between the logged states.
+    """
+
+    values: np.ndarray
+    earlier: float
+    outside: float
+    extent: float
+    misses_stalls: bool = False
+
+
+def judge(evidence: Evidence, found: Findings, logged: float) -> Verdict:
+    members, starts = found.values.mean(axis=1), found.values.mean(axis=0)
+    value, disagreement = members.mean(), members.std(ddof=1)
+    drift = abs(value - found.earlier)
+    start_error = starts.std() / np.sqrt(min(evidence.distinct_starts, len(starts)))
+    student = special.stdtrit(len(members) - 1, 0.975)
+    margin = np.hypot(student * disagreement, 1.96 * start_error) + drift
+    doubts = {
+        f"{LEAVES_DATA}: about {found.outside:.0%} of its states and actions are unlike any "
+        "that were logged": found.outside > MOST_OUTSIDE,
+        f"{UNCHECKED_GAIN}: the fit has the policy far ahead of the logged behaviour from every "
+        "state, and would miss it getting stuck between the logged states": (
+            found.misses_stalls and value - logged > MOST_GAIN * found.extent
+        ),
+        f"the fit has not settled: the value moved by {drift:.3g} near its end": (
+            drift > MOST_DRIFT * found.extent
+        ),
+        f"the ensemble disagrees: its values run from {members.min():.3g} to {members.max():.3g}": (
+            disagreement > MOST_DISAGREEMENT * found.extent
+        ),
+    }
+    reasons = [reason for reason, holds in doubts.items() if holds]
+    return {
+        "value": float(value),
+        "interval": [float(value - margin), float(value + margin)],
+        "members": members.tolist(),
+        "logged_value": logged,
+        "reliable": not reasons,
+        "reason": "; ".join(reasons) or None,
+        "starts": evidence.starts_in_words,
+    }
+
+
+def may_be_biased(verdict: Verdict) -> bool:
+    """Whether a task's estimate is in doubt for more than its noise."""
+    return any(cause in (verdict["reason"] or "") for cause in (LEAVES_DATA, UNCHECKED_GAIN))
