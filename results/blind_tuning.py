@@ -17,6 +17,7 @@ from cds_jax.analysis.scores import Scores
 from cds_jax.analysis.suite import Suite, read_ranges
 from cds_jax.config import update
 from cds_jax.domains import load_domain
+from cds_jax.evaluation.memo import forget
 from cds_jax.evaluation.summary import ranking_score
 from cds_jax.installation import commit
 from cds_jax.storage.tuning import Tuning
@@ -32,6 +33,7 @@ def main(name: str, seed: str, folder: Path) -> None:
     blind = [dataclasses.replace(task, env=None) for task in tasks]
     minutes, workdirs = {}, {"single": folder / "single", "tuned": folder / "tuned"}
     for label, function in (("single", cds.train), ("tuned", cds.tune)):
+        forget()  # Each pays for its own model of the dynamics.
         started = time.perf_counter()
         function(blind, config, workdirs[label], pool=pool)
         minutes[label] = f"{(time.perf_counter() - started) / 60:.1f}"

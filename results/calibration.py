@@ -1,6 +1,6 @@
 """Sets off-policy estimates beside rollouts, for every stored policy under a folder.
 
-python -m results.calibration EXPERIMENT FOLDER [OTHER_ENV/bin/python]
+python -m results.calibration EXPERIMENT FOLDER EPISODES [OTHER_ENV/bin/python]
 
 The rows go to calibration.csv, and the same command goes on where it stopped. Given a Python that
 has d3rlpy, it adds the estimates of d3rlpy's FQE.
@@ -27,7 +27,7 @@ from cds_jax.installation import commit
 from results.store import Record, grouped, read, replace
 from results.tables import text_table
 
-EPISODES, FEWEST_RANKED = 30, 4
+FEWEST_RANKED = 4
 
 
 def discounted_return(episode: Episode, discount: float) -> float:
@@ -59,7 +59,7 @@ def peer_estimates(policy: cds.Policy, tasks: list[cds.Task], python: str) -> It
             yield float(subprocess.check_output([python, "-I", script, file.name, str(discount)]))
 
 
-def measure(workdir: Path, python: str | None) -> Iterator[Record]:
+def measure(workdir: Path, count: int, python: str | None) -> Iterator[Record]:
     policy = cds.load_policy(workdir)
     tasks, pool = load_domain(policy.record.config)
     started = time.perf_counter()
@@ -68,11 +68,11 @@ def measure(workdir: Path, python: str | None) -> Iterator[Record]:
     peers = peer_estimates(policy, tasks, python) if python else None
     for task in tasks:
         own = found["tasks"][task.name]
-        episodes = roll_out(policy, task, episode_seeds(0, task.name, EPISODES, fresh=True))
+        episodes = roll_out(policy, task, episode_seeds(0, task.name, count, fresh=True))
         returns = [discounted_return(episode, found["discount"]) for episode in episodes]
         figures = {
             "rollouts": np.mean(returns),
-            "standard_error": np.std(returns, ddof=1) / np.sqrt(EPISODES),
+            "standard_error": np.std(returns, ddof=1) / np.sqrt(count),
             "estimate": own["value"],
             **dict(zip(("low", "high"), own["interval"], strict=True)),
             **({"d3rlpy": next(peers)} if peers else {}),
@@ -86,11 +86,11 @@ def measure(workdir: Path, python: str | None) -> Iterator[Record]:
         }
 
 
-def main(experiment: str, folder: str, python: str | None = None) -> None:
+def main(experiment: str, folder: str, episodes: str, python: str | None = None) -> None:
     for path in sorted(Path(folder).glob("**/config.json")):
         names = {"experiment": experiment, "policy": str(path.parent.relative_to(folder))}
         if not read("calibration", **names):
-            replace("calibration", measure(path.parent, python), **names)
+            replace("calibration", measure(path.parent, int(episodes), python), **names)
 
 
 def _ranking(rows: list[Record], column: str) -> tuple[str, str]:

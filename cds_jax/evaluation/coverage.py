@@ -62,12 +62,16 @@ class Coverage:
         pairs = zip(parts, self._moments, strict=True)
         return tuple(((x - mean) * gain).astype(np.float32) for x, (mean, gain) in pairs)
 
-    def outside(self, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    def outside(
+        self, observations: np.ndarray, actions: np.ndarray, slack: float = 0.0
+    ) -> np.ndarray:
+        """`slack` widens the logged range of the observations by this share at each end."""
         states, moves = np.asarray(
             _novelty(self._standardised(observations, actions), self._references)
         )
         # Transitions lead only one step past the edge of the data, which is no great distance.
-        beyond = (observations < self._box[0]) | (observations > self._box[1])
+        room = slack * (self._box[1] - self._box[0])
+        beyond = (observations < self._box[0] - room) | (observations > self._box[1] + room)
         unlogged = (actions < self._action_range[0]) | (actions > self._action_range[1])
         far = (states > self._limits[0]) | (moves > self._limits[1])
         return far | beyond.any(axis=1) | unlogged.any(axis=1)

@@ -17,11 +17,14 @@ from cds_jax.evaluation.memo import remembers_last
 from cds_jax.learners.networks import Params
 
 WIDTH, LAYERS, BATCH_SIZE, LEARNING_RATE = 128, 3, 128, 3e-3
-FEWEST_STEPS, MOST_STEPS, ROWS_PER_STEP = 4_000, 16_000, 4
+FEWEST_STEPS, MOST_STEPS, ROWS_PER_STEP = 4_000, 12_000, 4
 MOST_ROWS, RESIDUALS, HELD_OUT = 400_000, 4_096, 0.1
 # So few columns are likely a position, and sines of it let a network draw walls.
 FEW_COLUMNS, OCTAVES = 4, 4
 LOG_STD_RANGE = -5.0, 1.0
+# An end of a column's range may be a wall if its last hundredth holds this share of the rows.
+EDGE, CROWDED = 0.01, 0.002
+GIVE, GIVE_OF_WALLS = 0.1, 0.5  # How far past an end a step may aim, in usual steps.
 
 
 class Examples(NamedTuple):
@@ -125,7 +128,7 @@ class Step(NamedTuple):
     observations: np.ndarray
     rewards: np.ndarray  # [..., tasks]
     terminal_chances: np.ndarray  # [..., tasks]
-    off_the_edge: np.ndarray  # Whether it was held back from going well beyond the logged range.
+    off_the_edge: np.ndarray  # Whether it was held back from leaving the logged range, by no wall.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -164,6 +167,10 @@ class Dynamics:
         each = [moments(x if len(x) else np.zeros((1, 1))) for x in known]
         self._rewards = _Units(*np.concatenate(each, axis=1))
         self._box = np.minimum(before.min(0), after.min(0)), np.maximum(before.max(0), after.max(0))
+        edge = EDGE * (self._box[1] - self._box[0])
+        walls = [(np.abs(after - end) <= edge).mean(axis=0) >= CROWDED for end in self._box]
+        give = np.where(walls, GIVE_OF_WALLS, GIVE) * self._changes.std
+        self._limits = self._box[0] - give[0], self._box[1] + give[1]
         self._whole = (before == before.round()).all(axis=0) & (after == after.round()).all(axis=0)
 
         # A small log counts for more than its rows, since its task's policy stays near it.
@@ -202,5 +209,5 @@ class Dynamics:
             np.where(self._whole, held.round(), held).astype(np.float32),
             self._rewards.unscale(rewards),
             (1 + np.tanh(logits / 2)) / 2,
-            ((np.abs(free - held) > self._changes.std / 2) & ~self._whole).any(axis=1),
+            ((free != np.clip(free, *self._limits)) & ~self._whole).any(axis=1),
         )

@@ -13,6 +13,7 @@ from cds_jax.evaluation.verdict import Findings
 
 MOST_ROWS = 200_000
 FEWEST_STEPS, MOST_STEPS, STEPS_PER_HORIZON = 4_000, 20_000, 100
+BEHAVIOUR_STEPS_PER_HORIZON = 15  # Its values only add what came after a time limit.
 
 
 class Problem(NamedTuple):
@@ -77,11 +78,11 @@ def _resampled_rows(episodes: np.ndarray, random: np.random.Generator) -> np.nda
 _fitted = jax.jit(Fqe.fit, static_argnums=0)
 
 
-def _fit(problems: Sequence[Problem], discount: float) -> np.ndarray:
+def _fit(problems: Sequence[Problem], discount: float, per_horizon: int) -> np.ndarray:
     """The probes' values, [problems, snapshots, members, probes, 2]."""
     data, probes, rows = jax.tree.map(lambda *parts: np.stack(parts), *problems)
     owners = np.repeat(np.arange(len(problems), dtype=np.int32), rows.shape[1])
-    steps = int(np.clip(round(STEPS_PER_HORIZON / (1 - discount)), FEWEST_STEPS, MOST_STEPS))
+    steps = int(np.clip(round(per_horizon / (1 - discount)), FEWEST_STEPS, MOST_STEPS))
     fqe = Fqe(len(owners), probes[0].shape[-1], probes[1].shape[-1], discount, steps)
     members = Members(owners, np.concatenate(rows, dtype=np.int32))  # type: ignore[arg-type]
     values = np.asarray(_fitted(fqe, data, members, probes, jax.random.PRNGKey(0)), float)
@@ -117,7 +118,7 @@ def _findings(evidence: Evidence, problem: Problem, fitted: np.ndarray) -> Findi
         _reward_size(evidence) / np.sqrt(1 - evidence.discount**2),
     )
     # What is fitted for a first action outside the data is itself a guess.
-    at_once = evidence.coverage.outside(*(x[:STARTS] for x in problem.probes))
+    at_once = evidence.coverage.outside(problem.probes[0][:STARTS], problem.probes[1][:STARTS])
     later = fitted[-1, :, :STARTS, 1].mean(axis=0).clip(0, 1)
     return Findings(
         values[-1, :, :STARTS],
@@ -130,7 +131,8 @@ def _findings(evidence: Evidence, problem: Problem, fitted: np.ndarray) -> Findi
 
 def fitted_values(evidence: Sequence[Evidence], acts: Sequence[Act]) -> list[Findings]:
     problems = list(map(_policy_problem, evidence, acts))
-    return list(map(_findings, evidence, problems, _fit(problems, evidence[0].discount)))
+    fitted = _fit(problems, evidence[0].discount, STEPS_PER_HORIZON)
+    return list(map(_findings, evidence, problems, fitted))
 
 
 def _logged_returns(evidence: Evidence) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -159,6 +161,7 @@ def _behaviour_problem(evidence: Evidence, lasts: np.ndarray) -> Problem:
 def logged_values(evidence: Sequence[Evidence]) -> list[float]:
     """The rewards that followed the starts, and a fitted value from where a time limit came."""
     returns, lasts, reach = zip(*map(_logged_returns, evidence), strict=True)
-    fitted = _fit_behaviour(list(map(_behaviour_problem, evidence, lasts)), evidence[0].discount)
+    problems = list(map(_behaviour_problem, evidence, lasts))
+    fitted = _fit_behaviour(problems, evidence[0].discount, BEHAVIOUR_STEPS_PER_HORIZON)
     beyond = list(map(_in_user_units, evidence, fitted[:, -1, 0]))
     return np.mean(np.array(returns) + np.array(reach) * beyond, axis=1).tolist()

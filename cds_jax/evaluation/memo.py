@@ -2,27 +2,32 @@
 
 import hashlib
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 Result = TypeVar("Result")
 
+_last: dict[Callable, tuple[bytes, Any]] = {}
 
-class remembers_last(Generic[Result]):
+
+def remembers_last(function: Callable[..., Result]) -> Callable[..., Result]:
     """For a function of arrays and numbers, which are compared by their contents."""
 
-    def __init__(self, function: Callable[..., Result]) -> None:
-        self._function = function
-        self._results: dict[bytes, Result] = {}
-
-    def __call__(self, *arguments: Any) -> Result:
+    def remembering(*arguments: Any) -> Result:
         digest = hashlib.sha256()
         for array in map(np.ascontiguousarray, jax.tree.leaves(arguments)):
             digest.update(f"{array.dtype}{array.shape}".encode())
             digest.update(array.data)
-        results, key = self._results, digest.digest()
-        if key not in results:
-            results = self._results = {key: self._function(*arguments)}
-        return results[key]
+        key, result = _last.get(function, (b"", None))
+        if key != digest.digest():
+            result = function(*arguments)
+            _last[function] = digest.digest(), result
+        return result  # type: ignore[return-value]
+
+    return remembering
+
+
+def forget() -> None:
+    _last.clear()

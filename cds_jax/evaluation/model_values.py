@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cds_jax.errors import CdsError
-from cds_jax.evaluation.dynamics import Dynamics, lacks_outcome
+from cds_jax.evaluation.dynamics import EDGE, Dynamics, lacks_outcome
 from cds_jax.evaluation.evidence import ENSEMBLE, Act, Evidence
 from cds_jax.evaluation.verdict import Findings
 
@@ -71,7 +71,7 @@ def _roll_out(model: Dynamics, evidence: Evidence, act: Act, learns_ending: bool
     time = (discount ** np.arange(len(visits))[:, None] * alive[:-1]).ravel()
     drawn = random.choice(len(time), CHECKED, p=time / time.sum())
     places, moves, off_the_edge = (np.concatenate(x)[drawn] for x in zip(*visits, strict=True))
-    outside = evidence.coverage.outside(evidence.states(places), moves) | off_the_edge
+    outside = evidence.coverage.outside(evidence.states(places), moves, EDGE) | off_the_edge
     earned, lasted = np.array(rewards, float), np.array(alive)
     values = _returns(earned, lasted, discount)
     sooner = len(earned) if alive[-1].max() < 1e-6 else len(earned) * 7 // 10

@@ -40,6 +40,7 @@ def judge(evidence: Evidence, found: Findings, logged: float) -> Verdict:
     start_error = starts.std() / np.sqrt(min(evidence.distinct_starts, len(starts)))
     student = special.stdtrit(len(members) - 1, 0.975)
     margin = np.hypot(student * disagreement, 1.96 * start_error) + drift
+    scale = max(found.extent, abs(value - logged))
     doubts = {
         f"{LEAVES_DATA}: about {found.outside:.0%} of its states and actions are unlike any "
         "that were logged": found.outside > MOST_OUTSIDE,
@@ -48,10 +49,10 @@ def judge(evidence: Evidence, found: Findings, logged: float) -> Verdict:
             found.misses_stalls and value - logged > MOST_GAIN * found.extent
         ),
         f"the fit has not settled: the value moved by {drift:.3g} near its end": (
-            drift > MOST_DRIFT * found.extent
+            drift > MOST_DRIFT * scale
         ),
         f"the ensemble disagrees: its values run from {members.min():.3g} to {members.max():.3g}": (
-            disagreement > MOST_DISAGREEMENT * found.extent
+            disagreement > MOST_DISAGREEMENT * scale
         ),
     }
     reasons = [reason for reason, holds in doubts.items() if holds]

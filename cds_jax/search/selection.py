@@ -1,11 +1,12 @@
 """Which candidate each task should take, given what rollouts or estimates say of each."""
 
 import math
+import statistics
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from cds_jax.evaluation.summary import Summary, success_variance
-from cds_jax.evaluation.verdict import may_be_biased
+from cds_jax.evaluation.verdict import Verdict, may_be_biased
 from cds_jax.search.candidates import DEFAULT
 
 
@@ -38,8 +39,29 @@ def _scores(summary: Summary, task: str) -> list[Score]:
     return scores
 
 
+def _paired_lead(ours: Verdict, theirs: Verdict) -> tuple[float, str]:
+    """Both ran in the same models, so an error that moves both alike does not count as noise."""
+    if may_be_biased(ours):
+        return -math.inf, ""
+    gains = [one - other for one, other in zip(ours["members"], theirs["members"], strict=True)]
+    values = f"{ours['value']:,.4g}, and the default's is {theirs['value']:,.4g}"
+    # The models' spread, and not the error of their mean, since they also share some errors.
+    return statistics.mean(gains) / (
+        statistics.stdev(gains) + 1e-9
+    ), f"its estimated return is {values}"
+
+
+def _modelled(summary: Summary, task: str) -> Verdict | None:
+    found = summary.get("estimate", {}).get("tasks", {}).get(task, {})
+    unplayed = summary["tasks"][task]["return"] is None
+    return found if unplayed and found.get("method") == "model" else None
+
+
 def lead(summaries: Mapping[str, Summary], name: str, task: str) -> tuple[float, str]:
     """A candidate's lead over the default in standard errors, and the comparison in words."""
+    modelled = [own for x in (name, DEFAULT) if (own := _modelled(summaries[x], task))]
+    if len(modelled) == 2:
+        return _paired_lead(*modelled)
     ours, theirs = (_scores(summaries[x], task) for x in (name, DEFAULT))
     if not ours:
         return -math.inf, ""

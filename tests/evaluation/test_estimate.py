@@ -7,6 +7,7 @@ import pytest
 
 import cds_jax as cds
 from cds_jax.evaluation.estimate import format_estimate
+from cds_jax.evaluation.memo import forget
 from tests.problems import line_tasks, tiny
 
 DISCOUNT, STEPS = 0.9, 20
@@ -68,6 +69,8 @@ def _small_networks(monkeypatch):
     monkeypatch.setattr("cds_jax.evaluation.fqe.HIDDEN", (32, 32))
     monkeypatch.setattr("cds_jax.evaluation.fqe.BATCH_SIZE", 64)
     monkeypatch.setattr("cds_jax.evaluation.dynamics.WIDTH", 32)
+    yield
+    forget()
 
 
 @pytest.fixture(params=["fqe", "model"])
@@ -130,6 +133,16 @@ def test_a_policy_that_walks_off_the_edge_is_not_reliable_and_loose_transitions_
     away, stay = found["tasks"].values()
     assert "leaves the data" in away["reason"] and stay["reliable"]
     assert "all of its logged states" in stay["starts"]
+
+
+def test_a_policy_that_creeps_past_the_furthest_logged_state_is_not_reliable():
+    """The logs wander on an endless line, and the model holds its states within their range."""
+    moves = at_random(np.zeros((400, STEPS, 1)))
+    after = np.cumsum(0.3 * moves, axis=1)
+    log = {"obs": after - 0.3 * moves, "actions": moves, "next_obs": after}
+    tasks = [cds.Task("a", {name: x.reshape(-1, 1) for name, x in log.items()}, near_target)]
+    found = cds.estimate(lambda x, task: 0 * x + 0.2, tasks, discount=0.99, method="model")
+    assert "leaves the data" in found["tasks"]["a"]["reason"]
 
 
 def test_time_outside_the_data_is_a_share_of_the_episode_however_long_the_horizon(

@@ -30,6 +30,12 @@ def estimated(value, reason=None):
     return played(a=None) | {"estimate": {"tasks": {"a": own}}}
 
 
+def modelled(members, reason=NOISY):
+    summary = estimated(np.mean(members), reason)
+    summary["estimate"]["tasks"]["a"] |= {"method": "model", "members": members}
+    return summary
+
+
 @pytest.mark.parametrize(
     "default, other, winner, reason",
     [
@@ -41,6 +47,9 @@ def estimated(value, reason=None):
         (estimated(9, NOISY), estimated(7), "default", "could tell"),
         (estimated(9, NOISY), estimated(12), "other", "the default's is 9"),
         (estimated(0, NOISY), estimated(4), "default", "could tell"),
+        (modelled([0, 50]), modelled([2, 53]), "other", "27.5, and the default's is 25"),
+        (modelled([0, 50]), modelled([53, 2]), "default", "could tell"),
+        (modelled([0, 0], None), modelled([9, 9], LEAVES_DATA), "default", "noise"),
     ],
 )
 def test_the_default_stays_unless_another_is_known_to_be_ahead(default, other, winner, reason):
