@@ -9,9 +9,11 @@ from cds_jax.evaluation.dynamics import EDGE, Dynamics, lacks_outcome
 from cds_jax.evaluation.evidence import ENSEMBLE, Act, Evidence
 from cds_jax.evaluation.verdict import Findings
 
-ROLLOUTS = 128  # In each member of the ensemble.
+# In each member of the ensemble: so many rollouts, or more if they make fewer steps than these.
+FEWEST_ROLLOUTS, FEWEST_STEPS = 128, 50_000
 HORIZONS, LONGEST = 4, 1_000
-CHECKED = 8_192  # About so many of their steps are compared with the data.
+CHECKED = 8_192  # So many of their steps are compared with the data.
+ENDED = 1e-6  # The chance that a rollout goes on.
 
 
 class Unscorable(CdsError):
@@ -51,9 +53,11 @@ def _returns(rewards: np.ndarray, alive: np.ndarray, discount: float) -> np.ndar
 def _roll_out(model: Dynamics, evidence: Evidence, act: Act, learns_ending: bool) -> Findings:
     """Every policy meets the same starts and the same noise, so that their values compare."""
     task, discount, random = evidence.task, evidence.discount, np.random.default_rng(0)
-    states = np.tile(evidence.table.observations[evidence.starts[:ROLLOUTS]], (model.members, 1))
+    length = int(np.clip(HORIZONS / (1 - discount), 10, LONGEST))
+    starts = evidence.starts[: max(FEWEST_ROLLOUTS, FEWEST_STEPS // length)]
+    states = np.tile(evidence.table.observations[starts], (model.members, 1))
     rewards, alive, visits = [], [np.ones(len(states))], []
-    for _ in range(int(np.clip(HORIZONS / (1 - discount), 10, LONGEST))):
+    for _ in range(length):
         actions = act(states).astype(np.float32)
         scaled = evidence.scaling.scale_actions(actions)
         step = model.step(states, scaled, random)
@@ -65,7 +69,7 @@ def _roll_out(model: Dynamics, evidence: Evidence, act: Act, learns_ending: bool
         alive.append(alive[-1] * (1.0 - ending))
         visits.append((states, scaled, step.off_the_edge & (ending < 0.5)))
         states = step.observations
-        if alive[-1].max() < 1e-6:
+        if alive[-1].max() < ENDED:
             break
 
     time = (discount ** np.arange(len(visits))[:, None] * alive[:-1]).ravel()
@@ -74,7 +78,7 @@ def _roll_out(model: Dynamics, evidence: Evidence, act: Act, learns_ending: bool
     outside = evidence.coverage.outside(evidence.states(places), moves, EDGE) | off_the_edge
     earned, lasted = np.array(rewards, float), np.array(alive)
     values = _returns(earned, lasted, discount)
-    sooner = len(earned) if alive[-1].max() < 1e-6 else len(earned) * 7 // 10
+    sooner = len(earned) if alive[-1].max() < ENDED else len(earned) * 7 // 10
     usual = np.abs(evidence.rewards[evidence.usable] - evidence.centre).mean() * evidence.horizon
     return Findings(
         values.reshape(model.members, -1),
