@@ -22,6 +22,7 @@ from cds_jax.data.relabel import relabel
 from cds_jax.data.task import resolve
 from cds_jax.domains import load_domain
 from cds_jax.evaluation.evidence import logged_starts
+from cds_jax.evaluation.model_values import discounted_returns
 from cds_jax.evaluation.rollouts import Episode, episode_seeds, roll_out
 from cds_jax.installation import commit
 from results.store import Record, grouped, read, replace
@@ -31,11 +32,9 @@ FEWEST_RANKED = 4
 
 
 def discounted_return(episode: Episode, discount: float) -> float:
-    """Past a time limit, the mean reward of the last tenth of the episode is taken to go on."""
-    rewards = np.array(episode.rewards)
-    tail = 0.0 if episode.terminated else rewards[-max(1, len(rewards) // 10) :].mean()
-    powers = discount ** np.arange(len(rewards) + 1)
-    return float(rewards @ powers[:-1] + powers[-1] * tail / (1 - discount))
+    """A time limit does not end it."""
+    alive = np.append(np.ones(len(episode.rewards)), not episode.terminated)
+    return float(discounted_returns(np.array(episode.rewards), alive, discount))
 
 
 def peer_estimates(policy: cds.Policy, tasks: list[cds.Task], python: str) -> Iterator[float]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from scipy import special
 
 from cds_jax.data.sampler import Table
 from cds_jax.data.scaling import moments
@@ -208,6 +209,6 @@ class Dynamics:
         return Step(
             np.where(self._whole, held.round(), held).astype(np.float32),
             self._rewards.unscale(rewards),
-            (1 + np.tanh(logits / 2)) / 2,
+            special.expit(logits),
             ((free != np.clip(free, *self._limits)) & ~self._whole).any(axis=1),
         )

@@ -41,13 +41,12 @@ def _label(evidence: Evidence, field: str, *rows: np.ndarray) -> np.ndarray:
         ) from error
 
 
-def _returns(rewards: np.ndarray, alive: np.ndarray, discount: float) -> np.ndarray:
+def discounted_returns(rewards: np.ndarray, alive: np.ndarray, discount: float) -> np.ndarray:
     """From [steps, rollouts]. The mean reward of the last tenth of the steps is taken to go on."""
     steps = len(rewards)
     powers, tail = discount ** np.arange(steps + 1), rewards[-max(1, steps // 10) :].mean(axis=0)
-    return powers[:-1] @ (rewards * alive[:steps]) + powers[-1] * alive[steps] * tail / (
-        1 - discount
-    )
+    beyond = powers[-1] * alive[steps] * tail / (1 - discount)
+    return powers[:-1] @ (rewards * alive[:steps]) + beyond
 
 
 def _roll_out(model: Dynamics, evidence: Evidence, act: Act, learns_ending: bool) -> Findings:
@@ -77,12 +76,12 @@ def _roll_out(model: Dynamics, evidence: Evidence, act: Act, learns_ending: bool
     places, moves, off_the_edge = (np.concatenate(x)[drawn] for x in zip(*visits, strict=True))
     outside = evidence.coverage.outside(evidence.states(places), moves, EDGE) | off_the_edge
     earned, lasted = np.array(rewards, float), np.array(alive)
-    values = _returns(earned, lasted, discount)
+    values = discounted_returns(earned, lasted, discount)
     sooner = len(earned) if alive[-1].max() < ENDED else len(earned) * 7 // 10
     usual = np.abs(evidence.rewards[evidence.usable] - evidence.centre).mean() * evidence.horizon
     return Findings(
         values.reshape(model.members, -1),
-        _returns(earned[:sooner], lasted, discount).mean(),
+        discounted_returns(earned[:sooner], lasted, discount).mean(),
         outside.mean(),
         max(
             usual, abs(values.mean() - evidence.centre / (1 - discount)), 1e-6 * abs(values.mean())

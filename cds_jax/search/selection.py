@@ -46,9 +46,8 @@ def _paired_lead(ours: Verdict, theirs: Verdict) -> tuple[float, str]:
     gains = [one - other for one, other in zip(ours["members"], theirs["members"], strict=True)]
     values = f"{ours['value']:,.4g}, and the default's is {theirs['value']:,.4g}"
     # The models' spread, and not the error of their mean, since they also share some errors.
-    return statistics.mean(gains) / (
-        statistics.stdev(gains) + 1e-9
-    ), f"its estimated return is {values}"
+    noise = statistics.stdev(gains) + 1e-9
+    return statistics.mean(gains) / noise, f"its estimated return is {values}"
 
 
 def _modelled(summary: Summary, task: str) -> Verdict | None:
