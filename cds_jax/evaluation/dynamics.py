@@ -153,6 +153,13 @@ def lacks_outcome(table: Table) -> np.ndarray:
     return table.terminals.any(axis=1) & (table.observations == table.next_observations).all(axis=1)
 
 
+def priority_sample(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Distinct rows, with weights that keep each part's share (Duffield et al. 2007)."""
+    priorities = weights / (1 - np.random.default_rng(0).random(len(weights)))
+    order = np.argpartition(-priorities, count)
+    return order[:count], np.maximum(weights[order[:count]], priorities[order[count]])
+
+
 class Dynamics:
     """One ensemble serves all tasks, and does not depend on the policy."""
 
@@ -179,8 +186,7 @@ class Dynamics:
         weights = np.repeat(np.maximum(sizes, 1) ** -0.5, sizes)
         rows = np.arange(len(before))
         if len(rows) > MOST_ROWS:
-            rows = np.random.default_rng(0).choice(rows, MOST_ROWS, p=weights / weights.sum())
-            weights = np.ones(MOST_ROWS)
+            rows, weights = priority_sample(weights, MOST_ROWS)
         changes = np.where(moved[rows, None], after[rows] - before[rows], np.nan)
         data = Examples(
             self._states.scale(before[rows]),

@@ -61,7 +61,7 @@ class Evidence:
     ) -> None:
         """Takes a table with only its actions scaled, and a mask of the columns that count."""
         self.table, self.scaling, self.index, self.task = table, scaling, index, task
-        self.discount = discount
+        self.discount, self.seen = discount, seen
         self.rewards, self.terminals = table.rewards[:, index], table.terminals[:, index]
         self.usable = usable = truly_labelled(table, index, task)
         firsts, self.starts_in_words = logged_starts(table, index)

@@ -7,6 +7,7 @@ import numpy as np
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.dynamics import EDGE, Dynamics, lacks_outcome
 from cds_jax.evaluation.evidence import ENSEMBLE, Act, Evidence
+from cds_jax.evaluation.support import Support
 from cds_jax.evaluation.verdict import Findings
 
 # In each member of the ensemble: so many rollouts, or more if they make fewer steps than these.
@@ -49,7 +50,9 @@ def discounted_returns(rewards: np.ndarray, alive: np.ndarray, discount: float) 
     return powers[:-1] @ (rewards * alive[:steps]) + beyond
 
 
-def _roll_out(model: Dynamics, evidence: Evidence, act: Act, learns_ending: bool) -> Findings:
+def _roll_out(
+    model: Dynamics, support: Support | None, evidence: Evidence, act: Act, learns_ending: bool
+) -> Findings:
     """Every policy meets the same starts and the same noise, so that their values compare."""
     task, discount, random = evidence.task, evidence.discount, np.random.default_rng(0)
     length = int(np.clip(HORIZONS / (1 - discount), 10, LONGEST))
@@ -60,14 +63,18 @@ def _roll_out(model: Dynamics, evidence: Evidence, act: Act, learns_ending: bool
         actions = act(states).astype(np.float32)
         scaled = evidence.scaling.scale_actions(actions)
         step = model.step(states, scaled, random)
-        row = states, actions, step.observations
+        after, strayed, going = step.observations, step.off_the_edge, alive[-1] >= ENDED
+        if support:
+            after[going], held = support.hold_back(after[going])
+            strayed[going] |= held
+        row = states, actions, after
         reward, ending = step.rewards[:, evidence.index], step.terminal_chances[:, evidence.index]
         if not learns_ending:
             ending = _label(evidence, "terminal", *row) if task.terminal else 0 * ending
         rewards.append(_label(evidence, "reward", *row) if task.reward else reward)
         alive.append(alive[-1] * (1.0 - ending))
-        visits.append((states, scaled, step.off_the_edge & (ending < 0.5)))
-        states = step.observations
+        visits.append((states, scaled, strayed & (ending < 0.5)))
+        states = after
         if alive[-1].max() < ENDED:
             break
 
@@ -93,4 +100,6 @@ def model_values(evidence: Sequence[Evidence], acts: Sequence[Act]) -> list[Find
     rewards, terminals = np.stack([_labels_to_learn(own) for own in evidence], axis=-1)
     model = Dynamics(evidence[0].table, rewards, terminals, ENSEMBLE)
     learned = ~np.isnan(terminals).all(axis=0)
-    return [_roll_out(model, *each) for each in zip(evidence, acts, learned, strict=True)]
+    has_gaps = any(own.coverage.has_gaps for own in evidence)
+    support = None if has_gaps else Support(evidence[0].table, evidence[0].seen)
+    return [_roll_out(model, support, *each) for each in zip(evidence, acts, learned, strict=True)]

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 import cds_jax as cds
+from cds_jax.evaluation.dynamics import priority_sample
 from cds_jax.evaluation.estimate import format_estimate
 from cds_jax.evaluation.memo import forget
 from tests.problems import line_tasks, tiny
 
-DISCOUNT, STEPS = 0.9, 20
+DISCOUNT, STEPS, CHANCE = 0.9, 20, np.random.default_rng()
 POLICIES = {
     "right": lambda x: np.clip(3 * (0.8 - x), -0.9, 0.9),
     "left": lambda x: np.clip(3 * (-0.5 - x), -0.9, 0.9),
@@ -39,8 +40,8 @@ def play(policy, noise, episodes, steps, seed=0):
     return [np.stack(x, axis=1).reshape(-1, 1) for x in (path[:-1], actions, path[1:])]
 
 
-def at_random(x, random=np.random.default_rng(1)):  # noqa: B008
-    return random.uniform(-1, 1, x.shape)
+def at_random(x):
+    return CHANCE.uniform(-1, 1, x.shape)
 
 
 def log_of(policy, noise=0.0, episodes=400):
@@ -65,7 +66,8 @@ def true_value(policy, noise, reward, terminal=None):
 
 
 @pytest.fixture(autouse=True)
-def _small_networks(monkeypatch):
+def _small_networks_and_seeded_logs(monkeypatch):
+    monkeypatch.setitem(globals(), "CHANCE", np.random.default_rng(1))
     monkeypatch.setattr("cds_jax.evaluation.fqe.HIDDEN", (32, 32))
     monkeypatch.setattr("cds_jax.evaluation.fqe.BATCH_SIZE", 64)
     monkeypatch.setattr("cds_jax.evaluation.dynamics.WIDTH", 32)
@@ -180,7 +182,7 @@ def test_scattered_states_get_a_model_that_learns_rewards_and_terminals(outcomes
         found = cds.estimate(
             lambda x, task, policy=policy: policy(x[:, :1]), [cds.Task("a", log)], discount=DISCOUNT
         )["tasks"]["a"]
-        assert found["method"] == "model" and found["reliable"]
+        assert found["method"] == "model" and found["reason"] is None
         assert found["value"] == pytest.approx(truth[name], abs=0.1 * np.ptp([*truth.values()]))
 
 
@@ -224,3 +226,37 @@ def test_a_run_without_an_environment_ends_with_an_estimate_that_the_report_show
             f"{found['tasks']['left']['value']:.6g}"
             in (tmp_path / f"report/{table}.csv").read_text()
         )
+
+
+def test_a_model_does_not_cut_through_a_wall_that_the_logs_never_touch():
+    """The logs fill a U. One policy goes round it, and the other heads straight across."""
+    random = np.random.default_rng(0)
+    places, moves = random.uniform(-1, 1, (2, 30_000, 2))
+    places[:400] = [-0.8, 0.8] + 0.1 * moves[400:800]
+    after = places + 0.05 * moves
+
+    def is_free(x):
+        return (abs(x).max(axis=1) < 1) & ((abs(x[:, 0]) > 0.5) | (x[:, 1] < -0.5))
+
+    def at_goal(x, action, after):
+        return (after > 0.6).all(axis=1)
+
+    def policy(x, task):
+        down, up = (x[:, :1] < 0) & (x[:, 1:] > -0.75), x[:, :1] > 0.75
+        detour = np.where(down, [0, -0.9], np.where(up, [0, 0.9], [0.9, 0]))
+        return detour if task == "round" else 0 * x + [0.9, 0]
+
+    kept = is_free(places) & is_free(after)
+    log = {"obs": places, "actions": moves, "next_obs": after}
+    own, rest = ({k: x[kept][part] for k, x in log.items()} for part in np.s_[:400, 400:])
+    tasks = [cds.Task(name, own, cost, at_goal) for name in ("round", "across")]
+    found = cds.estimate(policy, tasks, pool=rest, discount=0.996)["tasks"]
+    assert found["round"]["reliable"] and found["round"]["value"] == pytest.approx(-83, abs=8)
+    assert "leaves the data" in found["across"]["reason"] and found["across"]["value"] < -240
+
+
+def test_a_sample_of_a_large_log_repeats_no_row_and_keeps_the_share_of_a_small_log():
+    weights = np.append(np.full(100, 100.0), np.ones(90_000))
+    rows, kept = priority_sample(weights, 5_000)
+    assert len(set(rows)) == 5_000
+    assert kept[rows < 100].sum() / kept.sum() == pytest.approx(0.1, abs=0.01)
