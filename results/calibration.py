@@ -6,6 +6,8 @@ The rows go to calibration.csv, and the same command goes on where it stopped. G
 has d3rlpy, it adds the estimates of d3rlpy's FQE.
 """
 
+import dataclasses
+import functools
 import subprocess
 import sys
 import tempfile
@@ -21,10 +23,12 @@ import cds_jax as cds
 from cds_jax.data.relabel import relabel
 from cds_jax.data.task import resolve
 from cds_jax.domains import load_domain
+from cds_jax.domains.ogbench.catalog import DATASETS
 from cds_jax.evaluation.evidence import logged_starts
 from cds_jax.evaluation.model_values import discounted_returns
 from cds_jax.evaluation.rollouts import Episode, episode_seeds, roll_out
 from cds_jax.installation import commit
+from results.logged_starts import LoggedStarts
 from results.store import Record, grouped, read, replace
 from results.tables import text_table
 
@@ -35,6 +39,11 @@ def discounted_return(episode: Episode, discount: float) -> float:
     """A time limit does not end it."""
     alive = np.append(np.ones(len(episode.rewards)), not episode.terminated)
     return float(discounted_returns(np.array(episode.rewards), alive, discount))
+
+
+def played(policy: cds.Policy, task: cds.Task, count: int) -> list[float]:
+    episodes = roll_out(policy, task, episode_seeds(0, task.name, count, fresh=True))
+    return [discounted_return(episode, policy.record.config.discount) for episode in episodes]
 
 
 def peer_estimates(policy: cds.Policy, tasks: list[cds.Task], python: str) -> Iterator[float]:
@@ -60,16 +69,20 @@ def peer_estimates(policy: cds.Policy, tasks: list[cds.Task], python: str) -> It
 
 def measure(workdir: Path, count: int, python: str | None) -> Iterator[Record]:
     policy = cds.load_policy(workdir)
-    tasks, pool = load_domain(policy.record.config)
+    config = policy.record.config
+    tasks, pool = load_domain(config)
     started = time.perf_counter()
     found = cds.estimate(policy, tasks, pool=pool)
     seconds = time.perf_counter() - started
     peers = peer_estimates(policy, tasks, python) if python else None
     for task in tasks:
         own = found["tasks"][task.name]
-        episodes = roll_out(policy, task, episode_seeds(0, task.name, count, fresh=True))
-        returns = [discounted_return(episode, found["discount"]) for episode in episodes]
-        figures = {
+        returns, figures = played(policy, task, count), {}
+        if config.domain == "ogbench":
+            figures["from_evaluation_starts"] = np.mean(returns)
+            env = functools.partial(LoggedStarts, DATASETS[config.ogbench.dataset])
+            returns = played(policy, dataclasses.replace(task, env=env), count)
+        figures |= {
             "rollouts": np.mean(returns),
             "standard_error": np.std(returns, ddof=1) / np.sqrt(count),
             "estimate": own["value"],

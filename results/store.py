@@ -18,7 +18,7 @@ COLUMNS = {
     "added-task": "experiment seed run task score commit",
     "curves": "experiment variant seed step success episodes updates_per_second commit",
     "calibration": "experiment policy task rollouts standard_error estimate low high doubt d3rlpy "
-    "seconds commit",
+    "from_evaluation_starts seconds commit",
 }
 REPORTED = "runs", "weights", "divergence", "maze"
 Record = dict[str, str]
