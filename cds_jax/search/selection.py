@@ -9,6 +9,8 @@ from cds_jax.evaluation.summary import Summary, success_variance
 from cds_jax.evaluation.verdict import Verdict, may_be_biased
 from cds_jax.search.candidates import DEFAULT
 
+LEAST_GAIN = 0.02  # Of the distance from the default's estimate to the logged behaviour's.
+
 
 class Score(NamedTuple):
     measure: str
@@ -46,7 +48,9 @@ def _paired_lead(ours: Verdict, theirs: Verdict) -> tuple[float, str]:
     gains = [one - other for one, other in zip(ours["members"], theirs["members"], strict=True)]
     values = f"{ours['value']:,.4g}, and the default's is {theirs['value']:,.4g}"
     # The models' spread, and not the error of their mean, since they also share some errors.
-    noise = statistics.stdev(gains) + 1e-9
+    # Where they all agree, a slight gain is still not worth the risk of such an error.
+    least = LEAST_GAIN * (theirs["value"] - theirs["logged_value"])
+    noise = math.hypot(statistics.stdev(gains), least) + 1e-9
     return statistics.mean(gains) / noise, f"its estimated return is {values}"
 
 
@@ -81,8 +85,14 @@ def lead(summaries: Mapping[str, Summary], name: str, task: str) -> tuple[float,
 def choose_for(task: str, summaries: Mapping[str, Summary]) -> Choice:
     """The default, unless another leads it by more than a standard error."""
     leads = {name: lead(summaries, name, task) for name in summaries if name != DEFAULT}
-    best = max(leads, key=lambda name: leads[name][0], default=None)
-    if best is not None and leads[best][0] > 1:
+
+    def merit(name: str) -> float:
+        """Models agree most on the slightest changes, so their surest lead is not the best."""
+        found = _modelled(summaries[name], task)
+        return found["value"] if found else leads[name][0]
+
+    if ahead := [name for name in leads if leads[name][0] > 1]:
+        best = max(ahead, key=merit)
         return Choice(best, leads[best][1])
     if not _scores(summaries[DEFAULT], task):
         return Choice(DEFAULT, "neither rollouts nor a reliable estimate could tell")

@@ -49,12 +49,18 @@ def modelled(members, reason=NOISY):
         (estimated(0, NOISY), estimated(4), "default", "could tell"),
         (modelled([0, 50]), modelled([2, 53]), "other", "27.5, and the default's is 25"),
         (modelled([0, 50]), modelled([53, 2]), "default", "could tell"),
+        (modelled([500, 500], None), modelled([502, 502], None), "default", "noise"),
         (modelled([0, 0], None), modelled([9, 9], LEAVES_DATA), "default", "noise"),
     ],
 )
 def test_the_default_stays_unless_another_is_known_to_be_ahead(default, other, winner, reason):
     choice = choose_for("a", {"default": default, "other": other})
     assert choice.candidate == winner and reason in choice.reason
+
+
+def test_the_largest_of_the_clear_gains_in_a_model_wins():
+    members = {"default": [0, 0], "sure": [9, 9], "large": [60, 80], "unclear": [-99, 999]}
+    assert choose_for("a", {k: modelled(x) for k, x in members.items()}).candidate == "large"
 
 
 def test_finalists_complement_each_other():
