@@ -105,16 +105,14 @@ def main(experiment: str, folder: str, episodes: str, python: str | None = None)
             replace("calibration", measure(path.parent, int(episodes), python), **names)
 
 
-def _ranking(rows: list[Record], column: str) -> tuple[str, str]:
+def _ranking(rows: list[Record], column: str, against: str = "rollouts") -> tuple[str, str]:
     """The means over tasks of Spearman's correlation and of the first choice's regret.
 
     Regret is a share of the range of the task's rollouts. A task needs four policies to count.
     """
     figures = []
     for own in grouped("task", rows).values():
-        truth, guess = (
-            np.array([float(row[name]) for row in own]) for name in ("rollouts", column)
-        )
+        truth, guess = (np.array([float(row[name]) for row in own]) for name in (against, column))
         if len(own) >= FEWEST_RANKED and np.ptp(truth) and np.ptp(guess):
             regret = (truth.max() - truth[guess.argmax()]) / np.ptp(truth)
             figures.append((stats.spearmanr(truth, guess).statistic, regret))
@@ -124,21 +122,36 @@ def _ranking(rows: list[Record], column: str) -> tuple[str, str]:
     return f"{correlation:.2f}", f"{regret:.0%}"
 
 
+def _accuracy(rows: list[Record], ranges: dict[str, float]) -> tuple[str, str]:
+    """The mean error as a share of each task's range, and the intervals' coverage."""
+    if not rows:
+        return "", ""
+    errors = [abs(float(x["estimate"]) - float(x["rollouts"])) / ranges[x["task"]] for x in rows]
+    inside = [float(x["low"]) <= float(x["rollouts"]) <= float(x["high"]) for x in rows]
+    return f"{np.mean(errors):.0%}", f"{np.mean(inside):.0%}"
+
+
+def _lines(rows: list[Record]) -> Iterator[tuple[str, list[Record], tuple[str, ...]]]:
+    tasks = grouped("task", rows).items()
+    ranges = {task: np.ptp([float(x["rollouts"]) for x in own]) for task, own in tasks}
+    reliable = [x for x in rows if not x["doubt"]]
+    for label, own in (("all", rows), ("reliable", reliable)):
+        yield label, own, (*_ranking(own, "estimate"), *_accuracy(own, ranges))
+    if own := [x for x in reliable if x["from_evaluation_starts"]]:
+        ranking = _ranking(own, "estimate", "from_evaluation_starts")
+        yield "reliable, against other starts", own, (*ranking, "", "")
+    if peer := [x for x in rows if x["d3rlpy"]]:
+        for label, column in (("d3rlpy's", "d3rlpy"), ("ours on the same", "estimate")):
+            yield label, peer, (*_ranking(peer, column), "", "")
+
+
 def calibration(*experiments: str) -> str:
-    """Coverage is left out for an experiment marked with *, whose logs start elsewhere."""
-    table = [["experiment", "estimates", "count", "rank correlation", "regret", "coverage"]]
+    header = ["experiment", "estimates", "count", "rank correlation", "regret", "error", "coverage"]
+    table = []
     for name in experiments:
-        rows = read("calibration", experiment=name.rstrip("*"))
-        for label, own in (("all", rows), ("reliable", [x for x in rows if not x["doubt"]])):
-            inside = [float(x["low"]) <= float(x["rollouts"]) <= float(x["high"]) for x in own]
-            coverage = f"{np.mean(inside):.0%}" if own and not name.endswith("*") else ""
-            figures = f"{len(own)} of {len(rows)}", *_ranking(own, "estimate"), coverage
-            table.append([name.rstrip("*"), label, *figures])
-        if peer := [row for row in rows if row["d3rlpy"]]:
-            for label, column in (("d3rlpy's", "d3rlpy"), ("ours on the same", "estimate")):
-                figures = f"{len(peer)} of {len(rows)}", *_ranking(peer, column), ""
-                table.append([name.rstrip("*"), label, *figures])
-    return text_table(table[0], table[1:])
+        rows = read("calibration", experiment=name)
+        table += [[name, label, f"{len(x)} of {len(rows)}", *y] for label, x, y in _lines(rows)]
+    return text_table(header, table)
 
 
 if __name__ == "__main__":

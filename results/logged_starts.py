@@ -1,4 +1,4 @@
-"""OGBench's environments, with episodes that start as its logs do and not as its evaluation does."""
+"""OGBench's environments, with episodes that start as in its logs, not as in its evaluation."""
 
 from typing import Any
 
