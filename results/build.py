@@ -13,6 +13,7 @@ from cds_jax.domains.antmaze.maze import MAZES
 from results.added_task import added_task
 from results.blind_tuning import blind_tuning
 from results.calibration import calibration
+from results.estimate_cost import estimate_cost
 from results.curves import time_to_score
 from results.plans import plans
 from results.reference import settings
@@ -23,7 +24,7 @@ PAGES = [FOLDER.parent / "README.md", *sorted(FOLDER.parent.glob("docs/*.md"))]
 
 
 def rebuilt(page: Path) -> str:
-    others = added_task, blind_tuning, calibration, plans, settings, time_to_score
+    others = added_task, blind_tuning, calibration, estimate_cost, plans, settings, time_to_score
     tables = TABLES | {x.__name__: x for x in others}
 
     def table(marked: re.Match) -> str:
