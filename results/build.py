@@ -13,8 +13,8 @@ from cds_jax.domains.antmaze.maze import MAZES
 from results.added_task import added_task
 from results.blind_tuning import blind_tuning
 from results.calibration import calibration
-from results.estimate_cost import estimate_cost
 from results.curves import time_to_score
+from results.estimate_cost import estimate_cost
 from results.plans import plans
 from results.reference import settings
 from results.store import FOLDER, read

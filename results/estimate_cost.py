@@ -34,11 +34,10 @@ def main(name: str) -> None:
 
 
 def estimate_cost() -> str:
-    lines = [
-        [x["experiment"], x["training"], x["estimate"]]
-        + [f"{float(x['estimate']) / float(x['training']):.0%}"]
-        for x in read("estimate-cost")
-    ]
+    lines = []
+    for row in read("estimate-cost"):
+        share = float(row["estimate"]) / float(row["training"])
+        lines.append([row["experiment"], row["training"], row["estimate"], f"{share:.0%}"])
     return text_table(["seconds", "training", "estimate", "share"], lines)
 
 
