@@ -7,12 +7,14 @@ import numpy as np
 
 from cds_jax.domains.ogbench.catalog import Entry
 from cds_jax.domains.ogbench.env import drawing_from, make
+from cds_jax.errors import import_extra
 
 
 class LoggedStarts(gymnasium.Wrapper):
     """In any free cell of a maze, or with the cubes anywhere. A task's functions judge it."""
 
     def __init__(self, entry: Entry) -> None:
+        import_extra("ogbench", "ogbench", "The OGBench domain")  # It registers the environments.
         options = {} if entry.is_maze else {"mode": "data_collection"}
         limit = gymnasium.spec(entry.task_id(1)).max_episode_steps
         name = f"{entry.environment}-v0"
