@@ -139,7 +139,7 @@ def _lines(rows: list[Record]) -> Iterator[tuple[str, list[Record], tuple[str, .
         yield label, own, (*_ranking(own, "estimate"), *_accuracy(own, ranges))
     if own := [x for x in reliable if x["from_evaluation_starts"]]:
         ranking = _ranking(own, "estimate", "from_evaluation_starts")
-        yield "reliable, against other starts", own, (*ranking, "", "")
+        yield "reliable, evaluation starts", own, (*ranking, "", "")
     if peer := [x for x in rows if x["d3rlpy"]]:
         for label, column in (("d3rlpy's", "d3rlpy"), ("ours on the same", "estimate")):
             yield label, peer, (*_ranking(peer, column), "", "")
