@@ -14,7 +14,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import cast
+from typing import SupportsFloat, cast
 
 import numpy as np
 from scipy import stats
@@ -77,7 +77,8 @@ def measure(workdir: Path, count: int, python: str | None) -> Iterator[Record]:
     peers = peer_estimates(policy, tasks, python) if python else None
     for task in tasks:
         own = found["tasks"][task.name]
-        returns, figures = played(policy, task, count), {}
+        returns = played(policy, task, count)
+        figures: dict[str, SupportsFloat] = {}
         if config.domain == "ogbench":
             figures["from_evaluation_starts"] = np.mean(returns)
             env = functools.partial(LoggedStarts, DATASETS[config.ogbench.dataset])
@@ -94,7 +95,7 @@ def measure(workdir: Path, count: int, python: str | None) -> Iterator[Record]:
             "task": task.name,
             "doubt": (own["reason"] or "").partition(":")[0],
             "commit": commit(),
-            **{name: f"{value:.5g}" for name, value in figures.items()},
+            **{name: f"{float(value):.5g}" for name, value in figures.items()},
         }
 
 
