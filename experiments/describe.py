@@ -18,7 +18,9 @@ from cds_jax.errors import CdsError
 JSON = flags.DEFINE_bool("json", False, "Print one JSON object.")
 KEYS = flags.DEFINE_list("keys", [], "OURS=THEIRS pairs. A+B joins columns; OURS= ignores one.")
 MAX_BYTES = flags.DEFINE_integer("max_bytes", DEFAULT_MAX_BYTES, "Refuse more data than this.")
-CONTINUOUS = flags.DEFINE_bool("continuous_actions", False, "Accept integer actions as amounts.")
+CONTINUOUS = flags.DEFINE_bool("continuous_actions", False, "Take integer actions for amounts.")
+DISCRETE = flags.DEFINE_list("discrete", [], "The action columns that are choices: fan,mode.")
+ANGLES = flags.DEFINE_list("angles", [], "COLUMN=PERIOD pairs, such as roll=360.")
 MASK = flags.DEFINE_string("mask", None, "robomimic: the subset to read, such as train.")
 ENCODING = flags.DEFINE_string("encoding", None, "CSV: the text encoding, such as cp1252.")
 DELIMITER = flags.DEFINE_string("delimiter", None, r"CSV: the character between cells; \t is tab.")
@@ -34,6 +36,13 @@ def parse_keys(pairs: Sequence[str]) -> dict[str, str | list[str] | None]:
             raise CdsError(f"--keys has {pair!r}. Write pairs, as in --keys=observations=x+y.")
         keys[ours] = theirs.split("+") if "+" in theirs else theirs or None
     return keys
+
+
+def parse_angles(pairs: Sequence[str]) -> dict[str | int, float]:
+    try:
+        return {pair.rpartition("=")[0]: float(pair[pair.rindex("=") + 1 :]) for pair in pairs}
+    except ValueError as error:
+        raise CdsError("--angles needs a period for each, as in --angles=roll=360.") from error
 
 
 def main(argv: Sequence[str]) -> None:
@@ -53,6 +62,8 @@ def main(argv: Sequence[str]) -> None:
         delimiter=DELIMITER.value and DELIMITER.value.replace(r"\t", "\t"),
         decimal=DECIMAL.value,
         task=TASK.value,
+        discrete=DISCRETE.value,
+        angles=parse_angles(ANGLES.value),
     )
     summary = describe(dataset)
     print(json.dumps(summary) if JSON.value else format_description(summary))

@@ -1,26 +1,14 @@
 """Matches the columns of several datasets by name, so that they can stand in one table."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any
 
 from cds_jax.data.dataset import Dataset
+from cds_jax.data.kinds import reordered, share_kinds
 from cds_jax.errors import CdsError, listing
 
 VECTORS = {"observations": ("observations", "next_observations"), "actions": ("actions",)}
-
-
-def _namings(dataset: Dataset, field: str) -> tuple[tuple[str, ...], ...]:
-    """Each way in which a dataset may name its columns, the most specific first."""
-    if field == "actions":
-        return (dataset.action_names,)
-    from_layout = tuple(
-        key if math.prod(shape) == 1 else f"{key}[{index}]"
-        for key, shape in dataset.observation_layout
-        for index in range(math.prod(shape))
-    )
-    return dataset.observation_names, from_layout
 
 
 def column_names(datasets: Sequence[Dataset]) -> dict[str, Any]:
@@ -41,7 +29,7 @@ def _order(ours: Sequence[str], theirs: Sequence[str]) -> list[int] | None:
 
 def _match(field: str, owner: str, dataset: Dataset, model_owner: str, model: Dataset) -> Dataset:
     """`dataset` with the columns of `field` in the order of `model`, if both name them."""
-    pairs = zip(_namings(dataset, field), _namings(model, field), strict=True)
+    pairs = zip(dataset.namings(field), model.namings(field), strict=True)
     ours, theirs = next(filter(all, pairs), ((), ()))
     order = _order(ours, theirs)
     if order is None:
@@ -59,12 +47,12 @@ def _match(field: str, owner: str, dataset: Dataset, model_owner: str, model: Da
         return dataset
     changes = {name: getattr(dataset, name)[:, order] for name in VECTORS[field]}
     names = ["action_names"] if field == "actions" else ["observation_names", "observation_layout"]
-    changes |= {name: getattr(model, name) for name in names}
+    changes |= {name: getattr(model, name) for name in names} | reordered(dataset, field, order)
     note = f"Its {field} were put in the order of those of {model_owner}: {listing(theirs)}."
     return dataclasses.replace(dataset, **changes, notes=(*dataset.notes, note))
 
 
-def align(owners: Sequence[str], datasets: Sequence[Dataset]) -> list[Dataset]:
+def align_columns(owners: Sequence[str], datasets: Sequence[Dataset]) -> list[Dataset]:
     """Puts named columns in the order of the first dataset that names them.
 
     Args:
@@ -76,7 +64,7 @@ def align(owners: Sequence[str], datasets: Sequence[Dataset]) -> list[Dataset]:
     """
     aligned = list(datasets)
     for field in VECTORS:
-        named = [i for i, dataset in enumerate(aligned) if any(_namings(dataset, field))]
+        named = [i for i, dataset in enumerate(aligned) if any(dataset.namings(field))]
         for i in named[1:]:
             aligned[i] = _match(field, owners[i], aligned[i], owners[named[0]], aligned[named[0]])
         widths = [getattr(dataset, field).shape[1] for dataset in aligned]
@@ -87,3 +75,8 @@ def align(owners: Sequence[str], datasets: Sequence[Dataset]) -> list[Dataset]:
                     f"{widths[0]} wide. Data that is used together needs the same {field}."
                 )
     return aligned
+
+
+def align(owners: Sequence[str], datasets: Sequence[Dataset]) -> list[Dataset]:
+    """`align_columns`, after which all datasets also have the same choices, labels and angles."""
+    return share_kinds(owners, align_columns(owners, datasets))

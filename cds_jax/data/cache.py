@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from cds_jax.data.dataset import ROW_FIELDS, Dataset, concatenate
+from cds_jax.data.kinds import KIND_FIELDS
 from cds_jax.errors import CdsError, refuse_newer_format
 from cds_jax.storage.lease import POLL_SECONDS, Lease
 from cds_jax.storage.paths import AnyPath, cache_folder, reading, write_text, writing
@@ -55,11 +56,20 @@ def read_arrays(path: AnyPath) -> dict[str, np.ndarray]:
 
 def write_dataset(path: AnyPath, dataset: Dataset) -> None:
     columns = {name: getattr(dataset, name) for name in (*ROW_FIELDS, "episode_ends")}
+    if kinds := {name: value for name in KIND_FIELDS if (value := getattr(dataset, name))}:
+        columns["kinds"] = np.array(json.dumps(kinds))
     write_arrays(path, {name: column for name, column in columns.items() if column is not None})
 
 
 def read_dataset(path: AnyPath) -> Dataset:
     columns: dict = {"rewards": None, **read_arrays(path)}
+    for name, value in json.loads(str(columns.pop("kinds", "{}"))).items():
+        if isinstance(value, dict):  # JSON has turned its keys into text, and tuples into lists.
+            columns[name] = {
+                int(i): tuple(x) if isinstance(x, list) else x for i, x in value.items()
+            }
+        else:
+            columns[name] = tuple(value)
     return Dataset(**columns, source=str(path))
 
 

@@ -1,9 +1,12 @@
 """The one in-memory form of logged experience."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+
+from cds_jax.data.kinds import share_kinds
 
 # The keys of a dict observation in the order in which they were flattened, with their shapes.
 Layout = tuple[tuple[str, tuple[int, ...]], ...]
@@ -36,6 +39,14 @@ class Dataset:
             () for a single number, or (3, 4) for a matrix.
         source_rows: The row of the source, counted from 0, that each transition starts from.
             None if that is the transition's own number.
+        discrete_actions: The action columns that are choices, because the caller named them or
+            the file states it: by an integer or bool type, by its action space or with text.
+        action_labels: For each action column of text, its sorted labels. The column holds
+            indices into them.
+        action_angles: The period of each action column that the caller called an angle.
+        observation_angles: The same for the observations.
+        headers: What the source calls each column of the "observations", "actions" and
+            "rewards", where it has a name of its own. For messages; see `column_name`.
     """
 
     observations: np.ndarray
@@ -52,6 +63,11 @@ class Dataset:
     action_names: tuple[str, ...] = ()
     observation_shape: tuple[int, ...] | None = None
     source_rows: np.ndarray | None = None
+    discrete_actions: tuple[int, ...] = ()
+    action_labels: Mapping[int, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    action_angles: Mapping[int, float] = dataclasses.field(default_factory=dict)
+    observation_angles: Mapping[int, float] = dataclasses.field(default_factory=dict)
+    headers: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.observations)
@@ -71,6 +87,33 @@ class Dataset:
     def episode_ids(self) -> np.ndarray:
         """The episode of each row, counted from 0."""
         return np.cumsum(self.episode_ends) - self.episode_ends
+
+    def namings(self, field: str) -> tuple[tuple[str, ...], ...]:
+        """Each way in which the "observations" or "actions" may be named, most specific first."""
+        if field == "actions":
+            return (self.action_names,)
+        from_layout = tuple(
+            key if math.prod(shape) == 1 else f"{key}[{index}]"
+            for key, shape in self.observation_layout
+            for index in range(math.prod(shape))
+        )
+        return self.observation_names, from_layout
+
+    def own_names(self, field: str) -> tuple[str, ...]:
+        """The source's name for each column of the "observations", "actions" or "rewards"."""
+        if field == "rewards":
+            return self.headers.get(field, ())
+        width = getattr(self, field).shape[1]
+        namings = (self.headers.get(field, ()), *self.namings(field))
+        return next((names for names in namings if len(names) == width), ())
+
+    def column_name(self, field: str, index: int = 0) -> str:
+        """A column for a message: by its own name, such as TT101, or else as "observation 3"."""
+        if names := self.own_names(field.removeprefix("next_")):
+            return "the next " * field.startswith("next_") + names[index]
+        noun = field.removesuffix("s").replace("_", " ")
+        is_single = field == "rewards" or getattr(self, field).shape[1] == 1
+        return f"the {noun}" if is_single else f"{noun} {index}"
 
     def rows_in_source(self, rows: np.ndarray) -> np.ndarray:
         """Where these transitions stand in the source, for messages."""
@@ -92,6 +135,7 @@ class Dataset:
 
 def concatenate(datasets: Sequence[Dataset]) -> Dataset:
     """Joins datasets of one width, keeping the columns that all of them have."""
+    datasets = share_kinds([dataset.source for dataset in datasets], datasets)
     columns: dict = {}
     for name in (*ROW_FIELDS, "episode_ends"):
         parts = [getattr(dataset, name) for dataset in datasets]

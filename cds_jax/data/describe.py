@@ -1,5 +1,6 @@
 """What a dataset holds, and what is odd in it."""
 
+import itertools
 import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -9,10 +10,11 @@ import numpy as np
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.episodes import blocks, episode_lengths, mean_and_variance
 from cds_jax.data.glitches import find_outliers
+from cds_jax.errors import listing
 
 # A step this many times the 99th percentile of all steps looks like a reset that nothing marks.
 JUMP_FACTOR = 10.0
-SHOWN_DIMENSIONS = 12
+SHOWN_DIMENSIONS, SHOWN_NAMES = 12, 60
 
 
 def _range(values: np.ndarray) -> dict[str, float]:
@@ -20,10 +22,12 @@ def _range(values: np.ndarray) -> dict[str, float]:
     return {"min": values.min().item(), "mean": float(mean), "max": values.max().item()}
 
 
-def _by_dimension(vectors: np.ndarray) -> dict[str, Any]:
+def _by_dimension(dataset: Dataset, field: str) -> dict[str, Any]:
+    vectors = getattr(dataset, field)
     mean, variance = mean_and_variance(vectors)
     return {
         "size": vectors.shape[1],
+        "names": list(dataset.own_names(field)),
         "min": vectors.min(axis=0).tolist(),
         "mean": mean.tolist(),
         "max": vectors.max(axis=0).tolist(),
@@ -52,13 +56,12 @@ def _oddities(dataset: Dataset, summary: Mapping[str, Any]) -> Iterator[str]:
     for name in ("observations", "actions"):
         constant = np.equal(summary[name]["min"], summary[name]["max"])
         if constant.any():
-            yield f"Dimensions of the {name} that never change: {_indices(constant)}."
+            own = list(itertools.compress(summary[name]["names"], constant))
+            which = listing(own) or _indices(constant)
+            yield f"Dimensions of the {name} that never change: {which}."
     for outliers in find_outliers(dataset):
         verdict = "a glitch, which training leaves out" if outliers.is_glitch else "a rare event"
         yield f"Far from all other values, like {verdict}: {outliers.describe(dataset)}."
-    actions = dataset.actions
-    if all((actions[block] % 1 == 0).all() for block in blocks(len(dataset))):
-        yield "Every action is a whole number. If they stand for choices, learning will fail."
 
     std = np.array(summary["observations"]["std"])
     varying = std[np.not_equal(summary["observations"]["min"], summary["observations"]["max"])]
@@ -78,6 +81,17 @@ def _oddities(dataset: Dataset, summary: Mapping[str, Any]) -> Iterator[str]:
         yield "Most rows are terminal. Check that the flag is not inverted."
 
 
+def _kinds(dataset: Dataset) -> Iterator[str]:
+    for index in dataset.discrete_actions:
+        levels = dataset.action_labels.get(index) or np.unique(dataset.actions[:, index])
+        words = [level if isinstance(level, str) else f"{level:g}" for level in levels]
+        yield f"{dataset.column_name('actions', index)} is a choice among {listing(words)}."
+    periods = {"observations": dataset.observation_angles, "actions": dataset.action_angles}
+    for field, by_column in periods.items():
+        for index, period in by_column.items():
+            yield f"{dataset.column_name(field, index)} is an angle with a period of {period:g}."
+
+
 def describe(dataset: Dataset) -> dict[str, Any]:
     """Sizes, ranges, returns, episode lengths and oddities, as plain values that JSON can hold."""
     summary: dict[str, Any] = {
@@ -87,13 +101,14 @@ def describe(dataset: Dataset) -> dict[str, Any]:
         "terminals": int(np.count_nonzero(dataset.terminals)),
         "observation_layout": [[name, list(shape)] for name, shape in dataset.observation_layout],
         **dict.fromkeys(["observations", "actions", "rewards", "returns", "episode_lengths"]),
+        "kinds": list(_kinds(dataset)),
         "notes": list(dataset.notes),
         "oddities": ["There are no transitions."],
     }
     if not len(dataset):
         return summary
-    summary["observations"] = _by_dimension(dataset.observations)
-    summary["actions"] = _by_dimension(dataset.actions)
+    summary["observations"] = _by_dimension(dataset, "observations")
+    summary["actions"] = _by_dimension(dataset, "actions")
     summary["episode_lengths"] = _range(episode_lengths(dataset.episode_ends))
     if dataset.rewards is not None:
         summary["rewards"] = _range(dataset.rewards)
@@ -102,12 +117,12 @@ def describe(dataset: Dataset) -> dict[str, Any]:
     return summary
 
 
-def _table_row(label: str, *values: float | str) -> str:
+def _table_row(label: str, *values: float | str) -> tuple[str, str]:
     cells = [f"{value:>12}" if isinstance(value, str) else f"{value:12.5g}" for value in values]
-    return f"{label:<20}{''.join(cells)}"
+    return label, "".join(cells)
 
 
-def _table(summary: Mapping[str, Any]) -> Iterator[str]:
+def _table(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     yield _table_row("", "min", "mean", "max")
     for name in ("episode_lengths", "returns", "rewards"):
         if summary[name]:
@@ -115,9 +130,10 @@ def _table(summary: Mapping[str, Any]) -> Iterator[str]:
     for name in ("observations", "actions"):
         low, mean, high = (summary[name][statistic] for statistic in ("min", "mean", "max"))
         yield _table_row(f"{name} ({len(low)})", min(low), sum(mean) / len(mean), max(high))
-        if 1 < len(low) <= SHOWN_DIMENSIONS:
-            for index, values in enumerate(zip(low, mean, high, strict=True)):
-                yield _table_row(f"  {index}", *values)
+        own = summary[name]["names"]
+        if len(low) <= SHOWN_NAMES if own else 1 < len(low) <= SHOWN_DIMENSIONS:
+            for label, *values in zip(own or range(len(low)), low, mean, high, strict=True):
+                yield _table_row(f"  {label}", *values)
 
 
 def format_description(summary: Mapping[str, Any]) -> str:
@@ -125,9 +141,12 @@ def format_description(summary: Mapping[str, Any]) -> str:
     counts = [f"{name}: {summary[name]:,}" for name in ("transitions", "episodes", "terminals")]
     lines = [summary["source"], ", ".join(counts)]
     if summary["transitions"]:
-        lines += ["", *_table(summary)]
+        rows = list(_table(summary))
+        width = max(20, *(len(label) for label, _ in rows))
+        lines += ["", *(label.ljust(width) + cells for label, cells in rows)]
     sections = {
         "Observation layout": [f"{n} {tuple(shape)}" for n, shape in summary["observation_layout"]],
+        "Choices and angles": summary["kinds"],
         "Notes from reading": summary["notes"],
         "Oddities": summary["oddities"],
     }

@@ -142,11 +142,6 @@ def _columns(dataset: Dataset, field: str) -> np.ndarray:
     return getattr(dataset, field).reshape(len(dataset), -1)
 
 
-def _column_name(dataset: Dataset, field: str, index: int) -> str:
-    noun = field.removesuffix("s").replace("_", " ")
-    return f"the {noun}" if _columns(dataset, field).shape[1] == 1 else f"{noun} {index}"
-
-
 def _outliers_of_column(dataset: Dataset, field: str, index: int) -> Iterator[Outliers]:
     values, (named_gap, glitch_gap) = _columns(dataset, field)[:, index], GAPS[field]
     usual, widest = None, 0.0
@@ -166,7 +161,7 @@ def _outliers_of_column(dataset: Dataset, field: str, index: int) -> Iterator[Ou
                     continue
         usual = usual or (float(values[inside].min()), float(values[inside].max()))
         widest = gap if is_glitch else widest
-        yield Outliers(_column_name(dataset, field, index), rows, values[rows[0]], usual, is_glitch)
+        yield Outliers(dataset.column_name(field, index), rows, values[rows[0]], usual, is_glitch)
 
 
 def find_outliers(dataset: Dataset, rewards: bool = True) -> list[Outliers]:
@@ -178,5 +173,6 @@ def find_outliers(dataset: Dataset, rewards: bool = True) -> list[Outliers]:
         outliers
         for field in fields
         for index in _suspect_columns(_columns(dataset, field))
+        if not (field == "actions" and index in dataset.action_labels)  # A label has no size.
         for outliers in _outliers_of_column(dataset, field, index)
     ]

@@ -41,7 +41,6 @@ def test_sizes_ranges_and_returns():
     [
         ({"observations": np.c_[np.ones((5, 2)), range(5), np.ones(5)]}, "never change: 0-1, 3."),
         ({"observations": np.c_[range(5), range(5)] * [1e-3, 1e3]}, "scales"),
-        ({"actions": [0.0, 1, 2, 1, 0]}, "whole number"),
         ({"rewards": np.zeros(5)}, "Every reward is 0"),
         ({"terminals": [1, 1, 0, 1, 1]}, "inverted"),
     ],

@@ -73,10 +73,9 @@ def _scalar(columns: Columns, name: str) -> bool:
 
 
 def _d3rlpy_1(columns: Columns) -> Log:
-    if _scalar(columns, "discrete_action"):
-        raise CdsError("'discrete_action' is set, and discrete actions are not supported.")
+    choices = frozenset(["actions"] if _scalar(columns, "discrete_action") else [])
     note = "It has no version, and d3rlpy before 1.0 logged each reward one row late. Check them."
-    return Log({"": columns}, notes=() if "version" in columns else (note,))
+    return Log({"": columns}, notes=() if "version" in columns else (note,), choices=choices)
 
 
 def _d3rlpy_2(columns: Columns) -> Log:

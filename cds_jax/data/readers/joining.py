@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from cds_jax.data.alignment import align, column_names
+from cds_jax.data.alignment import align_columns, column_names
 from cds_jax.data.dataset import ROW_FIELDS, Dataset
+from cds_jax.data.kinds import KIND_FIELDS, share_kinds
 from cds_jax.errors import CdsError, listing
 
 # How many files a note names, and how many notes of one kind are given in full.
@@ -66,6 +67,16 @@ def _without_rows(dataset: Dataset) -> Dataset:
     return dataclasses.replace(dataset, **empty, source_rows=None)
 
 
+def _kinds(files: Sequence[Dataset], actions: Sequence[np.ndarray]) -> dict[str, Any]:
+    """The choices, labels and angles of all files. Renumbers the labels in `actions` to match."""
+    views = [dataclasses.replace(f, actions=own) for f, own in zip(files, actions, strict=True)]
+    shared = share_kinds([file.source for file in files], views)
+    for own, file in zip(actions, shared, strict=True):
+        if file.actions is not own:
+            own[...] = file.actions
+    return {name: getattr(shared[0], name) for name in KIND_FIELDS}
+
+
 def join(loaded: Iterable[tuple[Dataset, int]], name: str | None = None) -> Dataset:
     """Puts datasets one after another. Each ends on an episode's end, so none runs into the next.
 
@@ -78,9 +89,10 @@ def join(loaded: Iterable[tuple[Dataset, int]], name: str | None = None) -> Data
     buffers: dict[str, bytearray] = collections.defaultdict(bytearray)
     files: list[Dataset] = []
     models: list[Dataset] = []  # The first file, and any that is the first to name its columns.
-    offset = 0
+    lengths, offset = [], 0
     for dataset, rows in loaded:
-        dataset = align([d.source for d in (*models, dataset)], [*models, dataset])[-1]
+        dataset = align_columns([d.source for d in (*models, dataset)], [*models, dataset])[-1]
+        lengths.append(len(dataset))
         files.append(_without_rows(dataset))
         if not models or column_names(models) != column_names([*models, dataset]):
             models.append(files[-1])
@@ -100,6 +112,7 @@ def join(loaded: Iterable[tuple[Dataset, int]], name: str | None = None) -> Data
     return dataclasses.replace(
         files[0],
         **fields,
+        **_kinds(files, np.split(fields["actions"], np.cumsum(lengths)[:-1])),
         infos=_infos(files),
         source=name or listing([file.source for file in files], SHOWN),
         notes=tuple(_notes(files)),

@@ -146,8 +146,10 @@ def _finish(
     if not layout and isinstance(name := keys["observations"], str) and name in features:
         fits = math.prod(features[name].shape) == dataset.sizes[0]
         layout = ((name, features[name].shape),) if fits else ()
+    joints = {"observations": observation_names, "actions": action_names}
     return dataclasses.replace(
         dataset,
+        headers={**dataset.headers, **{field: names for field, names in joints.items() if names}},
         observation_layout=layout,
         observation_names=observation_names,
         action_names=action_names or dataset.action_names,

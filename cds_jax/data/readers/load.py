@@ -7,6 +7,7 @@ from typing import Any
 
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.images.dataset import shard_paths
+from cds_jax.data.kinds import declare
 from cds_jax.data.readers.arrays import read_arrays
 from cds_jax.data.readers.formats import OpenLog, open_source, refuse_task
 from cds_jax.data.readers.joining import join
@@ -32,6 +33,8 @@ def load_dataset(
     delimiter: str | None = None,
     decimal: str | None = None,
     task: str | None = None,
+    discrete: Sequence[str | int] = (),
+    angles: Mapping[str | int, float] | None = None,
 ) -> Dataset:
     """Reads logged experience. The result's `notes` list what was repaired or assumed.
 
@@ -45,17 +48,24 @@ def load_dataset(
         max_bytes: A source that declares more data than this is refused before it is read.
             Several files count together.
         infos: Further columns to keep in `Dataset.infos`, such as "infos/qpos".
-        continuous_actions: Accepts actions stored as integers, as amounts and not as choices.
+        continuous_actions: Takes actions stored as integers for amounts, and not for choices.
         mask: For robomimic, the subset of demonstrations to read, such as "train".
         encoding: For CSV, the text encoding if it is not Unicode, such as "cp1252".
         delimiter: For CSV, the character between cells. Found from the header by default.
         decimal: For CSV, "." or ",". Found from the numbers by default.
         task: For LeRobot, the task whose episodes to read, in the words of the folder's metadata.
+        discrete: The action columns that are choices, by name or by number from 0.
+        angles: The period of each column that wraps round, as in `{"roll": 360}`. A name picks
+            the column among the observations and the actions. A number is an action column, and
+            "observation.3" is an observation column.
 
     Raises:
         CdsError: If the source is missing, damaged, ambiguous or unfit to learn from.
     """
+    if not isinstance(angles or {}, Mapping):
+        raise CdsError(f"angles is {angles!r}. Give each its period, as in angles={{'roll': 360}}.")
     options = Options(
+        discrete=(discrete,) if isinstance(discrete, str | int) else tuple(discrete),
         keys=keys or {},
         max_bytes=max_bytes,
         infos=(infos,) if isinstance(infos, str) else tuple(infos),
@@ -66,6 +76,12 @@ def load_dataset(
         decimal=decimal,
         task=task,
     )
+    dataset = _load_all(source, options)
+    with naming(dataset.source):
+        return declare(dataset, options.discrete, angles or {})
+
+
+def _load_all(source: Source, options: Options) -> Dataset:
     if isinstance(source, Dataset | Mapping):
         return _load(source, options)[0]
     if not isinstance(source, str | os.PathLike | list | tuple):

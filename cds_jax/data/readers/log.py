@@ -35,6 +35,7 @@ class Options:
     max_bytes: int = DEFAULT_MAX_BYTES
     infos: tuple[str, ...] = ()
     continuous_actions: bool = False
+    discrete: tuple[str | int, ...] = ()
     mask: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
@@ -140,6 +141,7 @@ class Log:
         keys: What the format's columns mean, where their names alone would mislead.
         finish: Adds to the dataset what only this format knows, such as the names of joints.
         source_length: The rows of the whole source, if `parts` hold only some of them.
+        choices: The columns that the format declares to be discrete, whatever their type.
     """
 
     parts: Mapping[str, Columns]
@@ -150,6 +152,7 @@ class Log:
     keys: Keys = dataclasses.field(default_factory=dict)
     finish: Callable[[Dataset], Dataset] | None = None
     source_length: int | None = None
+    choices: frozenset[str] = frozenset()
 
     @property
     def is_episodic(self) -> bool:

@@ -16,6 +16,7 @@ from cds_jax.data.readers.log import Log, Options, images, reading
 from cds_jax.errors import CdsError, import_extra
 
 _ID = re.compile(r"(?:[-\w]+/)*[-\w]+-v\d+")
+_DISCRETE = ("Discrete", "MultiDiscrete", "MultiBinary")
 _HDF5, _METADATA = "main_data.hdf5", "metadata.json"
 
 
@@ -97,4 +98,5 @@ def open_minari(data: pathlib.Path, options: Options) -> Iterator[Log]:
             if space.get("dtype") == "uint8" and len(space.get("shape", ())) > 1
         }
         parts = {label: {**columns, **refused} for label, columns in log.parts.items()}
-        yield dataclasses.replace(log, parts=parts)
+        choices = frozenset(name for name, x in spaces.items() if x.get("type") in _DISCRETE)
+        yield dataclasses.replace(log, parts=parts, choices=choices)

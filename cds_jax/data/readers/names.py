@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from cds_jax.data.readers import words
 from cds_jax.data.readers.layout import natural_order
-from cds_jax.data.readers.log import Keys
+from cds_jax.data.readers.log import Columns, Keys
 from cds_jax.data.readers.words import plain
 from cds_jax.errors import CdsError, listing, unknown
 
@@ -284,6 +284,19 @@ def action_names(members: Members, widths: Sequence[int]) -> tuple[str, ...]:
         for entry, width in zip(entries, widths, strict=True)
         for index in range(width)
     )
+
+
+def headers(chosen: Mapping[str, Columns]) -> dict[str, tuple[str, ...]]:
+    """The file's name for each flat column, unless that says no more than ours."""
+    return {
+        role: tuple(
+            name if column.width == 1 else f"{name}[{index}]"
+            for name, column in chosen[role].items()
+            for index in range(column.width)
+        )
+        for role in ("observations", "actions", "rewards")
+        if any(plain(name) not in SPELLINGS[role] for name in chosen.get(role, ()))
+    }
 
 
 def is_known(name: str, keys: Keys) -> bool:

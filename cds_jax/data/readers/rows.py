@@ -47,6 +47,7 @@ class Steps:
         cuts: True where the following row is not the next step, whatever the flags say: at the
             end of an environment's rows, at a ring buffer's seam and before unwritten rows.
         is_stacked: Whether the source had an axis of environments or episodes.
+        kinds: The fields of `Dataset` that name the columns and say which are choices.
     """
 
     arrays: dict[str, np.ndarray]
@@ -63,6 +64,7 @@ class Steps:
     source_rows: np.ndarray | None = None
     cuts: np.ndarray | None = None
     is_stacked: bool = False
+    kinds: dict = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.arrays["actions"])

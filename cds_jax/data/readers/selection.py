@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cds_jax.data.readers.log import Column, Columns, Log, Options, images
+from cds_jax.data.readers.log import Column, Columns, Log, images
 from cds_jax.data.readers.names import LABELS, VECTORS, Members, or_ignore
-from cds_jax.errors import CdsError, listing
+from cds_jax.errors import CdsError
 
 NUMERIC_KINDS = "biuf"
 
@@ -62,7 +62,7 @@ def select(columns: Columns, roles: Mapping[str, Members]) -> Selection:
     return chosen
 
 
-def check_kinds(chosen: Selection, options: Options) -> None:
+def check_kinds(chosen: Selection) -> None:
     """Refuses what cannot be learned from, by shape and type alone."""
     for role, members in chosen.items():
         for name, column in members.items():
@@ -83,11 +83,6 @@ def check_kinds(chosen: Selection, options: Options) -> None:
                 f"{name!r} has shape {column.shape}, as if episodes or environments were stacked. "
                 "Put one episode after another, with one row for each step."
             )
-    if not options.continuous_actions and all(c.dtype.kind != "f" for c in actions.values()):
-        raise CdsError(
-            f"the actions ({listing(list(actions))}) are integers from row 0 on, and discrete "
-            "actions are not supported. If they are amounts, pass continuous_actions=True."
-        )
 
 
 def check_shapes(chosen: Selection, first: Selection) -> None:

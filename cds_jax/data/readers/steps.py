@@ -9,8 +9,16 @@ import numpy as np
 
 from cds_jax.data.readers import axes, buffers, unwritten
 from cds_jax.data.readers.gathering import Locate, Parts, gather, gather_info, refuse_row
+from cds_jax.data.readers.labels import encode_labels, typed_choices
 from cds_jax.data.readers.log import Column, Columns, Keys, Log, Options, locate, naming
-from cds_jax.data.readers.names import CLOCKS, OPTIONAL, Members, action_names, assign_roles
+from cds_jax.data.readers.names import (
+    CLOCKS,
+    OPTIONAL,
+    Members,
+    action_names,
+    assign_roles,
+    headers,
+)
 from cds_jax.data.readers.rows import Steps
 from cds_jax.data.readers.selection import (
     NUMERIC_KINDS,
@@ -98,8 +106,6 @@ def _select_parts(log: Log, roles: Roles, options: Options, at: Locate) -> dict[
             if "step" in chosen:
                 chosen["step"] = {n: as_seconds(n, c, at) for n, c in chosen["step"].items()}
             parts[label] = chosen
-            check_kinds(chosen, options)
-            check_shapes(chosen, next(iter(parts.values())))
     if not parts:
         raise CdsError("it holds no rows.")
     return parts
@@ -179,6 +185,11 @@ def read_steps(log: Log, options: Options) -> Steps:
     at = grid.locate if grid else functools.partial(locate, log.lines)
     _drop_unfit(roles, log, options.keys, grid is not None)
     parts = _select_parts(log, roles, options, at)
+    labels = encode_labels(parts, roles["actions"], options, at)
+    for label, chosen in parts.items():
+        with naming(label):
+            check_kinds(chosen)
+            check_shapes(chosen, next(iter(parts.values())))
     if grid and grid.spare_axis is not None and "next_observations" not in roles:
         parts[""]["next_observations"] = {
             name: grid.flatten(stored[0][name], shift=1) for name in roles["observations"]
@@ -195,6 +206,11 @@ def read_steps(log: Log, options: Options) -> Steps:
     notes += note_doubtful_shapes(columns, roles, options.keys)
 
     steps, faulty = _gather_steps(log, roles, parts, options, at, notes)
+    steps.kinds = {
+        "discrete_actions": tuple(sorted({*labels, *typed_choices(parts, log, options)})),
+        "action_labels": labels,
+        "headers": headers(next(iter(parts.values()))),
+    }
     spare = {} if log.is_episodic else {n: c for n, c in stored[0].items() if n not in used}
     counts = buffers.read_counts(spare, grid.shape if grid else ())
     _keep_written(steps, faulty, grid, counts, options.keys)

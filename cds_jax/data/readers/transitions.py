@@ -70,4 +70,5 @@ def to_dataset(steps: Steps, options: Options, source: str) -> Dataset:
         action_names=steps.action_names,
         observation_shape=steps.observation_shape,
         source_rows=source_rows,
+        **steps.kinds,
     )

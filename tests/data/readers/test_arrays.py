@@ -144,7 +144,6 @@ def test_dict_observations_are_flattened_in_sorted_order():
         ({"rewards": np.ones((5, 2))}, r"'rewards' has shape \(5, 2\)"),
         ({"rewards": list("abcde")}, "'rewards' holds <U1"),
         ({"actions": [[0.5]] * 3 + [[0.5, 1]] * 2}, r"'actions' has shape \(2,\) in row 3"),
-        ({"actions": [0, 1, 2, 1, 0]}, "discrete actions"),
         ({"actions": np.ones((5, 100, 2))}, "as if episodes or environments were stacked"),
         ({"terminals": [0, 0.5, 0, 0, 1]}, "'terminals' is 0.5 in row 1, where 0 or 1"),
         ({"next_observations": np.ones((5, 3))}, "2 wide but the next observations 3"),

@@ -55,7 +55,6 @@ def test_a_single_trajectory(write):
         ({"indices": [-1]}, "'indices' falls"),
         ({"obs": np.zeros(6)}, "one observation more"),
         ({"obs": np.array([Unpickled()] * 7)}, "'obs' is pickled"),
-        ({"acts": np.arange(5)}, "discrete"),
     ],
 )
 def test_files_that_do_not_fit(write, changes, message):

@@ -124,14 +124,13 @@ def test_decimal_marks(load_text, cells, options, expected):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("obs;action\n1,234;1,500\n", "'obs' is '1,234' in line 2, which may .* decimal="),
+        ("obs;action\n1,234;1,500\n", "is '1,...' in line 2, which may .* decimal="),
         ("obs;action\n1.234;0,5\n", "'obs' is '1.234' in line 2, which may"),
         ("obs;action\n0,5;0,5\n0.5;0,5\n", "'0.5' in line 3, but the decimal mark is ','"),
         ("obs,action\n1,5,0,5\n", "line 2.* has 4 of 2 cells.*Decimal commas"),
         ("title\nobs,action\n\n1,0.5\n2,0.5\nnan,0.5\n", "'obs' is nan in line 6"),
         ("obs,action\n1,0.5\n2,\n", "'action' is empty in line 3"),
         ("obs,action\n1,(0.5)\n2,(0.5)\n", r"'action' is '\(0.5\)' in line 2"),
-        ("obs,action\n1,0\n2,1\n", "discrete actions"),
         ("obs,action\n[1 2],0.5\n[1],0.5\n", "'obs' has 1 entries in line 3"),
         ("obs_0,obs_2,action\n1,2,0.5\n", "obs_0, obs_2 skip"),
         ("obs,obs,action\n1,2,0.5\n", "2 columns are named 'obs'"),

@@ -1,0 +1,72 @@
+"""Action columns that the file states to be choices, by their type or by holding text."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+
+from cds_jax.data.readers.log import Column, Log, Options
+from cds_jax.data.readers.names import Members
+from cds_jax.data.readers.selection import Selection
+from cds_jax.errors import CdsError
+
+MOST_LABELS = 10_000
+_TEXT_KINDS = "UST"
+# Such a cell may be a number with a unit or a slip of the pen, and so may all the others.
+_AMOUNT = re.compile(r"\W*\d|\W*(nan|inf)$", re.IGNORECASE)
+
+
+def _encode(
+    name: str, pieces: list[Column], is_named: bool, locate: Callable[[int], str]
+) -> tuple[tuple[str, ...], list[Column]]:
+    """The sorted labels of a column of text, and each piece of it as indices into them."""
+    cells = np.concatenate([piece.load(name).reshape(-1) for piece in pieces])
+    cells = np.strings.decode(cells, "utf-8", "replace") if cells.dtype.kind == "S" else cells
+    found, indices = np.unique(np.strings.strip(cells), return_inverse=True)
+    labels = tuple(found[: MOST_LABELS + 1].tolist())
+    if not is_named and any(map(_AMOUNT.match, labels)):
+        problem = pieces[0].problem or f"{name!r} holds text. Save it as numbers."
+        raise CdsError(f"{problem} If it holds labels, pass discrete=[{name!r}].")
+    if not labels[0]:
+        raise CdsError(f"{name!r} is empty in {locate(int(np.argmin(indices)))}. Fill it in.")
+    if len(labels) > MOST_LABELS:
+        raise CdsError(f"{name!r} holds more than {MOST_LABELS:,} labels. Is it the right column?")
+    stops = np.cumsum([piece.shape[0] for piece in pieces])
+    return labels, [Column.of(piece) for piece in np.split(indices, stops[:-1])]
+
+
+def _places(columns: Mapping[str, Column]) -> Iterator[tuple[str, Column, range]]:
+    left = 0
+    for name, column in columns.items():
+        yield name, column, range(left, left + column.width)
+        left += column.width
+
+
+def encode_labels(
+    parts: Mapping[str, Selection], entries: Members, options: Options, locate: Callable[[int], str]
+) -> dict[int, tuple[str, ...]]:
+    """Replaces the action columns of text in `parts` by indices, and returns their labels."""
+    labels = {}
+    named = {str(reference).casefold() for reference in options.discrete}
+    for name, column, places in list(_places(next(iter(parts.values()))["actions"])):
+        pieces = [part["actions"][name] for part in parts.values()]
+        if column.width == 1 and all(piece.dtype.kind in _TEXT_KINDS for piece in pieces):
+            aliases = {name.casefold(), entries[name].casefold(), str(places[0])}
+            labels[places[0]], pieces = _encode(name, pieces, bool(aliases & named), locate)
+            for part, piece in zip(parts.values(), pieces, strict=True):
+                part["actions"][name] = piece
+    return labels
+
+
+def typed_choices(parts: Mapping[str, Selection], log: Log, options: Options) -> list[int]:
+    """The action columns that are stored as integers or flags, or that the format calls choices."""
+    if options.continuous_actions:
+        return []
+    kinds = "biu" if log.lines is None else "b"  # Text has no types: 50 may well be an amount.
+    return [
+        index
+        for name, _, places in _places(next(iter(parts.values()))["actions"])
+        if name in log.choices
+        or all(p["actions"][name].dtype.kind in kinds for p in parts.values())
+        for index in places
+    ]
