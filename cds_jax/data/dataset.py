@@ -40,13 +40,16 @@ class Dataset:
         source_rows: The row of the source, counted from 0, that each transition starts from.
             None if that is the transition's own number.
         discrete_actions: The action columns that are choices, because the caller named them or
-            the file states it: by an integer or bool type, by its action space or with text.
+            the file states it: by its action space or with text.
+        integer_actions: The action columns that are stored with an integer or bool type. They may
+            be choices, or amounts such as a servo's ticks.
         action_labels: For each action column of text, its sorted labels. The column holds
             indices into them.
         action_angles: The period of each action column that the caller called an angle.
         observation_angles: The same for the observations.
         headers: What the source calls each column of the "observations", "actions" and
             "rewards", where it has a name of its own. For messages; see `column_name`.
+        files: The absolute paths of the files or folders that were read.
     """
 
     observations: np.ndarray
@@ -64,10 +67,12 @@ class Dataset:
     observation_shape: tuple[int, ...] | None = None
     source_rows: np.ndarray | None = None
     discrete_actions: tuple[int, ...] = ()
+    integer_actions: tuple[int, ...] = ()
     action_labels: Mapping[int, tuple[str, ...]] = dataclasses.field(default_factory=dict)
     action_angles: Mapping[int, float] = dataclasses.field(default_factory=dict)
     observation_angles: Mapping[int, float] = dataclasses.field(default_factory=dict)
     headers: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    files: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.observations)
@@ -145,4 +150,5 @@ def concatenate(datasets: Sequence[Dataset]) -> Dataset:
         for name in datasets[0].infos
         if all(name in dataset.infos for dataset in datasets)
     }
-    return dataclasses.replace(datasets[0], **columns, infos=infos, source_rows=None)
+    files = tuple(file for dataset in datasets for file in dataset.files)
+    return dataclasses.replace(datasets[0], **columns, infos=infos, source_rows=None, files=files)

@@ -14,7 +14,10 @@ from cds_jax.errors import CdsError, listing, unknown
 if TYPE_CHECKING:
     from cds_jax.data.dataset import Dataset
 
-KIND_FIELDS = ("discrete_actions", "action_labels", "action_angles", "observation_angles")
+KIND_FIELDS = (
+    *("discrete_actions", "integer_actions", "action_labels"),
+    *("action_angles", "observation_angles"),
+)
 _ANGLES = {"actions": "action_angles", "observations": "observation_angles"}
 _STEMS = {"actions": "actions?|acts?", "observations": "observations?|obs|states?"}
 
@@ -72,11 +75,10 @@ def declare(
             )
         for field, index in _resolve(dataset, reference, list(_ANGLES), "angles"):
             periods[field][index] = float(period)
-    if both := periods["actions"].keys() & {*named, *dataset.action_labels}:
+    choices = {*named, *dataset.discrete_actions}
+    if both := periods["actions"].keys() & choices:
         name = dataset.column_name("actions", min(both))
         raise CdsError(f"{name} cannot be both a choice and an angle. Leave it out of angles.")
-    # An angle that is stored in whole degrees is no choice.
-    choices = {*named, *dataset.discrete_actions} - periods["actions"].keys()
     return dataclasses.replace(
         dataset,
         discrete_actions=tuple(sorted(choices)),
@@ -93,7 +95,8 @@ def reordered(dataset: "Dataset", field: str, order: Sequence[int]) -> dict[str,
 
     changes: dict[str, Any] = {_ANGLES[field]: moved(getattr(dataset, _ANGLES[field]))}
     if field == "actions":
-        changes["discrete_actions"] = tuple(moved(dict.fromkeys(dataset.discrete_actions)))
+        for name in ("discrete_actions", "integer_actions"):
+            changes[name] = tuple(moved(dict.fromkeys(getattr(dataset, name))))
         changes["action_labels"] = moved(dataset.action_labels)
     if headers := dataset.headers.get(field):
         changes["headers"] = {**dataset.headers, field: tuple(headers[old] for old in order)}
@@ -129,11 +132,10 @@ def _common_labels(
         yield index, tuple(labels)
 
 
-def _common_choices(datasets: Sequence["Dataset"]) -> Iterator[int]:
-    """A column that one log stores as integers is an amount if another has fractions in it."""
-    for index in sorted({index for dataset in datasets for index in dataset.discrete_actions}):
-        fractional = [dataset for dataset in datasets if (dataset.actions[:, index] % 1).any()]
-        if not fractional or any(index in dataset.discrete_actions for dataset in fractional):
+def _common_integers(datasets: Sequence["Dataset"]) -> Iterator[int]:
+    """The columns that some log stores as integers, unless another has fractions in them."""
+    for index in sorted({index for dataset in datasets for index in dataset.integer_actions}):
+        if not any((dataset.actions[:, index] % 1).any() for dataset in datasets):
             yield index
 
 
@@ -155,6 +157,6 @@ def share_kinds(owners: Sequence[str], datasets: Sequence["Dataset"]) -> list["D
         return list(datasets)
     kinds: dict[str, Any] = {n: _common_periods(owners, datasets, f) for f, n in _ANGLES.items()}
     kinds["action_labels"] = labels = dict(_common_labels(owners, datasets))
-    choices = _common_choices(datasets)
-    kinds["discrete_actions"] = tuple(i for i in choices if i not in kinds["action_angles"])
+    kinds["discrete_actions"] = tuple(sorted({i for x in datasets for i in x.discrete_actions}))
+    kinds["integer_actions"] = tuple(_common_integers(datasets))
     return [dataclasses.replace(x, actions=_with_labels(x, labels), **kinds) for x in datasets]

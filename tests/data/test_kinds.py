@@ -28,16 +28,19 @@ def modes(dataset):
     return [dataset.action_labels[2][int(index)] for index in dataset.actions[:, 2]]
 
 
-def test_a_type_states_a_choice_and_whole_numbers_in_text_do_not(write):
+def test_types_state_integers_and_text_states_choices(write):
     actions = {"a": [0.5, 1.0], "b": [[0, 3], [1, 2]], "c": [True, False]}
     log = {"obs": [0.0, 1, 2], "action": actions}
     dataset = load_dataset(log)
-    assert dataset.discrete_actions == (1, 2, 3) and dataset.actions.dtype == np.float32
+    assert dataset.integer_actions == (1, 2, 3) and dataset.actions.dtype == np.float32
     assert dataset.actions.tolist() == [[0.5, 0, 3, 1], [1, 1, 2, 0]]
-    assert load_dataset(log, continuous_actions=True).discrete_actions == ()
-    assert load_dataset(log, angles={"b": 4}).discrete_actions == (3,)
+    assert (
+        load_dataset(log, continuous_actions=True).integer_actions == dataset.discrete_actions == ()
+    )
+    assert load_dataset(log, discrete=["b"]).discrete_actions == (1, 2)
     dataset = load_dataset(write(PLANT))
     assert dataset.discrete_actions == (2,) and dataset.action_labels == {2: ("cool", "heat")}
+    assert dataset.integer_actions == ()
     assert modes(dataset) == ["heat", "cool", "heat"]
 
 
@@ -91,7 +94,7 @@ def test_kinds_follow_their_columns_and_labels(write, tmp_path):
 
 def test_logs_that_disagree(write):
     whole, parts = (load_dataset({"obs": [0.0, 1], "action": [x]}) for x in (1, 0.5))
-    assert [x.discrete_actions for x in align("ab", [whole, parts])] == [(), ()]
+    assert [x.integer_actions for x in align("ab", [whole, parts])] == [(), ()]
     with pytest.raises(CdsError, match="holds numbers in b"):
         align("ab", [load_dataset({"obs": [0.0, 1], "action": ["on"]}), whole])
     with pytest.raises(CdsError, match="period of 360 in b"):

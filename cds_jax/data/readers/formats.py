@@ -91,18 +91,22 @@ def _open_file(path: pathlib.Path, options: Options) -> OpenLog:
     return contextlib.nullcontext(read_csv(path, head, options))
 
 
-def open_source(source: str, options: Options) -> OpenLog:
-    """Opens a file, a folder or a Minari id. Its columns can be read until the context ends."""
+def find_path(source: str) -> pathlib.Path:
+    """The file or folder that a path or a Minari id stands for."""
     if "://" in source:
         raise CdsError("addresses are not fetched. Download the file and pass its path.")
     path = pathlib.Path(source).expanduser()
+    if source and (path.is_dir() or path.is_file()):
+        return path
+    if folder := minari_folder.folder_of_id(source):
+        return folder
+    raise CdsError("there is no such file or folder. Check the path.")
+
+
+def open_source(source: str, options: Options) -> OpenLog:
+    """Opens a file, a folder or a Minari id. Its columns can be read until the context ends."""
     try:
-        if source and path.is_dir():
-            return _open_folder(path, options)
-        if path.is_file():
-            return _open_file(path, options)
-        if folder := minari_folder.folder_of_id(source):
-            return _open_folder(folder, options)
+        path = find_path(source)
+        return _open_folder(path, options) if path.is_dir() else _open_file(path, options)
     except OSError as error:
         raise CdsError(f"cannot open it ({error.strerror or error}).") from error
-    raise CdsError("there is no such file or folder. Check the path.")

@@ -116,5 +116,6 @@ def join(loaded: Iterable[tuple[Dataset, int]], name: str | None = None) -> Data
         infos=_infos(files),
         source=name or listing([file.source for file in files], SHOWN),
         notes=tuple(_notes(files)),
+        files=tuple(path for file in files for path in file.files),
         source_rows=np.frombuffer(buffers["source_rows"], np.int64),
     )

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -58,15 +59,22 @@ def encode_labels(
     return labels
 
 
-def typed_choices(parts: Mapping[str, Selection], log: Log, options: Options) -> list[int]:
-    """The action columns that are stored as integers or flags, or that the format calls choices."""
-    if options.continuous_actions:
-        return []
-    kinds = "biu" if log.lines is None else "b"  # Text has no types: 50 may well be an amount.
-    return [
-        index
-        for name, _, places in _places(next(iter(parts.values()))["actions"])
-        if name in log.choices
-        or all(p["actions"][name].dtype.kind in kinds for p in parts.values())
-        for index in places
-    ]
+def action_kinds(
+    parts: Mapping[str, Selection],
+    labels: Mapping[int, tuple[str, ...]],
+    log: Log,
+    options: Options,
+) -> dict[str, Any]:
+    """The fields of `Dataset` that say which actions are choices, and which are integers."""
+    choices, integers = set(labels), set[int]()
+    kinds = "biu" if log.lines is None else "b"  # Text has no types: 50 may stand for 50.0.
+    for name, _, places in _places(next(iter(parts.values()))["actions"]):
+        if name in log.choices:
+            choices.update(places)
+        if all(part["actions"][name].dtype.kind in kinds for part in parts.values()):
+            integers.update(() if options.continuous_actions else places)
+    return {
+        "discrete_actions": tuple(sorted(choices)),
+        "integer_actions": tuple(sorted(integers - labels.keys())),
+        "action_labels": labels,
+    }

@@ -1,6 +1,7 @@
 """From any source to a `Dataset`: open it, read its steps, find its episodes, pair the rows."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,7 +10,7 @@ from cds_jax.data.dataset import Dataset
 from cds_jax.data.images.dataset import shard_paths
 from cds_jax.data.kinds import declare
 from cds_jax.data.readers.arrays import read_arrays
-from cds_jax.data.readers.formats import OpenLog, open_source, refuse_task
+from cds_jax.data.readers.formats import OpenLog, find_path, open_source, refuse_task
 from cds_jax.data.readers.joining import join
 from cds_jax.data.readers.log import DEFAULT_MAX_BYTES, Keys, Options, naming
 from cds_jax.data.readers.patterns import expand
@@ -114,6 +115,8 @@ def _load(source: str | Mapping[str, Any] | Dataset, options: Options) -> tuple[
         finish, rows = log.finish, log.source_length or max(stored, len(steps))
         del log  # It may hold a copy of the data, and pairing the rows needs the room.
         dataset = to_dataset(steps, options, name)
+        if isinstance(source, str):
+            dataset = dataclasses.replace(dataset, files=(os.path.abspath(find_path(source)),))
         return finish(dataset) if finish else dataset, max(rows, _rows_spanned(dataset))
 
 

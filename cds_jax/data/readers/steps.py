@@ -9,7 +9,7 @@ import numpy as np
 
 from cds_jax.data.readers import axes, buffers, unwritten
 from cds_jax.data.readers.gathering import Locate, Parts, gather, gather_info, refuse_row
-from cds_jax.data.readers.labels import encode_labels, typed_choices
+from cds_jax.data.readers.labels import action_kinds, encode_labels
 from cds_jax.data.readers.log import Column, Columns, Keys, Log, Options, locate, naming
 from cds_jax.data.readers.names import (
     CLOCKS,
@@ -206,11 +206,8 @@ def read_steps(log: Log, options: Options) -> Steps:
     notes += note_doubtful_shapes(columns, roles, options.keys)
 
     steps, faulty = _gather_steps(log, roles, parts, options, at, notes)
-    steps.kinds = {
-        "discrete_actions": tuple(sorted({*labels, *typed_choices(parts, log, options)})),
-        "action_labels": labels,
-        "headers": headers(next(iter(parts.values()))),
-    }
+    steps.kinds = action_kinds(parts, labels, log, options)
+    steps.kinds["headers"] = headers(next(iter(parts.values())))
     spare = {} if log.is_episodic else {n: c for n, c in stored[0].items() if n not in used}
     counts = buffers.read_counts(spare, grid.shape if grid else ())
     _keep_written(steps, faulty, grid, counts, options.keys)

@@ -25,12 +25,13 @@ def write(tmp_path, monkeypatch):
     return write
 
 
-def test_nothing_crosses_two_files(write):
+def test_nothing_crosses_two_files(write, tmp_path):
     data = load_dataset((write("b.csv", 10), write("a.csv", 20)))
     assert data.observations[:, 0].tolist() == [10, 11, 20, 21]
     assert data.next_observations[:, 0].tolist() == [11, 12, 21, 22]
     assert data.episode_ends.tolist() == [False, True, False, True]
     assert data.source == "b.csv, a.csv"
+    assert data.files == (str(tmp_path / "b.csv"), str(tmp_path / "a.csv"))
 
 
 def test_source_rows_count_through_the_files(write):
