@@ -5,6 +5,7 @@ Arrays lead with [tasks, rows]: `observations[i]` is seen as task i.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, Literal
 
 import flax.linen as nn
@@ -15,6 +16,7 @@ from jax.sharding import Mesh
 from ml_collections import ConfigDict
 
 from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, setting
+from cds_jax.data.groups import LARGEST_GROUP, for_each_task, task_groups
 from cds_jax.errors import CdsError
 from cds_jax.learners.layers import bfloat16_dot_general, layer_norm_relu
 from cds_jax.learners.parallel import split_rows
@@ -157,35 +159,64 @@ class TaskNetwork:
 
         Args:
             params: From `init`.
-            observations: [tasks, rows, size]. With heads, [1, rows, size] serves all tasks at once.
+            observations: [tasks, rows, size]. With heads, fewer lines serve a group of tasks each.
             actions: [tasks, rows, proposals, size]; the result then has that third axis too.
             tasks: Which task each entry of the first axis is. All of them in order by default.
         """
         shape = self.architecture
         states = shape.features(observations)
         if actions is not None:
-            states = jnp.broadcast_to(states, (len(actions), *states.shape[1:]))
-        count, rows = states.shape[:2]
-        one_hot = jax.nn.one_hot(jnp.arange(count) if tasks is None else tasks, shape.tasks)
+            states = for_each_task(states, len(actions))
         if shape.separate:
             params = params if tasks is None else jax.tree.map(lambda x: x[tasks], params)
-        elif not shape.heads:
+            return self._divided(jax.vmap(self._apply))(params, states, actions)
+        if shape.tasks > LARGEST_GROUP:
+            return self._with_own_weights(params, states, actions, tasks)
+        count, rows = states.shape[:2]
+        one_hot = jax.nn.one_hot(jnp.arange(count) if tasks is None else tasks, shape.tasks)
+        if not shape.heads:
             states = jnp.concatenate([states, jnp.repeat(one_hot[:, None], rows, axis=1)], axis=-1)
-        y = split_rows(self._apply, shape.mesh)(params, states, actions) * self.output_scale
+        y = self._divided(self._apply_to_all_lines)(params, states, actions)
         if not shape.heads:
             return y
         if count == 1 and tasks is None:
             return jnp.moveaxis(y[0], -1, 0)
         return jnp.sum(y * jnp.expand_dims(one_hot, range(1, y.ndim - 1)), axis=-1)
 
-    def _apply(self, params: Params, states: Array, actions: Array | None) -> Array:
-        def apply(params: Params, states: Array, actions: Array | None) -> Array:
-            return jnp.asarray(self._module.apply({"params": params}, states, actions))
+    def _with_own_weights(
+        self, params: Params, states: Array, actions: Array | None, tasks: Array | None
+    ) -> Array:
+        """Hands each line only its tasks' weights, so a row costs the same however many there are.
 
-        if self.architecture.separate:
-            return jax.vmap(apply)(params, states, actions)
+        A one-hot input picks a row of the first kernel, which then acts as a bias.
+        """
+        shape, size, axes = self.architecture, states.shape[-1], dict.fromkeys(params, None)
+        if not shape.heads:
+            kernel, bias = params["input"]["kernel"], params["input"]["bias"]
+            own = kernel[size:] if tasks is None else kernel[size:][tasks]
+            params = {**params, "input": {"kernel": kernel[:size], "bias": bias + own}}
+            each = jax.vmap(self._apply, (axes | {"input": {"kernel": None, "bias": 0}}, 0, 0))
+            return self._divided(each)(params, states, actions)
+        groups = task_groups(shape.tasks, len(states)) if tasks is None else tasks[:, None]
+        heads = jax.tree.map(lambda x: jnp.moveaxis(x[..., groups], -2, 0), params["output"])
+        each = jax.vmap(self._apply, (axes | {"output": 0}, 0, 0))
+        y = self._divided(each)({**params, "output": heads}, states, actions)
+        return jax.lax.collapse(jnp.moveaxis(y, -1, 1), 0, 2)[
+            : shape.tasks if tasks is None else None
+        ]
+
+    def _divided(self, function: Callable[..., Array]) -> Callable[..., Array]:
+        divided = split_rows(function, self.architecture.mesh)
+        return lambda *arguments: divided(*arguments) * self.output_scale
+
+    def _apply(self, params: Params, states: Array, actions: Array | None) -> Array:
+        module = self._module.clone(heads=params["output"]["bias"].shape[1:])
+        return jnp.asarray(module.apply({"params": params}, states, actions))
+
+    def _apply_to_all_lines(self, params: Params, states: Array, actions: Array | None) -> Array:
         # Plain matrices multiply fastest.
-        y = apply(params, *jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), (states, actions)))
+        flat = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), (states, actions))
+        y = self._apply(params, *flat)
         return y.reshape(*states.shape[:2], *y.shape[1:])
 
 

@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
+from cds_jax.data.groups import LARGEST_GROUP, for_each_task
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.joint import JointSampler
 from cds_jax.data.sampler import Batch, Table
@@ -20,6 +21,7 @@ from cds_jax.learners.parallel import ROWS
 from cds_jax.sharing import Sharing, SharingState, Values
 from cds_jax.training.cores import ONE_THREAD, suits_two_cores
 from cds_jax.training.devices import seeds_take_devices
+from cds_jax.training.metrics import weights_by_source
 
 T = TypeVar("T")
 WHOLE, BY_SEED = PartitionSpec(), PartitionSpec(ROWS)
@@ -56,8 +58,10 @@ def rule_inputs(
         return learner.conservative_q(state, observations, actions, key)
 
     logged = q(actions)
+    if 1 < len(actions) < len(logged):
+        observations, actions = (for_each_task(x, len(logged)) for x in (observations, actions))
     q_by_task = (
-        jnp.repeat(logged[:, None], len(logged), axis=1)  # A joint batch has all of them already.
+        jnp.repeat(logged[:, None], len(logged), axis=1)  # One joint line has all of them already.
         if len(actions) < len(logged)
         else learner.q_by_task(state, observations, actions, key)
     )
@@ -80,7 +84,7 @@ class Trainer:
         alternating: Whether own and borrowed rows take turns. Otherwise all own rows come first.
         seed_mesh: In place of `mesh`, the devices among which whole seeds are divided.
         one_core_each: Whether the devices are a CPU's cores, and so must start no threads.
-        joint: Draws the batches, if all tasks learn from the same transitions.
+        joint: Draws the batches, if tasks learn from the same transitions.
     """
 
     learner: Learner
@@ -120,7 +124,7 @@ class Trainer:
         if shared and config.network.heads and learner.takes_joint_batches:
             assert isinstance(table, Table)
             joint = JointSampler.create(table, own)
-            if len(joint.sizes) * own % (mesh.size if mesh else 1) == 0:
+            if joint.rows % (mesh.size if mesh else 1) == 0 and len(skills) <= LARGEST_GROUP:
                 trainer = dataclasses.replace(trainer, joint=joint)
         return dataclasses.replace(trainer, seed_mesh=seed_mesh, one_core_each=one_core_each)
 
@@ -164,9 +168,9 @@ class Trainer:
 
     def same_skill(self, sources: Any) -> Array:
         """Whether each row [tasks, rows] was logged by a task with the skill of its target."""
-        others = [*self.skills, None]  # The pool has no skill.
-        alike = jnp.array([[a is not None and a == b for b in others] for a in self.skills])
-        return jnp.take_along_axis(alike, sources, axis=1)
+        ids = {skill: i for i, skill in enumerate(self.skills) if skill is not None}
+        own = np.array([ids.get(skill, -1) for skill in self.skills])[:, None]
+        return (own >= 0) & (own == jnp.append(own, -1)[sources])  # The pool has no skill.
 
     def _weigh(
         self, values: Values, state: SharingState, key: Array
@@ -195,7 +199,8 @@ class Trainer:
         self, state: TrainState, batch: Batch, keys: Array | None = None
     ) -> tuple[TrainState, Metrics]:
         keys = state.step_keys() if keys is None else keys
-        same_skill = self.same_skill(batch.sources)
+        sources = for_each_task(batch.sources, len(self.skills))
+        same_skill = self.same_skill(sources)
         q, finish_update = self.learner.begin_update(state.learner, batch, keys[1])
         values = rule_inputs(
             self.learner, state.learner, batch.observations, batch.actions, same_skill, keys[1]
@@ -203,10 +208,7 @@ class Trainer:
         weights, sharing, metrics = self._weigh(values._replace(q=q), state.sharing, keys[2])
         weights = self._whole(weights)
         learner, losses = finish_update(weights * self.joint.importance if self.joint else weights)
-
-        from_source = jax.nn.one_hot(batch.sources, len(self.skills) + 1)
-        metrics["weight_total"] = (weights[..., None] * from_source).sum(axis=1)
-        metrics["weight_rows"] = (jnp.ones_like(weights)[..., None] * from_source).sum(axis=1)
+        metrics |= weights_by_source(weights, sources)
         return TrainState(state.step + 1, state.key, learner, sharing), metrics | losses
 
     def run(self, state: TrainState, table: Table, steps: Array) -> tuple[TrainState, Metrics]:

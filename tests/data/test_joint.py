@@ -40,3 +40,17 @@ def test_a_joint_update_is_that_of_the_same_transitions_repeated_for_each_task(r
 def test_heads_and_separate_networks_are_refused_together():
     with pytest.raises(cds.CdsError, match="exclude each other"):
         cds.train(line_tasks(), tiny(network__heads=True, network__separate=True))
+
+
+def test_groups_of_tasks_keep_that_mixture():
+    sizes = np.arange(3, 27)  # 23 tasks in groups of 8, 8 and 7, and a pool.
+    sampler = JointSampler(tasks=23, sizes=tuple(sizes), draws=4_000)
+    rows = np.asarray(jax.jit(sampler.sample_rows)(jax.random.key(0)))
+    assert rows.shape == (3, 9 * 4_000) and np.unique(rows).tolist() == list(range(sizes.sum()))
+    for task, weights in enumerate(sampler.importance):
+        sources = np.searchsorted(np.cumsum(sizes), rows[task // 8], side="right")
+        expected = np.where(np.arange(24) == task, 0.5, sizes / (sizes.sum() - sizes[task]) / 2)
+        np.testing.assert_allclose(
+            np.bincount(sources, weights) / len(weights), expected, atol=0.01
+        )
+        assert (sources[sampler.own_first[task, :4_000]] == task).all()
