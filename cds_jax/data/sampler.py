@@ -10,6 +10,7 @@ from jax import Array
 
 from cds_jax.config.settings import FRACTION, POSITIVE, Bounds, setting
 from cds_jax.data.dataset import Sizes
+from cds_jax.data.groups import for_each_task, task_groups
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,25 +105,26 @@ class Table(NamedTuple):
     def gather(self, rows: Array, discount: float, steps: int = 1) -> Batch:
         """The rows [tasks, rows], each line labelled for its task.
 
-        Rows of [1, rows] give a joint batch, with one line of transitions and labels for all tasks.
+        Fewer lines give a joint batch: transitions for each group, and labels for each task.
 
         With `steps` above 1, a row's reward and outcome are those of so many logged steps, or of
         as many as there are before its episode ends.
         """
-        tasks = jnp.arange(self.rewards.shape[1] if len(rows) == 1 else len(rows))[:, None]
-        ahead = jnp.minimum(rows[..., None] + jnp.arange(steps), len(self.observations) - 1)
+        tasks = jnp.arange(self.rewards.shape[1])[:, None]
+        first, groups = for_each_task(rows, len(tasks)), task_groups(len(tasks), len(rows))
+        ahead = jnp.minimum(first[..., None] + jnp.arange(steps), len(self.observations) - 1)
         rewards, ended = (x[ahead, tasks[..., None]] for x in (self.rewards, self.terminals))
         rewards, taken, discounts = multi_step(rewards, ended, self.episode_ends[ahead], discount)
-        last = rows + taken - 1
+        last = first + taken - 1
         # A task whose backup ends before the others' has met a terminal, and needs no outcome.
-        shown = last.max(axis=0, keepdims=True) if len(rows) == 1 else last
+        shown = last[groups].max(axis=1)
         outcomes, onward = self.next_observations[shown], None
         if self.doubtful is not None:
             # No row starts beyond such an ending, so a value there would be an extrapolation,
             # which feeds on itself. Going on is valued as a stall at the last observation. It
             # lasts a whole backup, or its value would fall more slowly than its neighbours'.
             doubtful = self.doubtful[last, tasks]
-            stalls = doubtful.any(axis=0, keepdims=True) if len(rows) == 1 else doubtful
+            stalls = doubtful[groups].any(axis=1)
             outcomes = jnp.where(stalls[..., None], self.observations[shown], outcomes)
             reach = doubtful * discount**taken
             stall = self.rewards[last, tasks] * np.sum(discount ** np.arange(steps))
@@ -143,7 +145,7 @@ class Table(NamedTuple):
 
     def sources(self, rows: Array) -> Array:
         """The task that logged each of these rows; one past the last task for the pool."""
-        return jnp.sum(rows[..., None] >= self.bounds[1:], axis=-1)
+        return jnp.searchsorted(self.bounds[1:], rows, side="right", method="scan_unrolled")
 
     def sample_rows(self, key: Array, own: int, shared: int) -> Array:
         """For each task, `own` of its rows and then `shared` of all the others, [tasks, rows]."""

@@ -45,7 +45,7 @@ class Learner(abc.ABC):
     """
 
     takes_images: ClassVar[bool] = False
-    # Whether it can learn from a joint batch, whose states and actions are [1, rows, size].
+    # Whether it can learn from a joint batch, whose states and actions are [groups, rows, size].
     takes_joint_batches: ClassVar[bool] = False
 
     architecture: Architecture

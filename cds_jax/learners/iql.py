@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cds_jax.config.settings import NON_NEGATIVE, OPEN_FRACTION, POSITIVE, setting
+from cds_jax.data.groups import for_each_task
 from cds_jax.data.sampler import Batch
 from cds_jax.learners.ascent import SlopeScale, ascent_step, probed_rows, q_slopes
 from cds_jax.learners.base import (
@@ -126,7 +127,7 @@ class Iql(TwoStageLearner):
             return None
         rows = probed_rows(self.critics, weights.shape[1], key)
         observations, actions = batch.observations[:, rows], batch.actions[:, rows]
-        actions = jnp.broadcast_to(actions, (len(weights), *actions.shape[1:]))
+        actions = for_each_task(actions, len(weights))
         std = jnp.exp(jnp.clip(state.actor.params["log_std"], *LOG_STD_RANGE))
         slopes = std * q_slopes(self.critics, state.critics.params, observations, actions, None)
         return state.slope_scale.update(slopes, weights[:, rows])
@@ -159,14 +160,15 @@ class Iql(TwoStageLearner):
 
     def awr_loss(self, actor: Params, batch: Batch, weights: Array, advantage: Array) -> Array:
         """Advantage-weighted regression: clones the logged actions that did better than V."""
-        fit = gaussian_log_density(batch.actions, *self._policy(actor, batch.observations))
+        actions = for_each_task(batch.actions, len(weights))
+        fit = gaussian_log_density(actions, *self._policy(actor, batch.observations))
         return -self.awr_weights(advantage, weights) * fit
 
     def ddpg_bc_loss(self, actor: Params, critics: Params, batch: Batch, weights: Array) -> Array:
         """Climbs Q while it clones the data with a Gaussian of unit variance (Park et al. 2024)."""
         mean, _ = self._policy(actor, batch.observations)
         q = self.critics(critics, batch.observations, mean).min(axis=0)
-        fit = gaussian_log_density(batch.actions, mean, jnp.zeros(()))
+        fit = gaussian_log_density(for_each_task(batch.actions, len(mean)), mean, jnp.zeros(()))
         return -normalized_q(q, weights) - self.alpha * fit
 
     def _with_noise(self, batch: Batch, key: Array) -> Batch:

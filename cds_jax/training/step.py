@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
-from cds_jax.data.groups import LARGEST_GROUP, for_each_task
+from cds_jax.data.groups import for_each_task
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.joint import JointSampler
 from cds_jax.data.sampler import Batch, Table
@@ -124,7 +124,7 @@ class Trainer:
         if shared and config.network.heads and learner.takes_joint_batches:
             assert isinstance(table, Table)
             joint = JointSampler.create(table, own)
-            if joint.rows % (mesh.size if mesh else 1) == 0 and len(skills) <= LARGEST_GROUP:
+            if joint.rows % (mesh.size if mesh else 1) == 0:
                 trainer = dataclasses.replace(trainer, joint=joint)
         return dataclasses.replace(trainer, seed_mesh=seed_mesh, one_core_each=one_core_each)
 
@@ -168,8 +168,8 @@ class Trainer:
 
     def same_skill(self, sources: Any) -> Array:
         """Whether each row [tasks, rows] was logged by a task with the skill of its target."""
-        ids = {skill: i for i, skill in enumerate(self.skills) if skill is not None}
-        own = np.array([ids.get(skill, -1) for skill in self.skills])[:, None]
+        ids = {skill: i for i, skill in enumerate(self.skills)} | {None: -1}
+        own = np.array([ids[skill] for skill in self.skills])[:, None]
         return (own >= 0) & (own == jnp.append(own, -1)[sources])  # The pool has no skill.
 
     def _weigh(
