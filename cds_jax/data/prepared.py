@@ -1,8 +1,9 @@
 """What preparing state data and preparing image data have in common."""
 
+import collections
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -10,15 +11,15 @@ from ml_collections import ConfigDict
 from cds_jax.config.settings import SEED, UNDER_ONE, setting
 from cds_jax.data.alignment import align
 from cds_jax.data.dataset import Dataset
+from cds_jax.data.held_out import Entries, Split
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.sampler import Table
 from cds_jax.data.scaling import Scaling
-from cds_jax.data.splits import copies_of_held_out
 from cds_jax.data.task import AnyDataset, Source, Task, resolve
 from cds_jax.errors import CdsError
 
-T = TypeVar("T")
 POOL = "(pool)"  # What logs and reports call the data that belongs to no task.
+MOST_TASKS = 256  # Every transition gets a reward and a terminal for each of them.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,12 +39,22 @@ class DataSettings:
 
 
 class Prepared(NamedTuple):
-    """The data to train on and the data held out, in the user's units until they are scaled."""
+    """The data to train on and the data held out, in the user's units until they are scaled.
+
+    Attributes:
+        fingerprint: Of all that is trained on.
+        digests: Of each task's data and of any pool, held-out episodes included.
+        splits: What each task holds out.
+        trained: The identities of what is trained on.
+    """
 
     training: Table | Catalog
     held_out: Table | Catalog | None
     fingerprint: str
     notes: list[str]
+    digests: list[str]
+    splits: Sequence[Split]
+    trained: np.ndarray
 
     def scaled(self, scaling: Scaling) -> "Prepared":
         """Tables are rewritten in place. A catalog scales each batch as it reads it."""
@@ -59,9 +70,13 @@ class Prepared(NamedTuple):
 def check_names(tasks: Sequence[Task]) -> None:
     if not isinstance(tasks, Sequence) or not tasks or not all(isinstance(t, Task) for t in tasks):
         raise CdsError("`tasks` must be a list of one or more cds_jax.Task.")
-    names = [task.name for task in tasks]
-    for name in names:
-        if [*names, POOL].count(name) > 1:
+    if len(tasks) > MOST_TASKS:
+        raise CdsError(
+            f"There are {len(tasks):,} tasks, and a run takes at most {MOST_TASKS}. Train them in "
+            "groups, or make them one task whose observation says what to do."
+        )
+    for name, count in collections.Counter([POOL, *(task.name for task in tasks)]).items():
+        if count > 1:
             raise CdsError(f"The task name {name!r} is taken. Give each task its own.")
 
 
@@ -96,32 +111,19 @@ def shares_nothing(config: ConfigDict, datasets: Sequence[AnyDataset]) -> bool:
     return alone and not config.acl.enabled and len(datasets) > 1
 
 
-def hold_out(
-    tasks: Sequence[Task],
-    datasets: Sequence[T],
-    config: ConfigDict,
-    choose: Callable[[T, float, int], np.ndarray],
-) -> np.ndarray:
-    """Joins the masks that `choose` gives. Only tasks without an environment keep data back."""
-    shares = [config.data.held_out if task.env is None else 0 for task in tasks] + [0]
-    pairs = zip(datasets, shares, strict=False)
-    return np.concatenate([choose(data, share, config.data.seed) for data, share in pairs])
+def held_out_shares(tasks: Sequence[Task], config: ConfigDict) -> list[float]:
+    """Only tasks without an environment keep data back."""
+    return [config.data.held_out if task.env is None else 0.0 for task in tasks]
 
 
 def leave_out_copies(
-    tasks: Sequence[Task],
-    identities: Callable[[], np.ndarray],
-    sources: np.ndarray,
-    held: np.ndarray,
-    usable: np.ndarray,
-    notes: list[str],
+    tasks: Sequence[Task], entries: Entries, held: np.ndarray, usable: np.ndarray, notes: list[str]
 ) -> np.ndarray:
-    """`usable` without what another source has held out. Entries are transitions or episodes."""
-    if held.any() and sources.any():
-        copies = copies_of_held_out(identities(), sources, held)
-        notes += [f"Left out {copies.sum():,} copies of held-out data."] * int(copies.any())
-        usable = usable & ~copies
-    if len(empty := np.setdiff1d(np.arange(len(tasks)), sources[usable & ~held])):
+    """`usable` without what another source has held out."""
+    copies = entries.copies(held)
+    notes += [f"Left out {copies.sum():,} copies of held-out data."] * int(copies.any())
+    usable = usable & ~copies
+    if len(empty := np.setdiff1d(np.arange(len(tasks)), entries.sources[usable & ~held])):
         raise CdsError(
             f"Nothing of task {tasks[empty[0]].name!r} is left to train on: it all holds glitches "
             "or is another task's held-out data. Set data.drop_glitches=false or data.held_out=0."

@@ -13,12 +13,20 @@ from cds_jax.data.task import Task
 from cds_jax.errors import CdsError, CdsWarning
 
 
-def _rewards(task: Task, own: Dataset, dataset: Dataset, is_own: bool) -> np.ndarray | float:
-    if task.reward is None:
-        if own.rewards is None:
-            raise CdsError(f"Task {task.name!r} needs a reward function: its data has no rewards.")
-        # Borrowed rows get the lowest reward (UDS, Yu et al. 2022).
-        return own.rewards if is_own else float(own.rewards.min())
+def _logged_rewards(task: Task, own: Dataset) -> np.ndarray:
+    if own.rewards is None:
+        raise CdsError(f"Task {task.name!r} needs a reward function: its data has no rewards.")
+    if not (fits := np.abs(own.rewards) <= np.finfo(np.float32).max).all():
+        row = fits.argmin(keepdims=True)
+        raise CdsError(
+            f"In the data of task {task.name!r} ({own.source}), row {own.rows_in_source(row)[0]} "
+            f"has the reward {own.rewards[row[0]]:g}, which is no finite float32. Mend that row, "
+            "or give the rewards in larger units."
+        )
+    return own.rewards
+
+
+def _computed_rewards(task: Task, own: Dataset, dataset: Dataset, is_own: bool) -> np.ndarray:
     rewards = task.label("reward", dataset.observations, dataset.actions, dataset.next_observations)
     if is_own and own.rewards is not None:
         tolerance = 1e-3 * float(np.abs(own.rewards).max())
@@ -36,8 +44,6 @@ def _rewards(task: Task, own: Dataset, dataset: Dataset, is_own: bool) -> np.nda
 
 
 def _terminals(task: Task, dataset: Dataset) -> np.ndarray:
-    if task.terminal is None:
-        return dataset.terminals
     outcomes = dataset.next_observations
     terminals = task.label("terminal", dataset.observations, dataset.actions, outcomes)
     # A terminal row that was logged without its outcome has nothing to bootstrap from.
@@ -70,27 +76,32 @@ def relabel(tasks: Sequence[Task], datasets: Sequence[Dataset]) -> Table:
     columns["rewards"] = _empty((bounds[-1], len(tasks)), np.float32)
     columns["terminals"] = _empty((bounds[-1], len(tasks)), bool)
     columns["bounds"] = bounds[: len(tasks) + 1].astype(np.int32)
-    for i, task in enumerate(tasks):
-        for j, dataset in enumerate(datasets):
-            rows = slice(bounds[j], bounds[j + 1])
-            columns["rewards"][rows, i] = _rewards(task, datasets[i], dataset, i == j)
-            columns["terminals"][rows, i] = _terminals(task, dataset)
+    logged = {i: _logged_rewards(x, datasets[i]) for i, x in enumerate(tasks) if x.reward is None}
+    # Borrowed rows get the lowest reward (UDS, Yu et al. 2022).
+    columns["rewards"][:] = [logged[i].min() if i in logged else 0 for i in range(len(tasks))]
+    columns["terminals"][:] = np.concatenate([dataset.terminals for dataset in datasets])[:, None]
+    for i, own in logged.items():
+        columns["rewards"][bounds[i] : bounds[i + 1], i] = own
+    labelled = [(i, task) for i, task in enumerate(tasks) if task.reward or task.terminal]
+    for j, dataset in enumerate(datasets):
+        rows = slice(bounds[j], bounds[j + 1])
+        for i, task in labelled:
+            if task.reward:
+                columns["rewards"][rows, i] = _computed_rewards(task, datasets[i], dataset, i == j)
+            if task.terminal:
+                columns["terminals"][rows, i] = _terminals(task, dataset)
     return Table(**columns)
-
-
-def _borrowed(table: Table, task: int) -> np.ndarray:
-    borrowed = np.ones(len(table.observations), bool)
-    borrowed[table.bounds[task] : table.bounds[task + 1]] = False
-    return borrowed
 
 
 def mend_stand_in_rewards(tasks: Sequence[Task], table: Table, sound: np.ndarray) -> None:
     """Rewrites the lowest reward, which borrowed rows get, as the lowest in the `sound` rows."""
-    rewards = np.asarray(table.rewards)
     for i, task in enumerate(tasks):
-        if task.reward is None and not sound.all():
-            borrowed = _borrowed(table, i)
-            rewards[borrowed, i] = rewards[sound & ~borrowed, i].min()
+        start, stop = table.bounds[i : i + 2]
+        if task.reward is None and not sound[start:stop].all():
+            rewards = table.rewards[:, i]
+            lowest = rewards[start:stop][sound[start:stop]].min()
+            if lowest != rewards[start:stop].min():
+                rewards[:start] = rewards[stop:] = lowest
 
 
 def doubt_borrowed_endings(tasks: Sequence[Task], table: Table) -> Table:
@@ -99,10 +110,14 @@ def doubt_borrowed_endings(tasks: Sequence[Task], table: Table) -> Table:
     Such a row may be a crash, which ends every task, or the goal of the task that logged it. Where
     each step has a cost, ending there for free would make that goal look like a prize.
     """
+    if not table.terminals.any():
+        return table
     doubtful = _empty(table.terminals.shape, bool)
+    doubtful[:] = table.terminals
     for i, task in enumerate(tasks):
-        doubtful[:, i] = table.terminals[:, i] & _borrowed(table, i)
-        if table.terminals[~_borrowed(table, i), i].all():  # Each of its own steps ends it.
+        own = slice(*table.bounds[i : i + 2])
+        doubtful[own, i] = False
+        if table.terminals[own, i].all():  # Each of its own steps ends it.
             doubtful[:, i] = False
         elif task.terminal is not None and len(rows := np.flatnonzero(doubtful[:, i])):
             parts = table.observations, table.actions, table.next_observations
@@ -122,7 +137,7 @@ def take_rows(table: Table, rows: np.ndarray, successors: np.ndarray) -> Table:
         "episode_ends": successors[rows] != np.append(rows[1:], -2),
         "bounds": np.searchsorted(np.sort(rows), table.bounds).astype(np.int32),
     }
-    if not np.array_equal(rows, np.arange(len(successors))):
+    if len(rows) < len(successors) or not np.array_equal(rows, np.arange(len(rows))):
         for name, column in table._asdict().items():
             if name not in columns and column is not None:
                 chosen = _empty((len(rows), *column.shape[1:]), column.dtype)

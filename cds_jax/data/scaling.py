@@ -16,6 +16,8 @@ from cds_jax.errors import CdsError
 Bounds = tuple[np.ndarray, np.ndarray]
 
 NEAR_BOUND = 0.25  # How far beyond the logged actions, as a share of their range.
+# Inherited networks keep their range if the actions pass it by no more than this share of it.
+SLIGHT_EXCESS = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,6 +116,23 @@ class Scaling:
             )
         return Scaling.from_lists(**vectors)
 
+    def reaching(self, low: np.ndarray, high: np.ndarray) -> "Scaling":
+        """Widens the range of actions to take these in.
+
+        Tasks with units of their own still share networks, so all widen in the same proportion.
+        """
+        radius = self.action_radius
+
+        def widened(edge: np.ndarray, wanted: np.ndarray, sign: int) -> np.ndarray:
+            excess = np.maximum(sign * (wanted - edge), 0)
+            share = np.divide(excess, radius, out=np.zeros_like(radius), where=radius > 0)
+            share = np.atleast_2d(share).max(axis=0)
+            moved = np.where(radius > 0, radius * share * (share > 2 * SLIGHT_EXCESS), excess)
+            return edge + sign * moved
+
+        low, high = widened(self.action_low, low, -1), widened(self.action_high, high, 1)
+        return dataclasses.replace(self, action_low=low, action_high=high)
+
     def within(self, bounds: Sequence[Bounds | None]) -> "Scaling":
         """Keeps each task's actions inside its environment's `bounds`, if it has any."""
         limits = np.array([self.of_task(task).action_limits for task in range(len(bounds))])
@@ -166,7 +185,8 @@ class Scaling:
                 (table.rewards, lambda rewards: rewards * self.reward_gain + self.reward_shift),
             ]
             for column, scale in changes:
-                for block in np.array_split(np.asarray(column)[rows], 1 + len(column) // 65_536):
+                own = np.asarray(column)[rows]
+                for block in np.array_split(own, 1 + own.size // 2**20):
                     block[:] = scale(block)
 
 

@@ -1,12 +1,10 @@
-"""Ways to divide one dataset: among tasks, and into training and held-out rows."""
+"""Ways to divide one dataset among tasks."""
 
 import dataclasses
 
 import numpy as np
 
-from cds_jax.data.chains import row_hashes
 from cds_jax.data.dataset import Dataset
-from cds_jax.data.sampler import Table
 
 
 def with_episodes(dataset: Dataset, count: int) -> Dataset:
@@ -45,38 +43,3 @@ def split_nearest(dataset: Dataset, distances: np.ndarray) -> list[Dataset]:
         spare = np.bincount(owners)[owners] > 1
         owners[np.where(spare, distances[:, goal], np.inf).argmin()] = goal
     return _by_owner(dataset, owners, goals)
-
-
-def held_out_episodes(episodes: int, share: float, seed: int) -> np.ndarray:
-    return np.random.default_rng(seed).permutation(episodes) < int(share * episodes)
-
-
-def held_out_rows(dataset: Dataset, share: float, seed: int) -> np.ndarray:
-    """A mask of about `share` of the rows: whole episodes, or the last rows if those are few."""
-    chosen = held_out_episodes(dataset.num_episodes, share, seed)
-    if chosen.any():
-        return chosen[dataset.episode_ids]
-    return np.arange(len(dataset)) >= len(dataset) - int(share * len(dataset))
-
-
-def transition_hashes(table: Table) -> np.ndarray:
-    return row_hashes(
-        *map(np.asarray, (table.observations, table.actions, table.next_observations))
-    )
-
-
-def copies_of_held_out(identities: np.ndarray, sources: np.ndarray, held: np.ndarray) -> np.ndarray:
-    """A mask of the rows that bring one source's held-out rows back through another source.
-
-    Args:
-        identities: A number for each row or episode, which its copies have too.
-        sources: The task that logged each one, or one past the last task for the pool.
-        held: Which are held out.
-    """
-    copies = np.zeros_like(held)
-    for source in np.unique(sources[held]):
-        own = sources == source
-        # A step that the task's own log repeats is no secret, wherever else it occurs.
-        unseen = np.setdiff1d(identities[own & held], identities[own & ~held])
-        copies |= ~own & ~held & np.isin(identities, unseen)
-    return copies

@@ -1,16 +1,18 @@
 """From tasks with state data to a table of the transitions that are fit to train on."""
 
 import functools
+import hashlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from ml_collections import ConfigDict
 
-from cds_jax.data.chains import chain_order, find_successors
+from cds_jax.data.chains import chain_order, find_successors, row_hashes
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.glitches import find_outliers
-from cds_jax.data.prepared import Prepared, hold_out, leave_out_copies, owners_of
+from cds_jax.data.held_out import Entries, Split, choose_splits
+from cds_jax.data.prepared import Prepared, held_out_shares, leave_out_copies, owners_of
 from cds_jax.data.relabel import (
     doubt_borrowed_endings,
     fingerprint,
@@ -20,7 +22,6 @@ from cds_jax.data.relabel import (
     warn_of_flat_rewards,
 )
 from cds_jax.data.sampler import Table
-from cds_jax.data.splits import held_out_rows, transition_hashes
 from cds_jax.data.task import Task
 from cds_jax.errors import CdsWarning
 
@@ -85,27 +86,81 @@ def _warn_of_other_units(owners: Sequence[str], table: Table) -> None:
                 )
 
 
+def entries_of(table: Table | Dataset, datasets: Sequence[Dataset]) -> Entries:
+    """The transitions of the table that `relabel` made of these datasets, or of one dataset."""
+    parts = table.observations, table.actions, table.next_observations
+    sources = np.repeat(np.arange(len(datasets), dtype=np.int32), list(map(len, datasets)))
+    return Entries(row_hashes(*parts), table.episode_ends, sources)
+
+
+def _digests(table: Table, entries: Entries) -> list[str]:
+    digests = []
+    for source, rows in enumerate(entries.spans):
+        labels = (x[rows, source : source + 1] for x in (table.rewards, table.terminals))
+        columns = entries.identities[rows], entries.ends[rows], *labels
+        digests.append(hashlib.sha256(b"".join(x.tobytes() for x in columns)).hexdigest())
+    return digests
+
+
+def _successes(tasks: Sequence[Task], table: Table, sound: np.ndarray) -> Iterator[np.ndarray]:
+    """Each task's rows that end it, and those whose reward is nearer the best than the median.
+
+    They are given for its own data, and for all the data if its functions label that too.
+    """
+    for i, task in enumerate(tasks):
+        spans = [slice(*table.bounds[i : i + 2])]
+        for span in spans + [slice(0, len(sound))] * bool(task.reward or task.terminal):
+            rows = span.start + np.flatnonzero(sound[span])
+            if len(rewards := table.rewards[rows, i]):
+                yield rows[rewards > np.median(rewards) / 2 + rewards.max() / 2]
+                yield rows[table.terminals[rows, i]]
+
+
 def tabulate(
-    tasks: Sequence[Task], datasets: Sequence[Dataset], config: ConfigDict, apart: bool = False
+    tasks: Sequence[Task],
+    datasets: Sequence[Dataset],
+    config: ConfigDict,
+    apart: bool = False,
+    splits: Sequence[Split] | None = None,
+    trained: np.ndarray | None = None,
 ) -> Prepared:
-    """Relabels, screens, orders and splits aligned datasets. Tasks that are `apart` share none."""
+    """Relabels, screens, orders and splits aligned datasets.
+
+    Args:
+        tasks: Whose functions label the rows.
+        datasets: Each task's own data, and after them any that belongs to no task.
+        config: Its `data` section is read.
+        apart: Whether the tasks share nothing.
+        splits: Those of a run that resumes.
+        trained: The identities that inherited networks have seen, which cannot be held out.
+    """
     owners = owners_of(tasks, datasets)
     notes = [f"{dataset.source}: {note}" for dataset in datasets for note in dataset.notes]
-    sources = np.repeat(np.arange(len(datasets), dtype=np.int32), list(map(len, datasets)))
-    table, held = relabel(tasks, datasets), hold_out(tasks, datasets, config, held_out_rows)
-    # Taken before any repair, so that a better repair does not disown a stored run.
-    digest = fingerprint(table, ~held)
-
-    usable = np.ones_like(held)
+    table = relabel(tasks, datasets)
+    entries = entries_of(table, datasets)
+    usable = np.ones(len(entries.ends), bool)
     if config.data.drop_glitches:
         uses_rewards = [task.reward is None for task in tasks] + [False]
         usable = np.concatenate(list(map(_sound_rows, owners, datasets, uses_rewards)))
-    identities = functools.partial(transition_hashes, table)
-    usable = leave_out_copies(tasks, identities, sources, held, usable, notes)
+
+    if splits is None:
+        shares = held_out_shares(tasks, config)
+        successes = functools.partial(_successes, tasks, table, usable)
+        splits = choose_splits(entries, shares, config.data.seed, successes, trained)
+        notes += [
+            f"Task {task.name!r} holds nothing out, since the run to start from may have trained "
+            "on all of its data."
+            for task, share, split in zip(tasks, shares, splits, strict=True)
+            if share and trained is not None and not any(split)
+        ]
+    held = entries.mask(splits)
+    # Taken before any repair, so that a better repair does not disown a stored run.
+    digest, digests = fingerprint(table, ~held), _digests(table, entries)
+    usable = leave_out_copies(tasks, entries, held, usable, notes)
     mend_stand_in_rewards(tasks, table, usable)
 
     if apart:
-        usable &= sources < len(tasks)
+        usable &= entries.sources < len(tasks)
     elif (table := doubt_borrowed_endings(tasks, table)).doubtful is not None:
         notes.append(
             "Borrowed terminals that no `terminal` function confirms may be another task's goal, "
@@ -119,4 +174,6 @@ def tabulate(
     warn_of_flat_rewards([task.name for task in tasks], tables[0])
     if not apart:
         _warn_of_other_units(owners, tables[0])
-    return Prepared(tables[0], tables[1] if len(tables) > 1 else None, digest, notes)
+    kept_back = tables[1] if len(tables) > 1 else None
+    identities = entries.identities[training]
+    return Prepared(tables[0], kept_back, digest, notes, digests, splits, identities)

@@ -20,6 +20,8 @@ RowFunction = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 AnyDataset = Dataset | ImageDataset
 Source = load.Source | ImageDataset | Callable[[], AnyDataset]
 
+LARGEST_REWARD = 1e30  # Sums of larger ones would overflow float32.
+
 
 def resolve(source: Source) -> AnyDataset:
     found = source() if callable(source) else source
@@ -100,9 +102,10 @@ class Task:
             )
         if values.dtype.kind not in "biuf":
             raise CdsError(f"{where} returned {values.dtype} values, which are no numbers.")
-        if not np.isfinite(values).all():
-            row = int(np.argmin(np.isfinite(values)))
+        if not (fits := np.abs(values, dtype=float) <= LARGEST_REWARD).all():
+            row = int(np.argmin(fits))
             raise CdsError(
-                f"{where} returned {values.flat[row]} for the observation {observations[row]}."
+                f"{where} returned {values.flat[row]} for the observation {observations[row]}. "
+                f"It must return finite numbers of size {LARGEST_REWARD:g} at most."
             )
         return values.reshape(-1).astype(np.float32 if field == "reward" else bool)

@@ -20,7 +20,7 @@ from cds_jax.errors import CdsError, CdsWarning, unknown
 from cds_jax.evaluation.evidence import Act, Evidence
 from cds_jax.evaluation.fitted_values import can_fit, fitted_values, logged_values
 from cds_jax.evaluation.model_values import Unscorable, model_values
-from cds_jax.evaluation.policy import Policy, load_policy
+from cds_jax.evaluation.policy import Policy, restore_policy
 from cds_jax.evaluation.verdict import Findings, Verdict, judge
 from cds_jax.storage.paths import PathLike
 from cds_jax.terminal import format_table
@@ -110,7 +110,7 @@ def estimate(
     """
     if method not in (None, *METHODS):
         raise unknown("method", method, list(METHODS))
-    policy = policy if callable(policy) else load_policy(policy)
+    policy = policy if callable(policy) else restore_policy(policy)
     config: ConfigDict = policy.record.config if isinstance(policy, Policy) else default_config()
     discount = float(config.discount if discount is None else discount)
     if not 0 <= discount < 1:

@@ -1,6 +1,7 @@
 """A policy as an ONNX file, with its scaling inside."""
 
 import json
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,8 @@ import jax
 import numpy as np
 
 from cds_jax.errors import CdsError, import_extra
-from cds_jax.evaluation.policy import Policy, TunedPolicy, load_policy
+from cds_jax.evaluation.policy import Policy, TunedPolicy, restore_policy
+from cds_jax.evaluation.record import RunRecord
 from cds_jax.learners.actor_critic import ActorCritic
 from cds_jax.learners.ascent import LONGEST_STEP
 from cds_jax.learners.distributions import LOG_STD_RANGE
@@ -186,6 +188,15 @@ def _actions(graph: _Graph, policy: Policy, task: str) -> str:
     return graph("Min", graph("Max", graph("Add", graph("Mul", x, radius), centre), floor), ceiling)
 
 
+def _observation_names(record: RunRecord) -> Sequence[str]:
+    """One for each column, or none if the data gave none."""
+    return record.observation_names or [
+        key if math.prod(shape) == 1 else f"{key}[{index}]"
+        for key, shape in record.observation_layout
+        for index in range(math.prod(shape))
+    ]
+
+
 def _translate(policy: Policy) -> Any:
     graph = _Graph()
     members = policy.members if isinstance(policy, TunedPolicy) else {}
@@ -196,9 +207,14 @@ def _translate(policy: Policy) -> Any:
         theirs = _actions(graph, member, graph("Gather", numbers, "task"))
         chosen = np.array([[members[name] is member] for name in policy.tasks])
         x = graph("Where", graph("Gather", chosen, "task"), theirs, x)
+    runs = {name: members.get(name, policy) for name in policy.tasks}
     metadata = {
+        "run_id": policy.record.id,
+        "step": policy.step,
         "tasks": policy.tasks,
+        "runs": {name: {"id": own.record.id, "step": own.step} for name, own in runs.items()},
         "observation_layout": policy.record.observation_layout,
+        "observation_names": _observation_names(policy.record),
         "action_names": policy.record.action_names,
     }
     sizes = policy.record.sizes[:2]
@@ -229,7 +245,7 @@ def export(workdir: PathLike, output: PathLike, *, step: int | str | None = None
     Returns:
         The names of the tasks, in the order that `task` counts them.
     """
-    policy = load_policy(workdir, step)
+    policy = restore_policy(workdir, step)
     model = _translate(policy).SerializeToString()
     error = _largest_error(policy, model)
     if not error < 1e-3:

@@ -117,6 +117,13 @@ class Policy:
         actions = scaling.unscale_actions(np.asarray(actions))
         return actions.reshape(*vectors.shape[:-1], actions.shape[-1])
 
+    def warm_up(self) -> None:
+        """Compiles the action for one observation, so that the first call is as quick as any."""
+        size, _, image_shape = self.record.sizes
+        rows: Any = np.zeros((1, size), np.float32)
+        rows = View(np.zeros((1, *image_shape), np.uint8), rows) if image_shape else rows
+        _act(self.learner, self.state, rows, np.int32(0)).block_until_ready()
+
 
 class TunedPolicy(Policy):
     """Answers for each task with the run that was chosen for it. The rest is the first run's."""
@@ -129,6 +136,10 @@ class TunedPolicy(Policy):
     def __call__(self, observation: Any, task: str | None = None) -> np.ndarray:
         return self.members[self.tasks[self.task_index(task)]](observation, task)
 
+    def warm_up(self) -> None:
+        for member in set(self.members.values()):
+            member.warm_up()
+
 
 def learner_of(record: RunRecord) -> Learner:
     """A policy for states computes in float32, however it was trained, as its export does."""
@@ -140,15 +151,25 @@ def learner_of(record: RunRecord) -> Learner:
     )
 
 
-def load_policy(workdir: PathLike, step: int | str | None = None) -> Policy:
-    """Restores the last checkpoint of a run, that of `step`, or with "best" the best scored."""
+def restore_policy(workdir: PathLike, step: int | str | None = None) -> Policy:
+    """`load_policy` without the warm-up, for callers that never act on one observation."""
     folder = as_path(workdir)
     if tuning := Tuning.read(folder):
         if not tuning.choices:
             raise CdsError(f"The tuning in {folder} is not finished. Run it again to resume.")
-        load = functools.cache(lambda inner: load_policy(folder / inner, step))
+        load = functools.cache(lambda inner: restore_policy(folder / inner, step))
         return TunedPolicy({task: load(own["workdir"]) for task, own in tuning.choices.items()})
     record, number = RunRecord.read(folder), choose_step(folder, step)
     policy = Policy.restore(record, number, read_checkpoint(folder, number))
     policy.is_best = step == "best"
+    return policy
+
+
+def load_policy(workdir: PathLike, step: int | str | None = None) -> Policy:
+    """Restores the last checkpoint of a run, that of `step`, or with "best" the best scored.
+
+    The policy is compiled for single observations, so its first call does not hold up a robot.
+    """
+    policy = restore_policy(workdir, step)
+    policy.warm_up()
     return policy

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import importlib.metadata
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -14,26 +14,18 @@ from cds_jax.config import default_config, flatten, update
 from cds_jax.config.schema import left_open
 from cds_jax.config.settings import OPEN
 from cds_jax.data.dataset import Dataset, Layout, Sizes
+from cds_jax.data.provenance import Provenance
 from cds_jax.data.scaling import Scaling
-from cds_jax.errors import CdsError, refuse_newer_format
+from cds_jax.data.task import Task
+from cds_jax.errors import CdsError, listing, refuse_newer_format
+from cds_jax.storage.migrations import RECORD_VERSION, upgrade_record
 from cds_jax.storage.paths import AnyPath
 from cds_jax.storage.workdir import reading_json, write_json
-
-# Version 2 allows a scaling for each task, and limits on actions.
-FORMAT_VERSION = 2
 
 # These may change when a run resumes. Where its data comes from is checked by the fingerprint.
 FREE_FIELDS = re.compile(
     r"steps|domain|.*\.path|stream\.(threads|prefetch)|(eval|checkpoint|log|devices)\..*"
 )
-# What runs did before these fields existed.
-FORMER_BEHAVIOUR = {
-    "network.value_scale": 1.0,
-    "network.heads": False,
-    "iql.normalize_advantages": False,
-    "iql.ascent": 0.0,
-    "iql.observation_noise": 0.0,
-}
 PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "mujoco", "gymnasium")
 
 
@@ -64,6 +56,9 @@ class RunRecord:
     # The fields of `config` that the run chose for itself, each with the reason.
     chosen: dict[str, str] = dataclasses.field(default_factory=dict)
     started_from: str | None = None  # The workdir whose networks it began with.
+    id: str = ""  # Stays when the run resumes or moves.
+    # By task, and for any pool. Empty in the record of a release that did not keep it.
+    data: dict[str, Provenance] = dataclasses.field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
@@ -88,12 +83,13 @@ class RunRecord:
     def write(self, workdir: AnyPath) -> None:
         versions = {name: importlib.metadata.version(name) for name in PACKAGES}
         content = {
-            "format_version": FORMAT_VERSION,
+            "format_version": RECORD_VERSION,
             "versions": {"cds-jax": __version__, **versions},
             **vars(self),
             "config": self.config.to_dict(),
             "tasks": [dataclasses.asdict(task) for task in self.tasks],
             "scaling": self.scaling.to_lists(),
+            "data": {name: vars(own) for name, own in self.data.items()},
         }
         write_json(workdir / "config.json", content)
 
@@ -105,22 +101,25 @@ class RunRecord:
             hint = f" It holds these runs: {', '.join(inside)}." if inside else ""
             raise CdsError(f"{workdir} is not the workdir of a run: it has no config.json.{hint}")
         advice = "Restore it, or use another workdir if it is not from cds-jax."
-        with reading_json(path, advice) as content:
-            refuse_newer_format(path, content["format_version"], FORMAT_VERSION)
-            logged_shape = content.get("observation_shape")
+        with reading_json(path, advice) as stored:
+            refuse_newer_format(path, stored["format_version"], RECORD_VERSION)
+            content = upgrade_record(stored)
+            logged_shape = content["observation_shape"]
             return cls(
-                update(default_config(), FORMER_BEHAVIOUR | flatten(content["config"]), add=True),
+                update(default_config(), flatten(content["config"]), add=True),
                 tuple(TaskRecord(**task) for task in content["tasks"]),
                 Scaling.from_lists(**content["scaling"]),
                 tuple((key, tuple(shape)) for key, shape in content["observation_layout"]),
                 content["fingerprint"],
-                tuple(content.get("image_shape", ())),
-                str(content.get("commit", "")),
+                tuple(content["image_shape"]),
+                str(content["commit"]),
                 None if logged_shape is None else tuple(logged_shape),
-                tuple(content.get("observation_names", ())),
-                tuple(content.get("action_names", ())),
-                dict(content.get("chosen", {})),
-                content.get("started_from"),
+                tuple(content["observation_names"]),
+                tuple(content["action_names"]),
+                dict(content["chosen"]),
+                content["started_from"],
+                str(content["id"]),
+                {name: Provenance.from_json(own) for name, own in content["data"].items()},
             )
 
     def complete(self, config: ConfigDict, but: Sequence[str] = ()) -> ConfigDict:
@@ -138,13 +137,37 @@ class RunRecord:
             if field in given and saved[field] != given[field]
         ]
 
-    def refuse_conflicts(self, config: ConfigDict, names: list[str], workdir: AnyPath) -> None:
-        """Raises unless a run with these settings and tasks continues this one."""
+    def task_conflicts(self, tasks: Sequence[Task]) -> list[str]:
+        """A line for each way in which `tasks` differ from this run's, apart from their data."""
+        skills = {task.name: task.skill for task in tasks}
+        if sorted(skills) != sorted(self.names):
+            return [f"  tasks: saved {self.names}, given {list(skills)}"]
+        return [
+            f"  the skill of task {task.name!r}: saved {task.skill!r}, given {skills[task.name]!r}"
+            for task in self.tasks
+            if task.skill != skills[task.name]
+        ]
+
+    def refuse_conflicts(
+        self, config: ConfigDict, tasks: Sequence[Task] | None, workdir: AnyPath
+    ) -> None:
+        """Raises unless a run with these settings, and any tasks given, continues this one."""
         conflicts = self.conflicts(config, lambda field: not FREE_FIELDS.fullmatch(field))
-        if sorted(names) != sorted(self.names):
-            conflicts.append(f"  tasks: saved {self.names}, given {names}")
-        if conflicts:
+        if conflicts := conflicts + ([] if tasks is None else self.task_conflicts(tasks)):
             raise CdsError(
                 f"{workdir} holds a run with other settings:\n" + "\n".join(conflicts) + "\n"
                 "Give the saved values to resume it, or choose another workdir."
+            )
+
+    def refuse_other_data(
+        self, fingerprint: str, digests: Mapping[str, str], workdir: AnyPath, advice: str
+    ) -> None:
+        """Raises unless these are of this run's data and rewards, as `Prepared` gives them."""
+        saved = {name: own.digest for name, own in self.data.items()} or dict(digests)
+        changed = [name for name in {**saved, **digests} if saved.get(name) != digests.get(name)]
+        if changed or fingerprint != self.fingerprint:
+            where = f" They differ for: {listing(changed)}." if changed else ""
+            raise CdsError(
+                f"The data or the reward functions are not those that {workdir} was trained on."
+                f"{where} {advice}"
             )

@@ -13,7 +13,7 @@ import numpy as np
 from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, setting
 from cds_jax.data.dataset import Layout, Sizes
 from cds_jax.data.readers import flatten_observation
-from cds_jax.data.task import Task
+from cds_jax.data.task import LARGEST_REWARD, Task
 from cds_jax.domains.simulation import Workers
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.policy import Policy
@@ -114,6 +114,11 @@ def _play(
             gains = task.label("reward", *rows) if task.reward else gains
             ended |= task.label("terminal", *rows) if task.terminal else False
         for i, outcome, gain, end, info in zip(running, outcomes, gains, ended, infos, strict=True):
+            if not abs(float(gain)) <= LARGEST_REWARD:
+                raise CdsError(
+                    f"The environment of task {task.name!r} gave the reward {gain}. It must give "
+                    f"finite numbers of size {LARGEST_REWARD:g} at most."
+                )
             latest[i] = outcome
             episodes[i].rewards.append(float(gain))
             episodes[i].terminated = bool(end)

@@ -11,7 +11,7 @@ from cds_jax.data.task import Task
 from cds_jax.domains import load_domain
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.held_out import CAVEAT, held_out_measures
-from cds_jax.evaluation.policy import Policy, load_policy
+from cds_jax.evaluation.policy import Policy, restore_policy
 from cds_jax.evaluation.rollouts import Episode, Watcher, episode_seeds, roll_out
 from cds_jax.storage.paths import PathLike
 from cds_jax.terminal import format_table
@@ -125,5 +125,5 @@ def evaluate(
     step: int | str | None = None,
 ) -> Summary:
     """Scores a checkpoint in the environments of `tasks`, or of the run's own tasks."""
-    policy = load_policy(workdir, step)
+    policy = restore_policy(workdir, step)
     return evaluate_policy(policy, tasks or recover_tasks(policy), episodes)

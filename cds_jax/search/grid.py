@@ -39,7 +39,7 @@ class Variant:
         try:
             record = RunRecord.read(workdir)
             wanted = update(copy.deepcopy(self.config), {"seed": seed, "seeds": ()})
-            record.refuse_conflicts(wanted, record.names, workdir)
+            record.refuse_conflicts(wanted, None, workdir)
             summary = read_summary(workdir)
         except CdsError:
             return False

@@ -11,7 +11,7 @@ from cds_jax.data.prepared import check_names
 from cds_jax.data.task import Source, Task
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.estimate import gather_estimates
-from cds_jax.evaluation.policy import load_policy
+from cds_jax.evaluation.policy import restore_policy
 from cds_jax.evaluation.summary import Summary, summarize
 from cds_jax.search.candidates import DEFAULT, Changes, named, usual_candidates
 from cds_jax.search.grid import Variant
@@ -57,7 +57,7 @@ def _stage(variants: Mapping[str, Variant], train_all: TrainAll) -> dict[str, Su
 def _final_summary(
     workdir: AnyPath, tasks: Sequence[Task], tuning: Tuning, finals: Mapping[str, Summary]
 ) -> Summary:
-    policy = load_policy(workdir)  # It plays other episodes than those that chose it.
+    policy = restore_policy(workdir)  # It plays other episodes than those that chose it.
     summary = summarize(policy, tasks, policy.record.config.eval.episodes)
     summary["choices"] = tuning.choices
     if "estimate" in finals[DEFAULT]:

@@ -1,6 +1,7 @@
 """From the user's tasks to a scaled table, with every check that can be made before training."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import cast
 
@@ -9,25 +10,39 @@ from ml_collections import ConfigDict
 
 from cds_jax.data.alignment import align, column_names
 from cds_jax.data.dataset import Dataset, Layout, Sizes
+from cds_jax.data.held_out import Split
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.dataset import ImageDataset
 from cds_jax.data.images.indexing import image_statistics, index_images
-from cds_jax.data.prepared import check_names, load_sources, owners_of, shares_nothing
+from cds_jax.data.prepared import (
+    POOL,
+    Prepared,
+    check_names,
+    held_out_shares,
+    load_sources,
+    owners_of,
+    shares_nothing,
+)
+from cds_jax.data.provenance import Provenance, file_hashes
+from cds_jax.data.relabel import fingerprint, relabel
 from cds_jax.data.sampler import Table
 from cds_jax.data.scaling import (
-    NEAR_BOUND,
     Bounds,
     Scaling,
     Statistics,
     fit_scaling,
     single_task_tables,
 )
-from cds_jax.data.tabulate import tabulate
+from cds_jax.data.tabulate import entries_of, tabulate
 from cds_jax.data.task import AnyDataset, Source, Task
-from cds_jax.errors import CdsError
+from cds_jax.errors import CdsError, CdsWarning
 from cds_jax.evaluation.record import RunRecord, TaskRecord
 from cds_jax.evaluation.rollouts import check_env
+from cds_jax.storage.migrations import drawn_split
+from cds_jax.storage.paths import AnyPath
 from cds_jax.training.automatic import choose_settings
+
+OTHER_UNITS = 10  # If every action reaches so many times further, the units have changed.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +53,7 @@ class Problem:
     held_out: Table | Catalog | None
     record: RunRecord
     notes: tuple[str, ...]
+    trained: np.ndarray  # The identities of what it trains on, and of what its parents did.
 
 
 def check_tasks(tasks: Sequence[Task], config: ConfigDict) -> None:
@@ -82,14 +98,99 @@ def _in_columns_of(
     return list(align(owners, [start.columns, *states])[1:])
 
 
-def _refuse_wider_actions(table: Table) -> None:
-    """Inherited networks cannot give actions beyond the range that they were trained for."""
-    beyond = np.mean(np.abs(table.actions) > 1 + NEAR_BOUND, axis=0)
-    if beyond.max() > 0.01:
+def _inherited_scaling(fitted: Scaling, start: RunRecord, tasks: Sequence[Task]) -> Scaling:
+    """That of the run to start from, with a range that takes in the new actions."""
+    places = [start.names.index(t.name) if t.name in start.names else None for t in tasks]
+    old = fitted.inheriting(start.scaling, places)
+    moving = old.action_radius > 0
+    growth = fitted.action_radius[moving] / old.action_radius[moving]
+    if moving.any() and growth.min() > OTHER_UNITS:
         raise CdsError(
-            f"In {beyond.max():.0%} of the transitions, action {beyond.argmax()} lies far beyond "
-            "the range of the run to start from. Check its units, or leave out start_from."
+            f"Every action reaches {growth.min():,.0f} or more times as far as in the run to "
+            "start from. Check their units, or leave out start_from."
         )
+    return old.reaching(fitted.action_low, fitted.action_high)
+
+
+def _splits_of(
+    record: RunRecord, tasks: Sequence[Task], datasets: Sequence[AnyDataset]
+) -> list[Split]:
+    """What a stored run held out."""
+    if record.data:
+        return [record.data[task.name].split for task in tasks]
+    seed, shares = record.config.data.seed, held_out_shares(tasks, record.config)
+    return [
+        Split(*drawn_split(x.num_episodes, len(x) if isinstance(x, Dataset) else 0, share, seed))
+        for x, share in zip(datasets, shares, strict=False)
+    ]
+
+
+def _trained_by(start: RunRecord, tasks: Sequence[Task], datasets: Sequence[Dataset]) -> np.ndarray:
+    """The identities that a run without a list of them may have been trained on.
+
+    They are known if each log begins with that run's data. Otherwise they may be any.
+    """
+    places = {task.name: i for i, task in enumerate(tasks)}
+    if not start.started_from and set(start.names) <= set(places):
+        theirs = [tasks[places[name]] for name in start.names]
+        logs = [datasets[places[task.name]].select(slice(task.rows)) for task in start.tasks]
+        logs += datasets[len(tasks) :]
+        with warnings.catch_warnings(action="ignore", category=CdsWarning):
+            table = relabel(theirs, logs)
+        entries = entries_of(table, logs)
+        kept = ~entries.mask(_splits_of(start, theirs, logs))
+        if fingerprint(table, kept) == start.fingerprint:
+            return entries.identities[kept]
+    return np.concatenate([entries_of(x, [x]).identities for x in datasets])
+
+
+def _load(
+    tasks: Sequence[Task], pool: Source | None, earlier: RunRecord | None, start: RunRecord | None
+) -> list[AnyDataset]:
+    datasets = load_sources(tasks, pool)
+    if model := start or (earlier if earlier and earlier.started_from else None):
+        return _in_columns_of(model, tasks, datasets)
+    return datasets
+
+
+def _split(
+    tasks: Sequence[Task],
+    datasets: Sequence[AnyDataset],
+    config: ConfigDict,
+    apart: bool,
+    earlier: RunRecord | None,
+    trained: np.ndarray | None = None,
+) -> Prepared:
+    splits = _splits_of(earlier, tasks, datasets) if earlier else None
+    if isinstance(datasets[0], ImageDataset):
+        return index_images(tasks, cast(list[ImageDataset], datasets), config, splits)
+    return tabulate(tasks, cast(list[Dataset], datasets), config, apart, splits, trained)
+
+
+def check_data(
+    record: RunRecord, tasks: Sequence[Task], pool: Source | None, workdir: AnyPath, advice: str
+) -> None:
+    """Raises unless these are the tasks, data and rewards of a stored run. It starts no JAX."""
+    check_names(tasks)
+    if conflicts := record.task_conflicts(tasks):
+        raise CdsError("\n".join([f"{workdir} was trained on other tasks:", *conflicts, advice]))
+    tasks = sorted(tasks, key=lambda task: record.names.index(task.name))
+    with warnings.catch_warnings(action="ignore", category=CdsWarning):  # Training gave them.
+        datasets = _load(tasks, pool, record, None)
+        data = _split(tasks, datasets, record.config, record.scaling.is_per_task, record)
+    digests = dict(zip([*record.names, POOL], data.digests, strict=False))
+    record.refuse_other_data(data.fingerprint, digests, workdir, advice)
+
+
+def _provenance(
+    tasks: Sequence[Task], pool: Source | None, datasets: Sequence[AnyDataset], data: Prepared
+) -> dict[str, Provenance]:
+    sources = {**{task.name: task.data for task in tasks}, POOL: pool}
+    parts = zip(sources, datasets, data.digests, [*data.splits, Split()], strict=False)
+    return {
+        name: Provenance(file_hashes(sources[name], dataset), digest, *split)
+        for name, dataset, digest, split in parts
+    }
 
 
 def _fit_scaling(
@@ -108,36 +209,34 @@ def prepare(
     config: ConfigDict,
     earlier: RunRecord | None = None,
     start: RunRecord | None = None,
+    trained: np.ndarray | None = None,
 ) -> Problem:
     """Loads, checks, relabels and scales the data, and chooses the settings left open.
 
-    A resumed run keeps the scaling and the choices of its `earlier` record. One that begins from
-    another run keeps those of `start`, and its order of columns.
+    A resumed run keeps the scaling, the split and the choices of its `earlier` record. One that
+    begins from another run keeps the scaling, the choices and the order of columns of `start`, and
+    holds out nothing that it was `trained` on.
     """
     config = earlier.complete(config) if earlier else config
     config = start.complete(config, but=["network.dtype", "iql.max_value"]) if start else config
 
-    datasets = load_sources(tasks, pool)
-    if model := start or (earlier if earlier and earlier.started_from else None):
-        datasets = _in_columns_of(model, tasks, datasets)
+    datasets = _load(tasks, pool, earlier, start)
     states = [dataset for dataset in datasets if isinstance(dataset, Dataset)]
     images = [dataset for dataset in datasets if isinstance(dataset, ImageDataset)]
     names = column_names(states)
     bounds = [_action_bounds(x, datasets[0].sizes, names["observation_layout"]) for x in tasks]
 
     apart = earlier.scaling.is_per_task if earlier else shares_nothing(config, datasets)
-    data = index_images(tasks, images, config) if images else tabulate(tasks, states, config, apart)
+    if start and trained is None:
+        trained = _trained_by(start, tasks, states)
+    data = _split(tasks, datasets, config, apart, earlier, trained)
 
     if earlier:
         scaling = earlier.scaling
     else:
         scaling = _fit_scaling(images or cast(Table, data.training), config, bounds, apart)
-        if start:
-            places = [start.names.index(t.name) if t.name in start.names else None for t in tasks]
-            scaling = scaling.inheriting(start.scaling, places)
+        scaling = _inherited_scaling(scaling, start, tasks) if start else scaling
     data, scaling = data.scaled(scaling), scaling.within(bounds)
-    if start:
-        _refuse_wider_actions(cast(Table, data.training))
     config, chosen = choose_settings(config, data.training)
 
     records = tuple(
@@ -160,6 +259,8 @@ def prepare(
         image_shape=data.training.sizes[2],
         observation_shape=states[0].observation_shape if states else None,
         chosen=earlier.chosen if earlier else chosen,
+        data=_provenance(tasks, pool, datasets, data),
     )
     notes = dict.fromkeys([*data.notes, *_clipping_notes(tasks, scaling)])
-    return Problem(data.training, data.held_out, record, tuple(notes))
+    trained = data.trained if trained is None else np.union1d(trained, data.trained)
+    return Problem(data.training, data.held_out, record, tuple(notes), trained)

@@ -51,7 +51,7 @@ def saved_record(workdir: AnyPath, config: ConfigDict, tasks: Sequence[Task]) ->
             )
         return None
     record = RunRecord.read(workdir)
-    record.refuse_conflicts(config, [task.name for task in tasks], workdir)
+    record.refuse_conflicts(config, tasks, workdir)
     if max(saved_steps(workdir), default=0) > config.steps:
         raise CdsError(
             f"{workdir} is at step {saved_steps(workdir)[-1]} already, and steps is {config.steps}."

@@ -5,6 +5,7 @@ import copy
 import dataclasses
 import itertools
 import os
+import uuid
 from collections.abc import Sequence
 from pathlib import PurePath
 
@@ -29,7 +30,12 @@ from cds_jax.training.problem import Problem, check_tasks, prepare
 from cds_jax.training.processes import connect_collectives, exchange
 from cds_jax.training.run import OnMetrics, Run, saved_record, say
 from cds_jax.training.step import Trainer, TrainState
-from cds_jax.training.warm_start import inherit, load_start
+from cds_jax.training.warm_start import TRAINED, inherit, load_start, read_trained, write_trained
+
+ADVICE = (
+    "Give the same ones to resume, or choose another workdir. With start_from, a new run begins "
+    "with this one's networks."
+)
 
 
 def _configs_by_folder(config: ConfigDict, workdir: AnyPath) -> dict[AnyPath, ConfigDict]:
@@ -161,17 +167,18 @@ def train(
         step = _common_step(list(configs))
         origin = (earlier.started_from if earlier else None) if origin is None else origin
         old = load_start(as_path(origin), config) if origin and step is None else None
-        problem = prepare(tasks, pool, config, earlier, old.record if old else None)
-        started_from = earlier.started_from if earlier and not old else origin
-        record = dataclasses.replace(problem.record, started_from=started_from)
+        if origin and old:  # No checkpoint is there yet, so no earlier attempt binds this one.
+            problem = prepare(tasks, pool, config, None, old.record, read_trained(as_path(origin)))
+        else:
+            problem = prepare(tasks, pool, config, earlier)
+            origin = earlier.started_from if earlier else origin
+            digests = {name: own.digest for name, own in problem.record.data.items()}
+            for folder, stored in saved.items():
+                if stored:
+                    stored.refuse_other_data(problem.record.fingerprint, digests, folder, ADVICE)
+        record = dataclasses.replace(problem.record, started_from=origin)
         problem, config = dataclasses.replace(problem, record=record), record.config
         configs = _configs_by_folder(config, as_path(workdir))
-        for folder, stored in saved.items():
-            if stored and stored.fingerprint != record.fingerprint:
-                raise CdsError(
-                    f"The data or the reward functions are not those that {folder} was trained "
-                    "on. Give the same ones to resume, or choose another workdir."
-                )
 
         devices.require_same(data=problem.record.fingerprint, checkpoint=step)
         devices.require_same(precision=config.network.dtype)
@@ -193,7 +200,15 @@ def train(
             feed = stack.enter_context(stream)
         for folder, own in configs.items():
             listener = _for_seed(on_metrics, own.seed) if config.seeds else on_metrics
-            runs.append(Run(folder, own, tasks, problem, leases.get(folder), step or 0, listener))
+            stored, lease = saved[folder], leases.get(folder)
+            named = dataclasses.replace(record, id=stored.id if stored else uuid.uuid4().hex)
+            # Only a run that has just read its parent knows what that was trained on.
+            is_new = old or not (stored and (origin or (folder / TRAINED).exists()))
+            if lease and table is not None and is_new:
+                lease.confirm()
+                write_trained(folder, problem.trained)
+            its = dataclasses.replace(problem, record=named)
+            runs.append(Run(folder, own, tasks, its, lease, step or 0, listener))
             stack.callback(runs[-1].close)
             if step is None:
                 states.append(_first_state(trainer, table, own.seed, runs[-1], old, record))

@@ -1,6 +1,7 @@
 """Beginning from another run's networks, with more data or with further tasks."""
 
 import dataclasses
+import io
 import re
 from collections.abc import Sequence
 
@@ -10,10 +11,13 @@ from ml_collections import ConfigDict
 
 from cds_jax.data.sampler import Table
 from cds_jax.errors import CdsError
-from cds_jax.evaluation.policy import Policy, TunedPolicy, learner_of, load_policy
+from cds_jax.evaluation.policy import Policy, TunedPolicy, learner_of, restore_policy
 from cds_jax.evaluation.record import RunRecord
 from cds_jax.learners.base import State
-from cds_jax.storage.paths import AnyPath
+from cds_jax.storage.paths import AnyPath, writing
+from cds_jax.training.widening import widen
+
+TRAINED = "trained.npy"  # A hash of each transition that a run or its parents trained on.
 
 # The settings that give the networks their shapes, or their inputs and outputs their meaning.
 BINDING_FIELDS = re.compile(
@@ -24,7 +28,7 @@ BINDING_FIELDS = re.compile(
 
 def load_start(folder: AnyPath, config: ConfigDict) -> Policy:
     """The last checkpoint of the run in `folder`, if a run with `config` can begin from it."""
-    old = load_policy(folder)
+    old = restore_policy(folder)
     if isinstance(old, TunedPolicy):
         raise CdsError(f"{folder} joins several runs. Start from one that its tune.json names.")
     if old.record.image_shape:
@@ -37,10 +41,25 @@ def load_start(folder: AnyPath, config: ConfigDict) -> Policy:
     return old
 
 
+def write_trained(folder: AnyPath, identities: np.ndarray) -> None:
+    with writing(folder / TRAINED) as scratch:
+        np.save(scratch, identities)
+
+
+def read_trained(folder: AnyPath) -> np.ndarray | None:
+    """None if the run has no such list, as those of earlier releases have not."""
+    if not (path := folder / TRAINED).exists():
+        return None
+    try:
+        return np.lib.format.read_array(io.BytesIO(path.read_bytes())).astype("u8", casting="equiv")
+    except (ValueError, TypeError) as error:
+        raise CdsError(f"{path} is damaged ({error}). Restore it, or delete it.") from error
+
+
 def donors(old: Sequence[str], new: Sequence[str], table: Table) -> list[int]:
     """For each new task, the old one to begin as: itself, or else the one rewarded most alike."""
     kept = [name for name in new if name in old] or None
-    rewards = np.asarray(table.rewards, float)[:: 1 + len(table.rewards) // 100_000]
+    rewards = np.asarray(table.rewards[:: 1 + len(table.rewards) // 100_000], float)
     centred = rewards - rewards.mean(axis=0)
     likeness = centred.T @ (centred / (np.linalg.norm(centred, axis=0) + 1e-12))
 
@@ -50,6 +69,19 @@ def donors(old: Sequence[str], new: Sequence[str], table: Table) -> list[int]:
         return max(kept, key=lambda other: likeness[index, new.index(other)]) if kept else old[0]
 
     return [old.index(donor(index, name)) for index, name in enumerate(new)]
+
+
+def _change_of_actions(old: RunRecord, new: RunRecord, chosen: np.ndarray) -> np.ndarray:
+    """The ratio and offset [tasks, size] that take the networks' actions into the new range."""
+    changes = []
+    for index, donor in enumerate(chosen):
+        was, now = old.scaling.of_task(donor), new.scaling.of_task(index)
+        if old.scaling.is_per_task and new.names[index] not in old.names:
+            was = now  # Its units are its own, so no action of its donor's means the same.
+        radius = now.action_radius
+        ratio = np.divide(was.action_radius, radius, out=np.ones_like(radius), where=radius > 0)
+        changes.append((ratio, now.scale_actions(was.action_centre)))
+    return np.swapaxes(changes, 0, 1)
 
 
 def inherit(old: Policy, record: RunRecord, table: Table, fresh: State) -> State:
@@ -69,4 +101,8 @@ def inherit(old: Policy, record: RunRecord, table: Table, fresh: State) -> State
             saved = np.take(saved, np.append(np.arange(others), others + chosen), axis)
         return saved
 
-    return jax.tree.map_with_path(carry_over, fresh)
+    state = jax.tree.map_with_path(carry_over, fresh)
+    ratio, offset = _change_of_actions(old.record, record, chosen)
+    if (ratio == 1).all() and not offset.any():
+        return state
+    return widen(learner_of(record), state, table, ratio, offset)

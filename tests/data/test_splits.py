@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cds_jax as cds
-from cds_jax.data.splits import held_out_rows, split_directed, split_undirected, with_episodes
+from cds_jax.data.splits import split_directed, split_undirected, with_episodes
 
 
 def episodes_of(lengths):
@@ -30,11 +30,3 @@ def test_a_directed_split_goes_by_the_last_state():
 def test_a_goal_that_no_trajectory_ends_near_still_gets_one():
     parts = split_directed(episodes_of([2, 3, 3]), np.array([[0.0], [7.0], [50.0]]))
     assert [part.observations[0, 0] for part in parts] == [0, 2, 5]
-
-
-def test_held_out_rows_are_whole_episodes_or_else_the_last_rows():
-    assert (
-        sorted(held_out_rows(episodes_of([4] * 10), 0.2, 0).reshape(10, 4).sum(1))
-        == [0] * 8 + [4] * 2
-    )
-    assert held_out_rows(episodes_of([10]), 0.2, 0).tolist() == [False] * 8 + [True] * 2

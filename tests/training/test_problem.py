@@ -49,7 +49,7 @@ def test_each_task_keeps_to_the_bounds_of_its_own_environment():
 def test_changing_units_changes_nothing_that_the_networks_see(first, second, rule):
     def table(a, b):
         tasks = [cds.Task("a", logged(0, 10**a)), cds.Task("b", logged(1, 10**b))]
-        table = prepare(tasks, None, tiny(sharing__rule=rule)).table
+        table = prepare(tasks, None, tiny(sharing__rule=rule, data__held_out=0.0)).table
         return table.gather(np.arange(table.bounds[2]).reshape(2, -1), 0.9)
 
     # Only tasks that share nothing may differ in their units.
@@ -119,12 +119,12 @@ def test_held_out_rows_do_not_return_through_another_source(as_pool):
     again = {name: column[::-1] for name, column in log.items()}
     tasks = [cds.Task("a", log)] + [cds.Task("b", again, env=Line)] * (not as_pool)
     problem = prepare(tasks, again if as_pool else None, tiny())
-    assert (len(problem.table.actions), len(problem.held_out.actions)) == (2 * 380, 20)
+    assert len(problem.table.actions) == 2 * (400 - len(problem.held_out.actions)) < 800
     assert not np.isin(problem.held_out.actions, problem.table.actions).any()
 
 
 def test_held_out_image_episodes_do_not_return_through_the_pool(tmp_path):
     data = cds.write_images(tmp_path, random_tries(0, 40))
     problem = prepare([cds.Task("blue", data)], tmp_path, tiny(learner="qtopt"))
-    assert (len(problem.table.identities), len(problem.held_out.identities)) == (2 * 38, 2)
+    assert len(problem.table.identities) == 2 * (40 - len(problem.held_out.identities)) < 80
     assert not np.isin(problem.held_out.identities, problem.table.identities).any()

@@ -43,7 +43,7 @@ def contents(folder):
 
 def test_the_workdir_holds_the_record_logs_and_summary(finished):
     record = json.loads((finished / "config.json").read_text())
-    assert record["format_version"] == 2 and record["config"]["learner"] == "cql"
+    assert record["format_version"] == 3 and record["config"]["learner"] == "cql"
     assert "jax" in record["versions"] and len(record["fingerprint"]) == 64
 
     rows = read_metrics(finished)
@@ -134,7 +134,7 @@ def test_a_damaged_checkpoint_is_named_and_the_one_before_stays_whole(copy, harm
 
 def test_missing_damaged_and_newer_records_are_named(copy):
     path = copy / "config.json"
-    path.write_text(path.read_text().replace('"format_version": 2', '"format_version": 99'))
+    path.write_text(path.read_text().replace('"format_version": 3', '"format_version": 99'))
     with pytest.raises(cds.CdsError, match="format version 99, from a newer"):
         cds.load_policy(copy)
     path.write_text("{")

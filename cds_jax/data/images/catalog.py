@@ -73,9 +73,9 @@ class Catalog:
 
     @property
     def identities(self) -> np.ndarray:
-        """A number for each episode, the same wherever its shard is given again."""
-        _, shards = np.unique([shard.digest for shard in self.shards], return_inverse=True)
-        return shards[self.episodes.shard] << 32 | self.episodes.first_record
+        """A hash for each episode, the same wherever its shard is given again."""
+        shards = np.array([int(shard.digest[:16], 16) for shard in self.shards], np.uint64)
+        return shards[self.episodes.shard] + self.episodes.first_record.astype(np.uint64)
 
     def select(self, mask: np.ndarray) -> "Catalog":
         return dataclasses.replace(self, episodes=Episodes(*(x[mask] for x in self.episodes)))

@@ -1,16 +1,17 @@
 """From tasks with image data to a catalog, with the checks that can be made before training."""
 
+import hashlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from ml_collections import ConfigDict
 
+from cds_jax.data.held_out import Entries, Split, choose_splits
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.dataset import ImageDataset
-from cds_jax.data.prepared import Prepared, hold_out, leave_out_copies
+from cds_jax.data.prepared import Prepared, held_out_shares, leave_out_copies
 from cds_jax.data.scaling import Bounds, Statistics, inverse_std, widest
-from cds_jax.data.splits import held_out_episodes
 from cds_jax.data.task import Task
 from cds_jax.errors import CdsError, CdsWarning
 
@@ -59,18 +60,33 @@ def image_statistics(
 
 
 def index_images(
-    tasks: Sequence[Task], datasets: Sequence[ImageDataset], config: ConfigDict
+    tasks: Sequence[Task],
+    datasets: Sequence[ImageDataset],
+    config: ConfigDict,
+    splits: Sequence[Split] | None = None,
 ) -> Prepared:
-    """The episodes to train on, and those held out from tasks without an environment."""
+    """The episodes to train on, and those held out. `splits` are those of a run that resumes."""
     _check(tasks, datasets, config)
     catalog, notes = Catalog.create([task.name for task in tasks], datasets), list[str]()
-    held = hold_out(tasks, [own.num_episodes for own in datasets], config, held_out_episodes)
-    usable = leave_out_copies(
-        tasks, lambda: catalog.identities, catalog.episodes.source, held, np.ones_like(held), notes
-    )
+    sources = catalog.episodes.source
+    entries = Entries(catalog.identities, np.ones(len(sources), bool), sources)
+
+    def successes() -> Iterator[np.ndarray]:
+        for task, column in enumerate(catalog.episodes.successes.T):
+            yield from map(np.flatnonzero, (column, column & (sources == task)))
+
+    if splits is None:
+        shares = held_out_shares(tasks, config)
+        splits = choose_splits(entries, shares, config.data.seed, successes)
+    held = entries.mask(splits)
+    usable = leave_out_copies(tasks, entries, held, np.ones_like(held), notes)
+    shards = ("".join(shard.digest for shard in own.shards) for own in datasets)
     return Prepared(
         catalog.select(usable & ~held),
         catalog.select(held) if held.any() else None,
         catalog.select(~held).fingerprint,
         notes + _unlabelled_notes(tasks, datasets),
+        [hashlib.sha256(text.encode()).hexdigest() for text in shards],
+        splits,
+        entries.identities[usable & ~held],
     )

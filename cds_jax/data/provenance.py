@@ -1,0 +1,69 @@
+"""Which data made a run: the files, their hashes, and the episodes that were held out."""
+
+import dataclasses
+import hashlib
+import os
+from pathlib import Path
+from typing import Any
+
+from cds_jax.data.dataset import Dataset
+from cds_jax.data.held_out import Split
+from cds_jax.data.readers.patterns import expand
+from cds_jax.data.task import AnyDataset, Source
+from cds_jax.errors import CdsError
+
+
+@dataclasses.dataclass(frozen=True)
+class Provenance:
+    """Of one task's data, or of the pool.
+
+    Attributes:
+        files: The SHA-256 of each file or folder, by its path. Empty for arrays.
+        digest: Of all its transitions as they were read, with the task's rewards and terminals.
+        held_out_episodes: Counted from 0.
+        held_out_tail: How many last transitions are held out in place of episodes.
+    """
+
+    files: dict[str, str]
+    digest: str
+    held_out_episodes: tuple[int, ...] = ()
+    held_out_tail: int = 0
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> "Provenance":
+        return cls(**content | {"held_out_episodes": tuple(content["held_out_episodes"])})
+
+    @property
+    def split(self) -> Split:
+        return Split(self.held_out_episodes, self.held_out_tail)
+
+
+def _sha256(path: Path) -> str:
+    """Of a file, or of a folder's names and files. Videos are large, and count by their size."""
+    if path.is_file():
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    digest = hashlib.sha256()
+    for inner in sorted(filter(Path.is_file, path.rglob("[!.]*"))):
+        content = inner.stat().st_size if inner.suffix == ".mp4" else _sha256(inner)
+        digest.update(os.fsencode(f"{content}  {inner.relative_to(path)}\n"))
+    return digest.hexdigest()
+
+
+def _paths(source: object) -> list[str]:
+    if isinstance(source, Dataset):
+        return [] if source.source == "arrays" else _paths(source.source)
+    if isinstance(source, list | tuple):
+        return [path for member in source for path in _paths(member)]
+    try:
+        return list(map(str, expand(source))) if isinstance(source, str | os.PathLike) else []
+    except CdsError:  # It is no pattern, but a name for messages.
+        return []
+
+
+def file_hashes(source: Source | None, dataset: AnyDataset) -> dict[str, str]:
+    """For the files from which `source` gave `dataset`. A shard has a hash of its own."""
+    if not isinstance(dataset, Dataset):
+        return {str(shard.path): shard.digest for shard in dataset.shards}
+    paths = (os.path.expanduser(path) for path in _paths(source) or _paths(dataset))
+    return {os.path.abspath(path): _sha256(Path(path)) for path in paths if os.path.exists(path)}

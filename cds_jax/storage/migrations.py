@@ -1,0 +1,54 @@
+"""What opens the run records of earlier releases.
+
+Version 2 allows a scaling for each task, and limits on actions. Version 3 adds the run's id, and
+where its data came from, with the episodes that were held out.
+"""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+
+RECORD_VERSION = 3
+
+# What runs did before these settings existed.
+FORMER_BEHAVIOUR = {
+    "network": {"value_scale": 1.0, "heads": False},
+    "iql": {"normalize_advantages": False, "ascent": 0.0, "observation_noise": 0.0},
+}
+
+
+def _to_version_2(content: dict[str, Any]) -> dict[str, Any]:
+    added = {
+        "image_shape": [],
+        "commit": "",
+        "observation_shape": None,
+        "observation_names": [],
+        "action_names": [],
+        "chosen": {},
+        "started_from": None,
+    }
+    config = content["config"]
+    sections = {name: own | config.get(name, {}) for name, own in FORMER_BEHAVIOUR.items()}
+    return added | content | {"config": config | sections}
+
+
+def _to_version_3(content: dict[str, Any]) -> dict[str, Any]:
+    """The id follows from the content, so it is the same each time that the record is read."""
+    digest = hashlib.sha256(json.dumps(content, sort_keys=True).encode())
+    return content | {"id": digest.hexdigest()[:32], "data": {}}
+
+
+def upgrade_record(content: dict[str, Any]) -> dict[str, Any]:
+    """The content of a `config.json` as the current version has it."""
+    if content["format_version"] < 3:
+        content = _to_version_3(_to_version_2(content))
+    return content
+
+
+def drawn_split(episodes: int, rows: int, share: float, seed: int) -> tuple[tuple[int, ...], int]:
+    """What a run before version 3 held out: episodes drawn by number, or else so many last rows."""
+    order = np.random.default_rng(seed).permutation(episodes)
+    drawn = np.flatnonzero(order < int(share * episodes))
+    return tuple(drawn.tolist()), 0 if len(drawn) else int(share * rows)
