@@ -29,9 +29,8 @@ def main(argv: Sequence[str]) -> None:
     from cds_jax.analysis.runs import find_runs
     from cds_jax.analysis.scores import format_scores
     from cds_jax.search.executors import choose_venue
-    from cds_jax.search.grid import parse_axis, plan, run_grid
-    from cds_jax.storage.paths import log_folder
-    from cds_jax.storage.workdir import as_workdir
+    from cds_jax.search.grid import check_stored_runs, parse_axis, plan, run_grid
+    from cds_jax.storage.paths import as_path, log_folder
 
     if not RULES.value or not SEEDS.value or not all(map(str.isdecimal, SEEDS.value)):
         raise CdsError("Give rules and seeds as in --rules=cds,all,none --seeds=0,1,2.")
@@ -42,9 +41,10 @@ def main(argv: Sequence[str]) -> None:
             "--config.sharing.rule",
         ):
             raise CdsError(f"In place of {setting}, use --seeds or --rules.")
-    seeds, workdir = list(dict.fromkeys(map(int, SEEDS.value))), as_workdir(WORKDIR.value)
+    seeds, workdir = list(dict.fromkeys(map(int, SEEDS.value))), as_path(WORKDIR.value)
     axes = {"sharing.rule": RULES.value, **dict(map(parse_axis, VARY.value))}
     variants = plan(CONFIG.value, argv[1:], axes, workdir)
+    check_stored_runs(variants)
 
     venue = choose_venue(EXECUTOR.value, log_folder(workdir) / "slurm", SLURM.value)
     vmap = venue.accelerated if VMAP.value is None else VMAP.value

@@ -21,18 +21,22 @@ JSON = flags.DEFINE_bool("json", False, "Prints one JSON object in place of the 
 def estimate_offline() -> None:
     from cds_jax.domains import load_domain
     from cds_jax.evaluation.estimate import estimate, format_estimate
-    from cds_jax.evaluation.policy import load_policy
+    from cds_jax.evaluation.policy import restore_policy
+    from cds_jax.storage.paths import as_path
+    from cds_jax.training.problem import check_data
 
     if VIDEO.value or EPISODES.value is not None:
         raise CdsError("--offline plays no episodes, so it takes neither --episodes nor --video.")
     with contextlib.redirect_stdout(sys.stderr):
-        policy = load_policy(WORKDIR.value, STEP.value)
+        policy = restore_policy(WORKDIR.value, STEP.value)
         if not policy.record.config.domain:
             raise CdsError(
                 "This run's config names no tasks, and a workdir holds no data. Call "
                 "cds_jax.estimate(workdir, tasks), or train from a config file with get_tasks."
             )
         tasks, pool = load_domain(policy.record.config)
+        advice = "To estimate it on other logs, call cds_jax.estimate(workdir, tasks)."
+        check_data(policy.record, tasks, pool, as_path(WORKDIR.value), advice)
         found = estimate(policy, tasks, pool=pool)
     print(json.dumps(found) if JSON.value else format_estimate(found))
 
@@ -43,18 +47,18 @@ def main(argv: Sequence[str]) -> None:
         estimate_offline()
         return
 
-    from cds_jax.evaluation.policy import load_policy
+    from cds_jax.evaluation.policy import restore_policy
     from cds_jax.evaluation.summary import evaluate_policy, format_summary, recover_tasks
     from cds_jax.evaluation.video import write_video
-    from cds_jax.storage.workdir import as_workdir
+    from cds_jax.storage.paths import as_path
 
     with contextlib.redirect_stdout(sys.stderr):  # Environments may print.
-        policy = load_policy(WORKDIR.value, STEP.value)
+        policy = restore_policy(WORKDIR.value, STEP.value)
         tasks = recover_tasks(policy)
         summary = evaluate_policy(policy, tasks, EPISODES.value)
     print(json.dumps(summary) if JSON.value else format_summary(summary))
     if VIDEO.value:
-        path = as_workdir(WORKDIR.value) / f"video-{policy.step}.mp4"
+        path = as_path(WORKDIR.value) / f"video-{policy.step}.mp4"
         with contextlib.redirect_stdout(sys.stderr):
             write_video(policy, tasks, path)
             print(f"Wrote {path}")

@@ -40,12 +40,19 @@ def main(argv: Sequence[str]) -> None:
     config = load_config(CONFIG.value, argv[1:])
 
     from cds_jax.domains import load_domain
+    from cds_jax.storage.checkpoints import last_step
     from cds_jax.training.train import train
 
     workdir = WORKDIR.value or default_workdir(CONFIG.value, config)
     tasks, pool = load_domain(config)
     train(tasks, config, workdir, pool=pool, start_from=START_FROM.value)
-    print(f"Finished. The run is in {workdir}")
+    if (step := last_step(config)) < config.steps:
+        print(
+            f"Paused at step {step:,} of {config.steps:,}, by checkpoint.stop_at. Run again "
+            f"without it to go on. The run is in {workdir}"
+        )
+    else:
+        print(f"Finished. The run is in {workdir}")
 
 
 if __name__ == "__main__":

@@ -37,10 +37,9 @@ def main(argv: Sequence[str]) -> None:
     from cds_jax.search.executors import choose_venue
     from cds_jax.search.grid import Variant, run_grid
     from cds_jax.search.tune import search
-    from cds_jax.storage.paths import AnyPath, log_folder
-    from cds_jax.storage.workdir import as_workdir
+    from cds_jax.storage.paths import AnyPath, as_path, log_folder
 
-    (tasks, pool), workdir = load_domain(config), as_workdir(WORKDIR.value)
+    (tasks, pool), workdir = load_domain(config), as_path(WORKDIR.value)
     candidates = [parse_changes(config, text) for text in CANDIDATE.value]
     usual = usual_candidates(config, can_share=len(tasks) > 1 or pool is not None)
     venue = choose_venue(EXECUTOR.value, log_folder(workdir) / "slurm", SLURM.value)
@@ -52,7 +51,7 @@ def main(argv: Sequence[str]) -> None:
         return run_grid(variants, [config.seed], workers, False, venue.executor)
 
     with contextlib.redirect_stdout(sys.stderr):  # Environments may print.
-        summary = search(tasks, config, workdir, candidates or usual, train_all)
+        summary = search(tasks, pool, config, workdir, candidates or usual, train_all)
     tables = [format_summary(summary)] * (summary["mean"]["return"] is not None)
     tables += [format_estimate(summary["estimate"])] if "estimate" in summary else []
     print(json.dumps(summary) if JSON.value else "\n\n".join(tables))

@@ -5,6 +5,7 @@ import numpy as np
 
 import cds_jax as cds
 from cds_jax.config import update
+from cds_jax.config.presets import tie_to_rule
 
 GOALS = {"left": -0.5, "right": 0.5}
 EPISODE_STEPS, SPEED = 10, 0.1  # Actions lie in [-2, 2].
@@ -91,6 +92,7 @@ TINY = {
     "cql.lagrange_target": 1.0,
     "cql.cloning_steps": 4,
     "brac.cloning_steps": 4,
+    "sharing.rule": "cds",
     "sharing.own_weight_chance": 0.5,
     "eval.every": 10,
     "eval.episodes": 2,
@@ -121,7 +123,7 @@ LEARNING = {
 def make_config(base, **changes):
     """In the names of `changes`, a double underscore is a dot."""
     dotted = {name.replace("__", "."): value for name, value in changes.items()}
-    return update(cds.default_config(), {**base, **dotted})
+    return update(tie_to_rule(update(cds.default_config(), base)), dotted)
 
 
 def tiny(**changes):

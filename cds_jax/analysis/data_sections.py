@@ -16,6 +16,7 @@ from cds_jax.data.task import Source, Task
 from cds_jax.domains import load_domain
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.policy import load_policy
+from cds_jax.sharing import Sharing
 from cds_jax.training.problem import prepare
 
 DIVERGENCE = (
@@ -64,7 +65,8 @@ def _single_task_twin(run: FinishedRun, runs: Runs) -> FinishedRun | None:
         return fields, other.record.fingerprint
 
     alone = [x for group in runs.variants.values() for x in group]
-    alone = [x for x in alone if x.record.config.sharing.rule == "none" and rest(x) == rest(run)]
+    alone = [x for x in alone if not Sharing.from_config(x.record.config).kind.shares]
+    alone = [x for x in alone if rest(x) == rest(run)]
     return min(alone, key=lambda x: x.record.config.seed != run.record.config.seed, default=None)
 
 
@@ -102,7 +104,7 @@ def maze_blocks(runs: Runs, data: RunData) -> tuple[list[Block], list[dict[str, 
     for label, (run, *_) in runs.variants.items():
         weigher, tasks = Weigher.load(run.workdir), data.tasks(run)
         maze = MAZES[run.record.config.antmaze.maze]
-        if weigher.sharing.rule not in ("all", "none", "skill"):
+        if weigher.sharing.kind.reads_values:
             centres, maps = weight_maps(weigher, data.table(run))
             pictures = []
             for goal, (task, weights) in enumerate(zip(tasks, maps, strict=True)):

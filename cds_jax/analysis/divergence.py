@@ -108,8 +108,7 @@ def divergence(weigher: Weigher, single_task: Policy, table: Table) -> np.ndarra
         np.hsplit(np.asarray(x), ROWS // ROWS_AT_ONCE) for x in (observations, actions, same_skill)
     )
     weights = np.hstack([weigher(*part) for part in zip(*parts, strict=True)])
-    # Only a rule with a threshold weighs own rows, and then by chance.
-    chance = weigher.sharing.own_weight_chance if weigher.memory.temperature.mass else 0.0
+    chance = weigher.sharing.own_chance(weigher.memory)
     weights = np.where(order < own, 1 - chance * (1 - weights), weights)
     policy = _actions_of(single_task, observations[:, :MEASURED_ROWS], record.scaling)
     return np.asarray(weighted_divergence(policy, observations, actions, jnp.asarray(weights)))

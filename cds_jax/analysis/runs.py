@@ -6,7 +6,7 @@ from typing import Any
 from cds_jax.config import flatten
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.record import FREE_FIELDS, RunRecord
-from cds_jax.sharing.rules import DEFAULT_RULE, RULES
+from cds_jax.sharing.rules import DEFAULT_RULE, RULES, idle_fields
 from cds_jax.storage.metrics import read_metrics
 from cds_jax.storage.paths import AnyPath
 from cds_jax.storage.workdir import read_summary
@@ -62,22 +62,25 @@ class Runs:
 
 def settings_of(run: FinishedRun) -> dict[str, Any]:
     """The fields that shape the result, apart from the seed. Those that the run chose are open."""
+    idle = {"seed", *idle_fields(run.record.config)}
     return {
         field: "auto" if field in run.record.chosen and field != "sharing.rule" else value
         for field, value in flatten(run.record.config).items()
-        if field != "seed" and (field == "steps" or not FREE_FIELDS.fullmatch(field))
+        if field not in idle and (field == "steps" or not FREE_FIELDS.fullmatch(field))
     }
 
 
 def _grouped(runs: list[FinishedRun]) -> dict[str, list[FinishedRun]]:
     settings = {run: settings_of(run) for run in runs}
     fields = dict.fromkeys(field for own in settings.values() for field in own)
-    varied = [f for f in fields if len({own.get(f) for own in settings.values()}) > 1]
+    varied = [f for f in fields if len({own[f] for own in settings.values() if f in own}) > 1]
     several_datasets = len({run.record.fingerprint for run in runs}) > 1
 
     def label(run: FinishedRun) -> str:
         own = settings[run]
-        others = [f"{field}={own.get(field)}" for field in varied if field != "sharing.rule"]
+        others = [
+            f"{field}={own[field]}" for field in varied if field in own and field != "sharing.rule"
+        ]
         data = [f"data {run.record.fingerprint[:6]}"] * several_datasets
         return ", ".join([own["sharing.rule"], *others, *data])
 

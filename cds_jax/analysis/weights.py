@@ -20,7 +20,7 @@ from cds_jax.errors import CdsError
 from cds_jax.evaluation.policy import Policy
 from cds_jax.evaluation.record import RunRecord
 from cds_jax.learners.base import Learner, State
-from cds_jax.sharing import Sharing, SharingState
+from cds_jax.sharing import RuleState, Sharing
 from cds_jax.storage.checkpoints import choose_step, read_checkpoint
 from cds_jax.storage.paths import PathLike, as_path
 from cds_jax.storage.trees import fill
@@ -29,41 +29,37 @@ from cds_jax.training.step import rule_inputs
 ROWS_AT_ONCE, PIXELS_AT_ONCE = 1_024, 2**17
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _weigh(
-    learner: Learner, sharing: Sharing, gated: bool, state: State, memory: SharingState, *rows: Any
+    learner: Learner, sharing: Sharing, state: State, memory: RuleState, *rows: Any
 ) -> Array:
     observations, actions, same_skill = rows
     values = rule_inputs(learner, state, observations, actions, same_skill, jax.random.PRNGKey(0))
-    return sharing.weigh_afterwards(values, memory, gated)
+    return sharing.weigh_afterwards(values, memory)
 
 
 @dataclasses.dataclass(frozen=True)
 class Weigher:
-    """A run's rule, with the Q-function, threshold and temperature of a checkpoint."""
+    """A run's rule, with the Q-function and the rule's state of a checkpoint."""
 
     policy: Policy
     sharing: Sharing
-    memory: SharingState
+    memory: RuleState
 
     @classmethod
     def load(cls, workdir: PathLike, step: int | str | None = None) -> "Weigher":
         folder = as_path(workdir)
         record, number = RunRecord.read(folder), choose_step(folder, step)
         saved = read_checkpoint(folder, number)
-        blank = SharingState.create(len(record.tasks), record.config.sharing.rule)
-        memory = fill(blank, saved, "sharing.")
-        return cls(
-            Policy.restore(record, number, saved), Sharing.from_config(record.config), memory
-        )
+        sharing = Sharing.from_config(record.config)
+        memory = fill(sharing.init(len(record.tasks)), saved, "sharing.")
+        return cls(Policy.restore(record, number, saved), sharing, memory)
 
-    def __call__(
-        self, observations: Any, actions: Any, same_skill: Any, gated: bool = True
-    ) -> np.ndarray:
+    def __call__(self, observations: Any, actions: Any, same_skill: Any) -> np.ndarray:
         """Weights for borrowed rows [tasks, rows, ...] in the networks' units."""
         learner, state = self.policy.learner, self.policy.state
         rows = observations, actions, same_skill
-        return np.asarray(_weigh(learner, self.sharing, gated, state, self.memory, *rows))
+        return np.asarray(_weigh(learner, self.sharing, state, self.memory, *rows))
 
 
 def _reader(
@@ -90,8 +86,6 @@ def sharing_weights(
 ) -> np.ndarray:
     """What the run's rule would give each transition, if `task` borrowed it.
 
-    Under `match` this leaves out the gate, which judges the run's borrowed data and not `dataset`.
-
     Args:
         workdir: A run with a checkpoint.
         dataset: Anything that `load_dataset` or `load_images` reads. It needs no rewards.
@@ -116,7 +110,7 @@ def sharing_weights(
         )
     if isinstance(data, Dataset):
         data = align(["the run", data.source], [record.columns, data])[1]
-    if weigher.sharing.rule == "skill" and skill is None:
+    if weigher.sharing.kind.needs_skills and skill is None:
         raise CdsError("This run shares by skill. Say which skill the data has, with `skill=`.")
     count = min(ROWS_AT_ONCE, PIXELS_AT_ONCE // math.prod(record.image_shape[:2]) + 1)
     same_skill = np.repeat([[own.skill == skill] for own in record.tasks], count, axis=1)
@@ -127,5 +121,5 @@ def sharing_weights(
     for start in range(0, len(data), count):
         rows = order.take(np.arange(start, start + count), mode="wrap")
         observations, actions = jax.tree.map(lambda x: jnp.stack([x] * len(same_skill)), read(rows))
-        weights[rows] = weigher(observations, actions, same_skill, gated=False)[index]
+        weights[rows] = weigher(observations, actions, same_skill)[index]
     return weights

@@ -1,6 +1,7 @@
 """The ml-collections config, built from the settings that the package's parts declare."""
 
-from cds_jax.config.fields import apply_presets, flatten, require, update
+from cds_jax.config.fields import flatten, require, update
+from cds_jax.config.presets import apply_presets
 from cds_jax.config.schema import default_config, validate
 from cds_jax.config.settings import Bounds, setting
 

@@ -1,13 +1,12 @@
 """Reads and changes a config by the dotted names of its fields."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from ml_collections import ConfigDict
 
 from cds_jax.config.settings import Bounds
-from cds_jax.errors import CdsWarning, unknown
+from cds_jax.errors import unknown
 
 
 def flatten(section: ConfigDict | Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -34,32 +33,6 @@ def update(config: ConfigDict, values: Mapping[str, Any], add: bool = False) -> 
                     section[part] = ConfigDict()
                 section = section[part]
             section[name] = value
-    return config
-
-
-def apply_presets(
-    config: ConfigDict, presets: Mapping[str, Mapping[str, Any]], names: str
-) -> ConfigDict:
-    """Applies the comma-separated `names`, in the order in which `presets` lists them.
-
-    It warns where one overrules another, unless that is `smoke`, whose job is to shrink the rest.
-    """
-    chosen = [name.strip() for name in names.split(",") if name.strip()]
-    for name in chosen:
-        if name not in presets:
-            raise unknown("preset", name, presets)
-    setters: dict[str, str] = {}
-    for name in filter(chosen.__contains__, presets):
-        overruled = [
-            f"{field}={value!r} in place of {presets[earlier][field]!r} from {earlier!r}"
-            for field, value in presets[name].items()
-            if (earlier := setters.get(field)) and presets[earlier][field] != value
-        ]
-        if overruled and name != "smoke":
-            message = f"The preset {name!r} overrules another: {'; '.join(overruled)}."
-            warnings.warn(message, CdsWarning, stacklevel=2)
-        update(config, presets[name])
-        setters |= dict.fromkeys(presets[name], name)
     return config
 
 

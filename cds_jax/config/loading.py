@@ -10,6 +10,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from cds_jax.config import flatten, update
+from cds_jax.config.presets import tie_to_rule
 from cds_jax.config.schema import all_settings
 from cds_jax.errors import CdsError, unknown
 from cds_jax.installation import shipped
@@ -61,7 +62,7 @@ def load_config(name: str, settings: Sequence[str] = ()) -> ConfigDict:
         raise CdsError(f"get_config() in {path} must return a cds_jax.default_config().")
     if hasattr(module, "get_tasks"):
         config.domain = str(path)
-    return apply_settings(config, settings)
+    return apply_settings(tie_to_rule(config), settings)
 
 
 def apply_settings(config: ConfigDict, settings: Sequence[str]) -> ConfigDict:

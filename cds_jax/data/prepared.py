@@ -102,15 +102,6 @@ def owners_of(tasks: Sequence[Task], datasets: Sequence[AnyDataset]) -> list[str
     return [*(f"task {task.name!r}" for task in tasks), "the pool"][: len(datasets)]
 
 
-def shares_nothing(config: ConfigDict, datasets: Sequence[AnyDataset]) -> bool:
-    """Whether there are several datasets and no task reads another's, so each has its own units.
-
-    ACL pre-trains one encoder on all of them.
-    """
-    alone = config.sharing.rule == "none" and config.sharing.fill_batch
-    return alone and not config.acl.enabled and len(datasets) > 1
-
-
 def held_out_shares(tasks: Sequence[Task], config: ConfigDict) -> list[float]:
     """Only tasks without an environment keep data back."""
     return [config.data.held_out if task.env is None else 0.0 for task in tasks]

@@ -18,6 +18,7 @@ from cds_jax.data.provenance import Provenance
 from cds_jax.data.scaling import Scaling
 from cds_jax.data.task import Task
 from cds_jax.errors import CdsError, listing, refuse_newer_format
+from cds_jax.sharing.rules import idle_fields
 from cds_jax.storage.migrations import RECORD_VERSION, upgrade_record
 from cds_jax.storage.paths import AnyPath
 from cds_jax.storage.workdir import reading_json, write_json
@@ -131,10 +132,11 @@ class RunRecord:
     def conflicts(self, config: ConfigDict, binds: Callable[[str], object]) -> list[str]:
         """A line for each binding field in which `config` differs from this run's."""
         saved, given = flatten(self.config), flatten(self.complete(config))
+        idle = idle_fields(self.config)
         return [
             f"  {field}: saved {saved[field]!r}, given {given[field]!r}"
             for field in filter(binds, saved)
-            if field in given and saved[field] != given[field]
+            if field in given and field not in idle and saved[field] != given[field]
         ]
 
     def task_conflicts(self, tasks: Sequence[Task]) -> list[str]:

@@ -8,7 +8,7 @@ from ml_collections import ConfigDict
 from cds_jax.config import flatten
 from cds_jax.config.schema import left_open
 from cds_jax.errors import CdsError
-from cds_jax.sharing.rules import DEFAULT_RULE, rule_of
+from cds_jax.sharing.rules import BASELINES, DEFAULT_RULE, rule_of
 
 Changes = Mapping[str, Any]
 DEFAULT = "default"
@@ -32,7 +32,7 @@ FIXED_FIELDS = ("seed", "seeds", "steps", "domain")
 
 def usual_candidates(config: ConfigDict, can_share: bool) -> list[Changes]:
     """The other sharing rules, and a learner that stays nearer the data or strays further."""
-    rules = [x for x in (DEFAULT_RULE, "all", "none") if can_share and x != rule_of(config)]
+    rules = [x for x in (DEFAULT_RULE, *BASELINES) if can_share and x != rule_of(config)]
     candidates: list[Changes] = [{"sharing.rule": rule} for rule in rules[-2:]]
     learner = config.iql.extraction if config.learner == "iql" else config.learner
     if learner == "awr" and "iql.inverse_temperature" in left_open(config):

@@ -12,13 +12,16 @@ from ml_collections import ConfigDict
 
 from cds_jax.config import update, validate
 from cds_jax.config.loading import load_config
+from cds_jax.domains import load_domain
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.record import RunRecord
 from cds_jax.search.executors import Executor
 from cds_jax.search.launches import Launch, run_all
+from cds_jax.sharing.rules import idle_fields, refuse_unread_settings, unread_settings
 from cds_jax.storage.checkpoints import last_step, saved_steps
 from cds_jax.storage.paths import AnyPath, log_folder
 from cds_jax.storage.workdir import read_summary
+from cds_jax.training.problem import check_data
 from cds_jax.training.run import say
 
 
@@ -65,16 +68,48 @@ def parse_axis(text: str) -> tuple[str, list[str]]:
 def plan(
     config: str, settings: Sequence[str], axes: Mapping[str, Sequence[str]], workdir: AnyPath
 ) -> list[Variant]:
-    """Every combination of the values in `axes`, checked before anything runs."""
-    variants = []
+    """Every combination of the values in `axes`, checked before anything runs.
+
+    A rule's setting applies to the variants whose rule reads it, and some rule has to.
+    """
+    variants, unread = {}, []
     for values in itertools.product(*(dict.fromkeys(values) for values in axes.values())):
         chosen = [f"{field}={value}" for field, value in zip(axes, values, strict=True)]
         own = [*settings, *(f"--config.{choice}" for choice in chosen)]
         loaded = load_config(config, own)
         validate(loaded)
+        unread.append((copy.deepcopy(loaded), defaults := unread_settings(loaded)))
+        own += [f"--config.{field}={value}" for field, value in defaults.items()]
         name = urllib.parse.quote(",".join(chosen).removeprefix("sharing.rule="), safe=",=[]")
-        variants.append(Variant(workdir / name, (f"--config={config}", *own), loaded))
-    return variants
+        variant = Variant(workdir / name, (f"--config={config}", *own), update(loaded, defaults))
+        # Those that differ only in what their rule does not read are one run.
+        idle = idle_fields(loaded)
+        variants.setdefault(tuple(x for x in chosen if x.partition("=")[0] not in idle), variant)
+    idle_for_all = set.intersection(*(set(idle_fields(x.config)) for x in variants.values()))
+    for loaded, defaults in unread:
+        if idle_for_all & set(defaults) and not any(workdir.glob("*/*/config.json")):
+            refuse_unread_settings(
+                update(loaded, {k: defaults[k] for k in {*defaults} - idle_for_all})
+            )
+    return list(variants.values())
+
+
+def check_stored_runs(variants: Sequence[Variant]) -> None:
+    """Raises if any run that is there already had other data, rewards or skills."""
+    advice = "Give the same ones to go on, or choose another workdir."
+    for variant in variants:
+        checked = []
+        for path in sorted(variant.folder.glob("seed_*/config.json")):
+            try:
+                record = RunRecord.read(path.parent)
+                wanted = update(copy.deepcopy(variant.config), {"seed": record.config.seed})
+                record.refuse_conflicts(wanted, None, path.parent)
+            except CdsError:
+                continue  # `train` will name what is wrong with it.
+            digests = [own.digest for own in record.data.values()]
+            if (identity := (record.fingerprint, digests, record.tasks)) not in checked:
+                check_data(record, *load_domain(record.complete(wanted)), path.parent, advice)
+                checked.append(identity)
 
 
 def _groups(variant: Variant, seeds: Sequence[int], vmap: bool) -> list[list[int]]:

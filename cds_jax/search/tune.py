@@ -12,14 +12,17 @@ from cds_jax.data.task import Source, Task
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.estimate import gather_estimates
 from cds_jax.evaluation.policy import restore_policy
+from cds_jax.evaluation.record import RunRecord
 from cds_jax.evaluation.summary import Summary, summarize
 from cds_jax.search.candidates import DEFAULT, Changes, named, usual_candidates
 from cds_jax.search.grid import Variant
 from cds_jax.search.selection import choose_for, survivors
+from cds_jax.sharing.rules import refuse_unread_settings, unread_settings
 from cds_jax.storage.lease import claimed
 from cds_jax.storage.paths import AnyPath, PathLike, as_path
 from cds_jax.storage.tuning import Tuning
 from cds_jax.storage.workdir import read_summary, write_json
+from cds_jax.training.problem import check_data
 from cds_jax.training.run import say
 from cds_jax.training.train import train
 
@@ -35,8 +38,14 @@ def _variant(config: ConfigDict, workdir: AnyPath, name: str, changes: Changes) 
     except TypeError as error:
         raise CdsError(f"The candidate {name} does not fit the config: {error}") from error
     validate(own)
+    folder = workdir / urllib.parse.quote(name, safe=",=")
+    if "sharing.rule" in changes:  # The settings of the config's rule stay behind with it.
+        changes = {**unread_settings(own), **changes}
+        update(own, changes)
+    if not any(folder.glob("*/config.json")):
+        refuse_unread_settings(own)
     flags = tuple(f"--config.{field}={value}" for field, value in changes.items())
-    return Variant(workdir / urllib.parse.quote(name, safe=",="), flags, own)
+    return Variant(folder, flags, own)
 
 
 def _stage(variants: Mapping[str, Variant], train_all: TrainAll) -> dict[str, Summary]:
@@ -71,6 +80,7 @@ def _final_summary(
 
 def search(
     tasks: Sequence[Task],
+    pool: Source | None,
     config: ConfigDict,
     workdir: AnyPath,
     candidates: Sequence[Changes],
@@ -101,6 +111,10 @@ def search(
                 f"{workdir} was tuned among {', '.join(tuning.candidates)}. Give the same "
                 "candidates to resume, or choose another workdir."
             )
+        # The default is trained first, and every other candidate has had its data.
+        if ((default := everyone[DEFAULT].workdir(config.seed)) / "config.json").exists():
+            advice = "Give the same ones to resume, or choose another workdir."
+            check_data(RunRecord.read(default), tasks, pool, default, advice)
         if not tuning.finalists:
             few = len(everyone) <= 1 + FINALISTS
             tuning.finalists = (
@@ -157,8 +171,7 @@ def tune(
         for index, variant in enumerate(variants):
             folder = variant.workdir(config.seed)
             try:
-                # Even if it is finished, the default checks that the data is still the same.
-                if not index or not variant.is_finished(config.seed):
+                if not variant.is_finished(config.seed):
                     train(tasks, variant.config, folder, pool=pool)
             except CdsError as error:
                 if not index:
@@ -166,4 +179,4 @@ def tune(
                 failures[folder] = str(error)
         return failures
 
-    return search(tasks, config, as_path(workdir), candidates, train_all)
+    return search(tasks, pool, config, as_path(workdir), candidates, train_all)

@@ -5,12 +5,17 @@ the own values over its share of the borrowed ones, made to rise with the value 
 A task whose borrowed data is mostly worse than its own borrows nothing.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+from cds_jax.sharing.base import Rule, Values, Weighing
+
+if TYPE_CHECKING:
+    from cds_jax.sharing.rules import Sharing
 
 BINS, DECAY = 32, 0.99
 # Between these shares of the borrowed data that the ratios keep, borrowing goes from off to on.
@@ -63,10 +68,30 @@ class Histograms(NamedTuple):
         ours, theirs = (x.sum(1) / x.sum((1, 2))[:, None] for x in jnp.split(counts, [own], 1))
         return moved._replace(own=follow(self.own, ours), borrowed=follow(self.borrowed, theirs))
 
-    def weights(self, values: Array, gated: bool = True) -> Array:
+    def weights(self, values: Array) -> Array:
         """For borrowed transitions with these values, [tasks, rows]."""
         by_bin = jnp.minimum(rising_ratio(self.own, self.borrowed), 1.0)
         overlap = (by_bin * self.borrowed).sum(axis=1, keepdims=True)
         # Even small weights on mostly worse data can ruin a task that has few episodes.
         gate = jnp.clip((overlap - LEAST_OVERLAP) / (FULL_OVERLAP - LEAST_OVERLAP), 0, 1)
-        return (gate if gated else 1.0) * (self._bins(values) * by_bin[:, None]).sum(axis=-1)
+        return gate * (self._bins(values) * by_bin[:, None]).sum(axis=-1)
+
+
+class MatchState(NamedTuple):
+    histograms: Histograms
+
+
+class Match(Rule):
+    """Shares data that is about as valuable as a task's own, less its excess of low values."""
+
+    def init(self, tasks: int) -> MatchState:
+        return MatchState(Histograms.create(tasks))
+
+    def weigh(
+        self, sharing: "Sharing", values: Values, own: int, state: MatchState, importance: ArrayLike
+    ) -> Weighing:
+        counted = state.histograms.update(values.q, own, importance)
+        return Weighing(counted.weights(values.q), MatchState(counted))
+
+    def weigh_afterwards(self, sharing: "Sharing", values: Values, state: MatchState) -> Array:
+        return state.histograms.weights(values.q)

@@ -1,9 +1,9 @@
-"""The sharing rules. Each turns what a learner thinks of a batch into per-transition weights."""
+"""The table of sharing rules, and the chosen one with its settings."""
 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,58 +19,29 @@ from cds_jax.config.settings import (
     UNDER_ONE,
     Bounds,
     OpenStr,
+    Setting,
     declared,
     read,
     setting,
 )
 from cds_jax.errors import CdsError
-from cds_jax.sharing.kernel import Temperature, sharing_threshold, soft_weights
-from cds_jax.sharing.matching import Histograms
+from cds_jax.sharing.base import Rule, RuleState, Values
+from cds_jax.sharing.baselines import Hipi, ShareAll, ShareNone, Skill
+from cds_jax.sharing.matching import Match
+from cds_jax.sharing.thresholds import Averages, Cds, CdsBasic, FunctionRule
 
+# Each is a `Rule`, a function that returns a `Decision`, or a dataclass that is called like one.
+RULES: dict[str, Callable[..., Any]] = {
+    "cds": Cds,
+    "cds_basic": CdsBasic,
+    "hipi": Hipi,
+    "skill": Skill,
+    "all": ShareAll,
+    "none": ShareNone,
+    "match": Match,
+}
 DEFAULT_RULE = "match"
-CDS_SETTINGS = (
-    *("percentile", "hard", "own_weight_chance"),
-    *("temperature_min", "temperature_max", "temperature_decay"),
-)
-
-
-class Values(NamedTuple):
-    """What a rule may look at. The compiler drops the work behind whatever it leaves unread.
-
-    Attributes:
-        q: Conservative Q of each transition for its target task, [tasks, batch].
-        policy_q: The same for an action that the policy draws in that state, [tasks, batch].
-        q_by_task: Q of each transition for every task, [any task, tasks, batch].
-        same_skill: Whether the task that logged it has the target's skill, [tasks, batch].
-    """
-
-    q: Array
-    policy_q: Array
-    q_by_task: Array
-    same_skill: Array
-
-
-class Decision(NamedTuple):
-    """A rule's answer for the whole batch, own transitions included.
-
-    Attributes:
-        scores: [tasks, batch]. Without a threshold, these are the weights.
-        threshold: [tasks, 1]. With one, weights follow from the margin of scores over it.
-    """
-
-    scores: Array
-    threshold: Array | None = None
-
-
-class SharingState(NamedTuple):
-    temperature: Temperature
-    threshold: Array  # [tasks]. Averaged like the temperature, to weigh data after training.
-    histograms: Histograms | None = None  # Only for `match`.
-
-    @classmethod
-    def create(cls, tasks: int, rule: str = DEFAULT_RULE) -> "SharingState":
-        histograms = Histograms.create(tasks) if rule == "match" else None
-        return cls(Temperature.create(tasks), jnp.zeros(tasks), histograms)
+BASELINES = ("all", "none")  # What any rule has to beat.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,118 +92,97 @@ class Sharing:
         if config.sharing.temperature_min > (config.sharing.temperature_max or math.inf):
             raise CdsError("sharing.temperature_min is above sharing.temperature_max.")
 
-    def _decide(self, values: Values, own: int) -> Decision:
-        rule = RULES[self.rule]
-        return (read(rule, dict(self.own_settings)) if declared(rule) else rule)(self, values, own)
+    @property
+    def kind(self) -> type[Rule]:
+        return _kind(self.rule)
+
+    def _rule(self) -> Rule:
+        entry = RULES[self.rule]
+        built = read(entry, dict(self.own_settings)) if isinstance(entry, type) else entry
+        return built if isinstance(built, Rule) else FunctionRule(built)
 
     @property
     def borrows(self) -> bool:
         """Whether batches hold borrowed transitions. Without them, own ones fill the batch."""
-        return self.rule != "none" or not self.fill_batch
+        return self.kind.shares or not self.fill_batch
 
-    def _temperature(self, state: SharingState) -> Array:
-        return state.temperature.value(self.temperature_min, self.temperature_max)
-
-    def _weights(self, margin: Array, state: SharingState) -> Array:
-        if self.hard:
-            return (margin >= 0).astype(jnp.float32)
-        return soft_weights(margin, self._temperature(state))
+    def init(self, tasks: int) -> RuleState:
+        return self._rule().init(tasks)
 
     def weigh(
-        self, values: Values, own: int, state: SharingState, key: Array, importance: ArrayLike = 1.0
-    ) -> tuple[Array, SharingState, dict[str, Array]]:
+        self, values: Values, own: int, state: RuleState, key: Array, importance: ArrayLike = 1.0
+    ) -> tuple[Array, RuleState, dict[str, Array]]:
         """Weights [tasks, batch] for a batch whose first `own` entries are each task's own.
 
         `importance` [tasks, batch] is given if the borrowed entries were not drawn evenly.
         """
-        scores, threshold = self._decide(jax.lax.stop_gradient(values), own)
-        weighed = jnp.arange(scores.shape[1]) >= own
-        if self.rule == "match":
-            counted = cast(Histograms, state.histograms).update(scores, own, importance)
-            weights = jnp.where(weighed, counted.weights(scores), 1.0)
-            return weights, state._replace(histograms=counted), {}
-        if threshold is None:
-            return jnp.where(weighed, scores.astype(jnp.float32), 1.0), state, {}
+        answer = self._rule().weigh(self, jax.lax.stop_gradient(values), own, state, importance)
+        weights = answer.weights.astype(jnp.float32)
+        weighed = jnp.arange(weights.shape[1]) >= own
+        if own < weights.shape[1] and answer.own_chance:
+            weighed |= jax.random.bernoulli(key, answer.own_chance, weights.shape)
+        return jnp.where(weighed, weights, 1.0), answer.state, dict(answer.metrics)
 
-        margin, decay, borrowed = scores - threshold, self.temperature_decay, own < scores.shape[1]
-        temperature = state.temperature.update(margin[:, own:] if borrowed else margin, decay)
-        rate = (1 - decay) / temperature.mass
-        mean = state.threshold + rate * (threshold[:, 0] - state.threshold)
-        state = state._replace(temperature=temperature, threshold=mean)
-        if borrowed and self.own_weight_chance:
-            weighed |= jax.random.bernoulli(key, self.own_weight_chance, scores.shape)
-        metrics = {"threshold": threshold[:, 0], "temperature": self._temperature(state)}
-        return jnp.where(weighed, self._weights(margin, state), 1.0), state, metrics
+    def weigh_afterwards(self, values: Values, state: RuleState) -> Array:
+        """Weights for borrowed transitions, by the state that training ended on."""
+        return self._rule().weigh_afterwards(self, values, state).astype(jnp.float32)
 
-    def weigh_afterwards(self, values: Values, state: SharingState, gated: bool = True) -> Array:
-        """Weights for borrowed transitions, by the state that training ended on.
+    def own_chance(self, state: RuleState) -> float:
+        """How often training weighed an own transition. Only a rule with a threshold does."""
+        had_threshold = isinstance(state, Averages) and state.temperature.mass
+        return self.own_weight_chance if had_threshold else 0.0
 
-        Only `match` has a gate, which is its verdict on the borrowed data of the run as a whole.
-        """
-        scores, threshold = self._decide(values, values.q.shape[1])
-        if self.rule == "match":
-            return cast(Histograms, state.histograms).weights(scores, gated)
-        if threshold is None:
-            return scores.astype(jnp.float32)
-        return self._weights(scores - state.threshold[:, None], state)
+
+class SharingState:
+    @staticmethod
+    def create(tasks: int, rule: str) -> RuleState:
+        return Sharing(rule).init(tasks)
+
+
+def _kind(name: str) -> type[Rule]:
+    entry = RULES.get(name)
+    return entry if isinstance(entry, type) and issubclass(entry, Rule) else FunctionRule
 
 
 def rule_of(config: ConfigDict) -> str:
-    """The rule that a new run takes. Left open, it is cds if a setting of cds is given."""
-    settings, given = declared(Sharing), config.sharing
-    if not settings["rule"].is_open(given.rule):
-        return given.rule
-    is_tuned = any(given[name] != settings[name].default for name in CDS_SETTINGS)
-    return "cds" if is_tuned else DEFAULT_RULE
+    """The rule that a new run takes."""
+    given = config.sharing.rule
+    return DEFAULT_RULE if declared(Sharing)["rule"].is_open(given) else given
 
 
-def match(sharing: Sharing, values: Values, own: int) -> Decision:
-    """Shares data that is about as valuable as a task's own, less its excess of low values.
-
-    `Histograms` turns these scores into weights.
-    """
-    return Decision(values.q)
-
-
-def cds(sharing: Sharing, values: Values, own: int) -> Decision:
-    """Shares transitions that are worth more to the task than most of its own (eq. 6)."""
-    return Decision(values.q, sharing_threshold(values.q[:, :own], sharing.percentile))
+def _rule_settings() -> dict[str, Setting]:
+    """Those that only some rules read. Every rule but one behaves as `fill_batch=false` asks."""
+    sections = {"sharing": Sharing, **RULES}
+    found = {f"{k}.{name}": x for k, part in sections.items() for name, x in declared(part).items()}
+    return {k: x for k, x in found.items() if k not in ("sharing.rule", "sharing.fill_batch")}
 
 
-def cds_basic(sharing: Sharing, values: Values, own: int) -> Decision:
-    """Shares where the gap, E_pi Q(s, a') - Q(s, a), is under its mean on own data (eq. 7)."""
-    closeness = values.q - values.policy_q
-    return Decision(closeness, closeness[:, :own].mean(axis=1, keepdims=True))
+def reads(rule: str, field: str) -> bool:
+    section, _, name = field.partition(".")
+    return name in _kind(rule).reads if section == "sharing" else section == rule
 
 
-def hipi(sharing: Sharing, values: Values, own: int) -> Decision:
-    """Gives each transition to the task that values it most (Eysenbach et al. 2020)."""
-    q = values.q_by_task
-    if sharing.hipi_normalize:
-        q = q - jax.nn.logsumexp(q, axis=(1, 2), keepdims=True)
-    return Decision(q.argmax(axis=0) == jnp.arange(len(q))[:, None])
+def idle_fields(config: ConfigDict) -> list[str]:
+    """The settings of other rules, which have no effect under the config's."""
+    return [field for field in _rule_settings() if not reads(rule_of(config), field)]
 
 
-def skill(sharing: Sharing, values: Values, own: int) -> Decision:
-    """Shares among tasks of one skill (Kalashnikov et al. 2021)."""
-    return Decision(values.same_skill)
+def changed_settings(config: ConfigDict) -> dict[str, Setting]:
+    """The settings of any rule that are not at their defaults."""
+    values = flatten(config)
+    return {k: x for k, x in _rule_settings().items() if values.get(k, x.default) != x.default}
 
 
-def share_all(sharing: Sharing, values: Values, own: int) -> Decision:
-    return Decision(jnp.ones(values.q.shape))
+def unread_settings(config: ConfigDict) -> dict[str, Any]:
+    """The default of each setting that has been changed although the rule does not read it."""
+    idle = idle_fields(config)
+    return {field: own.default for field, own in changed_settings(config).items() if field in idle}
 
 
-def share_none(sharing: Sharing, values: Values, own: int) -> Decision:
-    return Decision(jnp.zeros(values.q.shape))
-
-
-# A rule is such a function, or a dataclass with settings whose instances are called like one.
-RULES: dict[str, Callable[..., Any]] = {
-    "cds": cds,
-    "cds_basic": cds_basic,
-    "hipi": hipi,
-    "skill": skill,
-    "all": share_all,
-    "none": share_none,
-    "match": match,
-}
+def refuse_unread_settings(config: ConfigDict) -> None:
+    for field in unread_settings(config):
+        readers = " or ".join(rule for rule in RULES if reads(rule, field))
+        raise CdsError(
+            f"{field} is set, but the rule {rule_of(config)} does not read it. Set sharing.rule "
+            f"to {readers}, or leave {field} at its default."
+        )

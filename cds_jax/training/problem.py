@@ -21,7 +21,6 @@ from cds_jax.data.prepared import (
     held_out_shares,
     load_sources,
     owners_of,
-    shares_nothing,
 )
 from cds_jax.data.provenance import Provenance, file_hashes
 from cds_jax.data.relabel import fingerprint, relabel
@@ -38,6 +37,7 @@ from cds_jax.data.task import AnyDataset, Source, Task
 from cds_jax.errors import CdsError, CdsWarning
 from cds_jax.evaluation.record import RunRecord, TaskRecord
 from cds_jax.evaluation.rollouts import check_env
+from cds_jax.sharing import Sharing
 from cds_jax.storage.migrations import drawn_split
 from cds_jax.storage.paths import AnyPath
 from cds_jax.training.automatic import choose_settings
@@ -58,9 +58,20 @@ class Problem:
 
 def check_tasks(tasks: Sequence[Task], config: ConfigDict) -> None:
     check_names(tasks)
+    sharing = Sharing.from_config(config)
     for task in tasks:
-        if config.sharing.rule == "skill" and task.skill is None:
-            raise CdsError(f"sharing.rule=skill needs each task's `skill`; {task.name!r} has none.")
+        if sharing.kind.needs_skills and task.skill is None:
+            raise CdsError(
+                f"sharing.rule={sharing.rule} needs each task's `skill`; {task.name!r} has none."
+            )
+
+
+def _shares_nothing(config: ConfigDict, datasets: Sequence[AnyDataset]) -> bool:
+    """Whether there are several datasets and no task reads another's, so each has its own units.
+
+    ACL pre-trains one encoder on all of them.
+    """
+    return not (Sharing.from_config(config).borrows or config.acl.enabled) and len(datasets) > 1
 
 
 def _action_bounds(task: Task, sizes: Sizes, layout: Layout) -> Bounds | None:
@@ -226,7 +237,7 @@ def prepare(
     names = column_names(states)
     bounds = [_action_bounds(x, datasets[0].sizes, names["observation_layout"]) for x in tasks]
 
-    apart = earlier.scaling.is_per_task if earlier else shares_nothing(config, datasets)
+    apart = earlier.scaling.is_per_task if earlier else _shares_nothing(config, datasets)
     if start and trained is None:
         trained = _trained_by(start, tasks, states)
     data = _split(tasks, datasets, config, apart, earlier, trained)

@@ -19,6 +19,7 @@ from cds_jax.errors import CdsError
 from cds_jax.evaluation.policy import Policy
 from cds_jax.evaluation.record import RunRecord
 from cds_jax.evaluation.summary import Summary
+from cds_jax.sharing.rules import refuse_unread_settings
 from cds_jax.storage.checkpoints import read_checkpoint, saved_steps
 from cds_jax.storage.lease import Lease, claimed
 from cds_jax.storage.paths import AnyPath, PathLike, as_path
@@ -167,6 +168,8 @@ def train(
         step = _common_step(list(configs))
         origin = (earlier.started_from if earlier else None) if origin is None else origin
         old = load_start(as_path(origin), config) if origin and step is None else None
+        if not earlier:  # A stored run keeps its rule, whatever else it was given.
+            refuse_unread_settings(old.record.complete(config) if old else config)
         if origin and old:  # No checkpoint is there yet, so no earlier attempt binds this one.
             problem = prepare(tasks, pool, config, None, old.record, read_trained(as_path(origin)))
         else:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.optimize import isotonic_regression
 
-from cds_jax.sharing import Sharing, SharingState, Values
+from cds_jax.sharing import Sharing, Values
 from cds_jax.sharing.matching import rising_ratio
 
 MATCH, OWN, BORROWED, BATCHES = Sharing("match"), 64, 256, 300
@@ -20,16 +20,16 @@ def counted(batches, importance):
         weights, state, _ = MATCH.weigh(values_of(q), OWN, state, None, importance)
         return state, weights
 
-    return jax.lax.scan(count, SharingState.create(1, "match"), batches)
+    return jax.lax.scan(count, MATCH.init(1), batches)
 
 
-def weights_at(probes, centres, importance=1.0, unit=1.0, gated=True):
+def weights_at(probes, centres, importance=1.0, unit=1.0):
     """Own values are standard normal. Borrowed ones are too, each around one of `centres`."""
     batches = np.random.default_rng(0).normal(size=(BATCHES, 1, OWN + BORROWED))
     batches[..., OWN:] += np.resize(centres, BORROWED)
     state, weights = counted(unit * batches, np.resize(importance, (1, OWN + BORROWED)))
     assert (weights[..., :OWN] == 1).all()
-    return np.asarray(MATCH.weigh_afterwards(values_of(unit * np.array([probes])), state, gated))[0]
+    return np.asarray(MATCH.weigh_afterwards(values_of(unit * np.array([probes])), state))[0]
 
 
 def test_the_ratio_is_scipys_isotonic_regression():
@@ -50,8 +50,6 @@ def test_some_low_values_are_left_out_and_the_rest_is_kept():
 
 def test_nothing_is_borrowed_from_data_that_is_mostly_worse():
     assert not weights_at([-10, -1, 0, 2], [-10, -10, -10, 0]).any()
-    low, *rest = weights_at([-10, -1, 0, 2], [-10, -10, -10, 0], gated=False)
-    assert low < 0.05 and min(rest) == 1
 
 
 def test_borrowing_fades_between_the_two():
@@ -77,7 +75,7 @@ def test_the_units_of_q_do_not_matter(unit):
 
 def test_equal_values_and_a_batch_without_borrowed_rows_get_weights_of_one():
     for own in (4, 8):
-        state = SharingState.create(1, "match")
+        state = MATCH.init(1)
         weights, state, _ = MATCH.weigh(values_of(np.zeros((1, 8))), own, state, None)
         np.testing.assert_allclose(weights, 1)
         assert all(np.isfinite(x).all() for x in jax.tree.leaves(state))

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from cds_jax.sharing import RULES, Sharing, SharingState, Values
+from cds_jax.sharing import RULES, Sharing, Values
 
 TASKS, OWN, ROWS = 3, 5, 12
 RANDOM = np.random.default_rng(0)
@@ -12,7 +12,7 @@ VALUES = Values(Q, RANDOM.normal(size=Q.shape), Q_BY_TASK, RANDOM.random(Q.shape
 
 
 def weigh(values=VALUES, own=OWN, **settings):
-    state = SharingState.create(len(values.q))
+    state = Sharing(**settings).init(len(values.q))
     run = jax.jit(lambda v: Sharing(**settings).weigh(v, own, state, jax.random.key(0)))
     return jax.device_get(run(values))
 
