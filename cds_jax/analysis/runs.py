@@ -78,9 +78,7 @@ def _grouped(runs: list[FinishedRun]) -> dict[str, list[FinishedRun]]:
 
     def label(run: FinishedRun) -> str:
         own = settings[run]
-        others = [
-            f"{field}={own[field]}" for field in varied if field in own and field != "sharing.rule"
-        ]
+        others = [f"{x}={own[x]}" for x in varied if x in own and x != "sharing.rule"]
         data = [f"data {run.record.fingerprint[:6]}"] * several_datasets
         return ", ".join([own["sharing.rule"], *others, *data])
 

@@ -8,9 +8,7 @@ from typing import Any
 
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.held_out import Split
-from cds_jax.data.readers.patterns import expand
-from cds_jax.data.task import AnyDataset, Source
-from cds_jax.errors import CdsError
+from cds_jax.data.task import AnyDataset
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,20 +48,8 @@ def _sha256(path: Path) -> str:
     return digest.hexdigest()
 
 
-def _paths(source: object) -> list[str]:
-    if isinstance(source, Dataset):
-        return [] if source.source == "arrays" else _paths(source.source)
-    if isinstance(source, list | tuple):
-        return [path for member in source for path in _paths(member)]
-    try:
-        return list(map(str, expand(source))) if isinstance(source, str | os.PathLike) else []
-    except CdsError:  # It is no pattern, but a name for messages.
-        return []
-
-
-def file_hashes(source: Source | None, dataset: AnyDataset) -> dict[str, str]:
-    """For the files from which `source` gave `dataset`. A shard has a hash of its own."""
+def file_hashes(dataset: AnyDataset) -> dict[str, str]:
+    """For the files that it was read from, if they are still there. A shard has its own hash."""
     if not isinstance(dataset, Dataset):
         return {str(shard.path): shard.digest for shard in dataset.shards}
-    paths = (os.path.expanduser(path) for path in _paths(source) or _paths(dataset))
-    return {os.path.abspath(path): _sha256(Path(path)) for path in paths if os.path.exists(path)}
+    return {path: _sha256(Path(path)) for path in dataset.files if os.path.exists(path)}

@@ -1,7 +1,6 @@
 """A policy as an ONNX file, with its scaling inside."""
 
 import json
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,6 @@ import numpy as np
 
 from cds_jax.errors import CdsError, import_extra
 from cds_jax.evaluation.policy import Policy, TunedPolicy, restore_policy
-from cds_jax.evaluation.record import RunRecord
 from cds_jax.learners.actor_critic import ActorCritic
 from cds_jax.learners.ascent import LONGEST_STEP
 from cds_jax.learners.distributions import LOG_STD_RANGE
@@ -188,15 +186,6 @@ def _actions(graph: _Graph, policy: Policy, task: str) -> str:
     return graph("Min", graph("Max", graph("Add", graph("Mul", x, radius), centre), floor), ceiling)
 
 
-def _observation_names(record: RunRecord) -> Sequence[str]:
-    """One for each column, or none if the data gave none."""
-    return record.observation_names or [
-        key if math.prod(shape) == 1 else f"{key}[{index}]"
-        for key, shape in record.observation_layout
-        for index in range(math.prod(shape))
-    ]
-
-
 def _translate(policy: Policy) -> Any:
     graph = _Graph()
     members = policy.members if isinstance(policy, TunedPolicy) else {}
@@ -214,7 +203,7 @@ def _translate(policy: Policy) -> Any:
         "tasks": policy.tasks,
         "runs": {name: {"id": own.record.id, "step": own.step} for name, own in runs.items()},
         "observation_layout": policy.record.observation_layout,
-        "observation_names": _observation_names(policy.record),
+        "observation_names": policy.record.columns.own_names("observations"),
         "action_names": policy.record.action_names,
     }
     sizes = policy.record.sizes[:2]

@@ -72,25 +72,23 @@ def plan(
 
     A rule's setting applies to the variants whose rule reads it, and some rule has to.
     """
-    variants, unread = {}, []
+    variants, given = dict[tuple, Variant](), []
     for values in itertools.product(*(dict.fromkeys(values) for values in axes.values())):
         chosen = [f"{field}={value}" for field, value in zip(axes, values, strict=True)]
         own = [*settings, *(f"--config.{choice}" for choice in chosen)]
         loaded = load_config(config, own)
         validate(loaded)
-        unread.append((copy.deepcopy(loaded), defaults := unread_settings(loaded)))
+        given.append(copy.deepcopy(loaded))
+        defaults = unread_settings(loaded)
         own += [f"--config.{field}={value}" for field, value in defaults.items()]
         name = urllib.parse.quote(",".join(chosen).removeprefix("sharing.rule="), safe=",=[]")
         variant = Variant(workdir / name, (f"--config={config}", *own), update(loaded, defaults))
         # Those that differ only in what their rule does not read are one run.
         idle = idle_fields(loaded)
         variants.setdefault(tuple(x for x in chosen if x.partition("=")[0] not in idle), variant)
-    idle_for_all = set.intersection(*(set(idle_fields(x.config)) for x in variants.values()))
-    for loaded, defaults in unread:
-        if idle_for_all & set(defaults) and not any(workdir.glob("*/*/config.json")):
-            refuse_unread_settings(
-                update(loaded, {k: defaults[k] for k in {*defaults} - idle_for_all})
-            )
+    # A grid that is stored already goes on as it began.
+    if not any(any(x.folder.glob("*/config.json")) for x in variants.values()):
+        refuse_unread_settings(*given)
     return list(variants.values())
 
 

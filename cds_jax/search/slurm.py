@@ -1,6 +1,7 @@
 """Launches as Slurm jobs, through submitit. A job that is pre-empted saves and is queued again."""
 
 import dataclasses
+import functools
 import re
 import shutil
 import signal
@@ -20,10 +21,25 @@ MOST_TIMEOUTS = 20  # A run resumes after each, so it may last this many time li
 POLL_SECONDS = 0.5
 # A job is one process, whose output and signals submitit arranges.
 _RESERVED = re.compile("array|error|nodes|ntasks.*|open_mode|output|signal|wrap")
+# A job in any other state, such as SUSPENDED or CONFIGURING, may still run.
+_ENDED = re.compile(
+    "BOOT_FAIL|CANCELLED|COMPLETED|DEADLINE|FAILED|NODE_FAIL|OUT_OF_MEMORY|REVOKED|TIMEOUT"
+)
 
 
 def _submitit() -> ModuleType:
     return import_extra("submitit", "slurm", "Sending runs to Slurm")
+
+
+@functools.cache
+def _watcher() -> Any:
+    """submitit's own takes every state that it does not know for an ending, and stops asking."""
+
+    class Watcher(_submitit().slurm.slurm.SlurmInfoWatcher):  # type: ignore[misc]
+        def is_done(self, job_id: str, mode: str = "standard") -> bool:
+            return bool(_ENDED.match(self.get_state(job_id, mode).upper()))
+
+    return Watcher(delay_s=60)
 
 
 def parse_options(texts: Sequence[str]) -> Options:
@@ -122,6 +138,8 @@ def run_jobs(
                         jobs[launch] = executor.submit(Job(launch))
                     except _submitit().core.utils.FailedJobError as error:
                         raise CdsError(f"Slurm refused a job: {str(error).strip()}") from error
+                    if isinstance(jobs[launch], _submitit().SlurmJob):
+                        jobs[launch].watcher = _watcher()
                 for launch in [launch for launch, job in jobs.items() if job.done()]:
                     yield launch, _status(launch, jobs.pop(launch))
                 time.sleep(POLL_SECONDS)

@@ -179,10 +179,13 @@ def unread_settings(config: ConfigDict) -> dict[str, Any]:
     return {field: own.default for field, own in changed_settings(config).items() if field in idle}
 
 
-def refuse_unread_settings(config: ConfigDict) -> None:
-    for field in unread_settings(config):
-        readers = " or ".join(rule for rule in RULES if reads(rule, field))
-        raise CdsError(
-            f"{field} is set, but the rule {rule_of(config)} does not read it. Set sharing.rule "
-            f"to {readers}, or leave {field} at its default."
-        )
+def refuse_unread_settings(*configs: ConfigDict) -> None:
+    """Raises if a setting is changed that the rule of none of these configs reads."""
+    rules = list(dict.fromkeys(map(rule_of, configs)))
+    for field in (field for config in configs for field in changed_settings(config)):
+        readers = [rule for rule in RULES if reads(rule, field)]
+        if not set(readers) & set(rules):
+            raise CdsError(
+                f"{field} is set, but the rule {' or '.join(rules)} does not read it. Choose the "
+                f"sharing.rule {' or '.join(readers)}, or leave {field} at its default."
+            )

@@ -102,10 +102,8 @@ class Cds(ThresholdRule):
         self, sharing: "Sharing", values: Values, own: int, state: Averages, importance: ArrayLike
     ) -> Weighing:
         q, q_own, percentile = values.q, values.q[:, :own], sharing.percentile
-        margin, threshold = (
-            sharing_margin(q, q_own, percentile),
-            sharing_threshold(q_own, percentile),
-        )
+        margin = sharing_margin(q, q_own, percentile)
+        threshold = sharing_threshold(q_own, percentile)
         state = state.update(margin, threshold, own, sharing.temperature_decay)
         weights = cds_weights(q, q_own, percentile, _temperature(sharing, state))
         return _weighing(sharing, margin >= 0 if sharing.hard else weights, threshold, state)

@@ -194,14 +194,11 @@ def check_data(
 
 
 def _provenance(
-    tasks: Sequence[Task], pool: Source | None, datasets: Sequence[AnyDataset], data: Prepared
+    tasks: Sequence[Task], datasets: Sequence[AnyDataset], data: Prepared
 ) -> dict[str, Provenance]:
-    sources = {**{task.name: task.data for task in tasks}, POOL: pool}
-    parts = zip(sources, datasets, data.digests, [*data.splits, Split()], strict=False)
-    return {
-        name: Provenance(file_hashes(sources[name], dataset), digest, *split)
-        for name, dataset, digest, split in parts
-    }
+    names = [*(task.name for task in tasks), POOL]
+    parts = zip(names, datasets, data.digests, [*data.splits, Split()], strict=False)
+    return {name: Provenance(file_hashes(x), digest, *split) for name, x, digest, split in parts}
 
 
 def _fit_scaling(
@@ -270,7 +267,7 @@ def prepare(
         image_shape=data.training.sizes[2],
         observation_shape=states[0].observation_shape if states else None,
         chosen=earlier.chosen if earlier else chosen,
-        data=_provenance(tasks, pool, datasets, data),
+        data=_provenance(tasks, datasets, data),
     )
     notes = dict.fromkeys([*data.notes, *_clipping_notes(tasks, scaling)])
     trained = data.trained if trained is None else np.union1d(trained, data.trained)

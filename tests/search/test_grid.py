@@ -49,3 +49,17 @@ def test_a_grid_in_a_bucket_logs_to_disk(tmp_path, monkeypatch):
     first = variant.launch([0])
     assert "--workdir=gs://runs/grid/all" in first.arguments
     assert first.log == tmp_path / "buckets/runs/grid/all/seed_0.log"
+
+
+def test_a_rules_settings_go_to_the_variants_that_read_them(tmp_path):
+    def percentiles(rules, *settings, **axes):
+        variants = plan("walker2d", settings, {"sharing.rule": rules, **axes}, tmp_path)
+        launched = [cds.load_config("walker2d", x.flags[1:]) for x in variants]
+        assert [x.to_dict() for x in launched] == [x.config.to_dict() for x in variants]
+        return [x.sharing.percentile for x in launched]
+
+    assert percentiles(["cds", "all"]) == [90, 50]
+    assert percentiles(["match", "cds"], "--config.sharing.percentile=70") == [50, 70]
+    assert percentiles(["cds", "all"], **{"sharing.percentile": ["20", "70"]}) == [20, 70, 50]
+    with pytest.raises(cds.CdsError, match="the rule all or none does not read it"):
+        percentiles(["all", "none"], "--config.sharing.percentile=70")

@@ -34,7 +34,10 @@ time.sleep(240)
 
 SBATCH = """
     if grep -q partition=absent "$1"; then echo "invalid partition" >&2; exit 1; fi
-    if grep -q time=1$ "$1"; then touch "${0%/*}/sacct.killed"; echo "job $$"; exit; fi
+    if grep -q time=1$ "$1"; then
+        printf '%s\\n' CONFIGURING SUSPENDED OUT_OF_MEMORY >"${0%/*}/sacct.killed"
+        echo "job $$"; exit
+    fi
     SLURM_JOB_ID=$$ bash -c "$(<"$1")" >/dev/null 2>&1 &
     echo "Submitted batch job $$"
 """
@@ -43,7 +46,8 @@ SRUN = """
 """
 SACCT = """
     echo "JobID|State|NodeList"
-    if [[ -e $0.killed ]]; then echo "${!#}|OUT_OF_MEMORY|node"; fi
+    if [[ -e $0.killed ]]; then echo "${!#}|$(head -1 "$0.killed")|node"; fi
+    if [[ -e $0.killed && $(wc -l <"$0.killed") -gt 1 ]]; then sed -i 1d "$0.killed"; fi
 """
 
 
@@ -79,10 +83,11 @@ def test_an_interrupted_job_saves_is_requeued_and_finishes(tmp_path, monkeypatch
 
 @pytest.fixture
 def submit(tmp_path, monkeypatch):
-    """Sends `cds ARGUMENT` to a stand-in Slurm, which kills jobs whose time limit is 1."""
+    """Sends `cds ARGUMENT` to a stand-in Slurm, which suspends and kills jobs of one minute."""
     write_programs(tmp_path / "bin", sbatch=SBATCH, srun=SRUN, sacct=SACCT, scancel="")
     monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setattr(submitit.Job, "_results_timeout_s", 0)
+    monkeypatch.setattr(slurm._watcher(), "_delay_s", 0)
     monkeypatch.chdir(ROOT)
 
     def run(argument, *options):

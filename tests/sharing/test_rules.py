@@ -1,8 +1,12 @@
+import copy
+
 import jax
 import numpy as np
 import pytest
 
+import cds_jax as cds
 from cds_jax.sharing import RULES, Sharing, Values
+from cds_jax.sharing.rules import refuse_unread_settings
 
 TASKS, OWN, ROWS = 3, 5, 12
 RANDOM = np.random.default_rng(0)
@@ -70,3 +74,29 @@ def test_own_rows_get_the_weight_by_chance():
 def test_weights_do_not_depend_on_the_units_of_q():
     np.testing.assert_allclose(weigh(VALUES._replace(q=Q * 1e3))[0], weigh()[0], atol=1e-5)
     np.testing.assert_allclose(weigh(VALUES._replace(q=Q * 1e-3))[0], weigh()[0], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "rule, field, value",
+    [(None, "temperature_decay", 0.9), ("cds_basic", "percentile", 9.0), ("hipi", "hard", True)],
+)
+def test_a_setting_that_the_rule_does_not_read_is_an_error(rule, field, value, tmp_path):
+    config = cds.default_config()
+    config.sharing.rule, config.sharing[field] = rule or config.sharing.rule, value
+    with pytest.raises(cds.CdsError, match=f"{field} is set, but the rule {rule or 'match'} does"):
+        cds.train([cds.Task("a", "absent.npz")], config, tmp_path)
+
+
+@pytest.mark.parametrize(
+    "name", ["antmaze", "ant", "halfcheetah", "walker2d", "metaworld", "ogbench"]
+)
+def test_a_packaged_config_takes_any_rule_and_keeps_its_settings_for_its_own(name):
+    config = copy.deepcopy(cds.load_config(f"{name}:paper"))
+    before = config.sharing.to_dict()
+    for rule in [*RULES, "cds"]:
+        config.sharing.rule = rule
+        refuse_unread_settings(config)
+    assert config.sharing.to_dict() == before and config.sharing.temperature_min > 0
+    config.sharing.rule, config.sharing.temperature_min = "all", 3.0
+    with pytest.raises(cds.CdsError, match="temperature_min is set"):
+        refuse_unread_settings(config)

@@ -84,11 +84,10 @@ def test_what_the_user_sets_wins_even_if_it_equals_the_declared_default():
     "changes, rule",
     [
         ({}, "match"),
-        ({"sharing__percentile": 90.0}, "cds"),
         ({"sharing__percentile": 90.0, "sharing__rule": "match"}, "match"),
     ],
 )
-def test_an_open_rule_is_cds_only_if_one_of_its_settings_is_given(changes, rule):
+def test_an_open_rule_is_match(changes, rule):
     assert prepared(log(1.0), **changes).record.config.sharing.rule == rule
 
 

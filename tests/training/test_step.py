@@ -9,7 +9,7 @@ from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 import cds_jax as cds
 from cds_jax.benchmark.workload import random_table
 from cds_jax.learners import LEARNERS
-from cds_jax.sharing import RULES, SharingState
+from cds_jax.sharing import RULES, Sharing
 from cds_jax.training.step import Trainer
 from tests.compiling import quick_jit
 from tests.pixels import random_batch, tiny_pixels
@@ -56,7 +56,7 @@ def pairing(learner, rule):
 @pytest.mark.parametrize("learner, rule", [pairing(x, y) for x in LEARNERS for y in RULES])
 def test_every_learner_with_every_rule(first_states, learner, rule):
     trainer, start = trainer_for(learner=learner, sharing__rule=rule), first_states[learner]
-    start = start._replace(sharing=SharingState.create(3, rule))
+    start = start._replace(sharing=Sharing(rule).init(3))
     if trainer.learner.takes_images:
         own = np.tile(np.arange(3, dtype="i4")[:, None], 16)
         batch, steps = IMAGES if trainer.shared else IMAGES._replace(sources=own), 1
