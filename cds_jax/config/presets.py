@@ -25,6 +25,10 @@ class _Tied(FieldReference):
         self.field, self.default, self.rule = field, own.default, rule
         self.first_rule = rule.get()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy of a `FieldReference` would get only the attributes that the base class has."""
+        self.__dict__ = dict(state)
+
     def get(self) -> Any:
         rule = self.rule.get()
         holds = rule == self.first_rule or _rules().reads(rule, self.field)

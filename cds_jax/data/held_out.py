@@ -82,7 +82,7 @@ def _split(
     lots = np.where(np.logical_or.reduceat(barred, starts), np.inf, _lots(identities, starts, seed))
     chosen = np.flatnonzero(lots < share)
     if len(chosen) in (0, len(lots)) and lots.min() < np.inf:
-        chosen = lots.argmin(keepdims=True)
+        chosen = np.array([lots.argmin()])
     return Split(tuple(chosen.tolist()))
 
 

@@ -29,7 +29,8 @@ class Provenance:
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "Provenance":
-        return cls(**content | {"held_out_episodes": tuple(content["held_out_episodes"])})
+        held_out = tuple(content["held_out_episodes"]), content["held_out_tail"]
+        return cls(content["files"], content["digest"], *held_out)
 
     @property
     def split(self) -> Split:

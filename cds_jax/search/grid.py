@@ -86,9 +86,11 @@ def plan(
         # Those that differ only in what their rule does not read are one run.
         idle = idle_fields(loaded)
         variants.setdefault(tuple(x for x in chosen if x.partition("=")[0] not in idle), variant)
-    # A grid that is stored already goes on as it began.
-    if not any(any(x.folder.glob("*/config.json")) for x in variants.values()):
+    try:
         refuse_unread_settings(*given)
+    except CdsError:  # A grid that is stored already goes on as it began.
+        if not any(any(x.folder.glob("*/config.json")) for x in variants.values()):
+            raise
     return list(variants.values())
 
 
@@ -97,7 +99,7 @@ def check_stored_runs(variants: Sequence[Variant]) -> None:
     advice = "Give the same ones to go on, or choose another workdir."
     for variant in variants:
         checked = []
-        for path in sorted(variant.folder.glob("seed_*/config.json")):
+        for path in variant.folder.glob("seed_*/config.json"):
             try:
                 record = RunRecord.read(path.parent)
                 wanted = update(copy.deepcopy(variant.config), {"seed": record.config.seed})

@@ -20,7 +20,7 @@ FORMER_BEHAVIOUR = {
 
 
 def _to_version_2(content: dict[str, Any]) -> dict[str, Any]:
-    added = {
+    added: dict[str, Any] = {
         "image_shape": [],
         "commit": "",
         "observation_shape": None,

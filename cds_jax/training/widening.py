@@ -63,13 +63,14 @@ def widen(
     if not hasattr(core, "actor"):
         return new
     own = max(8, ROWS_AT_ONCE // 2 // len(ratio))
+    shared = own * table.has_rows_to_share
     adam = optax.adam(optax.warmup_cosine_decay_schedule(0, FITTING_RATE, 50, FITTING_STEPS))
 
     @jax.jit
     def fit(teacher: State, pupil: State, table: Table) -> Params:
         def loss(params: Params, key: Array) -> Array:
             row_key, noise_key = jax.random.split(key)
-            rows = table.sample_rows(row_key, own, own * table.has_rows_to_share)
+            rows = table.sample_rows(row_key, own, shared)
 
             def error(key: Array | None) -> Array:
                 was = learner.act(teacher, table.observations[rows], key)

@@ -126,7 +126,7 @@ def test_a_run_from_before_a_config_was_retuned_keeps_its_values(tmp_path):
     assert (today.network.critics, today.cql.penalty_weight) == (1, 2.5)
     assert flatten(stored.complete(today)) == flatten(old)
     with pytest.raises(cds.CdsError, match=r"network\.critics: saved 2, given 1"):
-        stored.refuse_conflicts(asked, stored.names, tmp_path)
+        stored.refuse_conflicts(asked, None, tmp_path)
 
 
 def test_the_policy_moves_up_q_by_its_share_of_a_standard_deviation(tmp_path):

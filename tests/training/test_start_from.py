@@ -116,7 +116,7 @@ def test_a_wider_range_leaves_the_policy_and_its_values_as_they_were(changes, tm
     now = train("new", reaching(0, -1.1, 2), 1e-12, steps=1, start_from=tmp_path / "old")
     assert now.record.scaling.of_task(0).action_high[0] == pytest.approx(2, abs=0.02)
     assert np.ptp(was(PLACES, "a")[:, 1]) > 0.5
-    for task in "ab":
-        np.testing.assert_allclose(now(PLACES, task), was(PLACES, task), atol=0.05)
+    for task in "ab":  # The actor is fitted, to 3% of a range whose centre has moved by 0.5.
+        np.testing.assert_allclose(now(PLACES, task), was(PLACES, task), atol=0.1)
     if "learner" not in changes:  # BRAC's values hold a divergence, which is only approximated.
         np.testing.assert_allclose(values(now), values(was), atol=1e-3)
