@@ -8,7 +8,7 @@ from cds_jax.sharing.kernel import (
     sharing_threshold,
     soft_weights,
 )
-from cds_jax.sharing.rules import RULES, Sharing, SharingState
+from cds_jax.sharing.rules import RULES, Sharing
 from cds_jax.sharing.thresholds import Decision
 
 __all__ = [
@@ -17,7 +17,6 @@ __all__ = [
     "Rule",
     "RuleState",
     "Sharing",
-    "SharingState",
     "Temperature",
     "Values",
     "Weighing",

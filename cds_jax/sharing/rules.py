@@ -133,12 +133,6 @@ class Sharing:
         return self.own_weight_chance if had_threshold else 0.0
 
 
-class SharingState:
-    @staticmethod
-    def create(tasks: int, rule: str) -> RuleState:
-        return Sharing(rule).init(tasks)
-
-
 def _kind(name: str) -> type[Rule]:
     entry = RULES.get(name)
     return entry if isinstance(entry, type) and issubclass(entry, Rule) else FunctionRule

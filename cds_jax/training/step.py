@@ -18,7 +18,7 @@ from cds_jax.data.sampler import Batch, Table
 from cds_jax.learners import make_learner
 from cds_jax.learners.base import Learner, Metrics, State
 from cds_jax.learners.parallel import ROWS
-from cds_jax.sharing import Sharing, SharingState, Values
+from cds_jax.sharing import RuleState, Sharing, Values
 from cds_jax.training.cores import ONE_THREAD, suits_two_cores
 from cds_jax.training.devices import seeds_take_devices
 from cds_jax.training.metrics import weights_by_source
@@ -34,7 +34,7 @@ class TrainState(NamedTuple):
     step: Array
     key: Array
     learner: State
-    sharing: SharingState
+    sharing: RuleState
 
     def step_keys(self) -> Array:
         """This step's, for sampling, for the learner and for the rule."""
@@ -130,7 +130,7 @@ class Trainer:
 
     def init(self, seed: Array | int) -> TrainState:
         init_key, key = jax.random.split(jax.random.PRNGKey(seed))
-        sharing = SharingState.create(len(self.skills), self.sharing.rule)
+        sharing = self.sharing.init(len(self.skills))
         return TrainState(jnp.zeros((), jnp.int32), key, self.learner.init(init_key), sharing)
 
     def first_state(self, seed: int) -> TrainState:
@@ -173,8 +173,8 @@ class Trainer:
         return (own >= 0) & (own == jnp.append(own, -1)[sources])  # The pool has no skill.
 
     def _weigh(
-        self, values: Values, state: SharingState, key: Array
-    ) -> tuple[Array, SharingState, Metrics]:
+        self, values: Values, state: RuleState, key: Array
+    ) -> tuple[Array, RuleState, Metrics]:
         values = self._whole(values)  # One exchange, after which every device weighs all rows.
         if not (self.alternating or self.joint):
             return self.sharing.weigh(values, self.own, state, key)
