@@ -3,8 +3,6 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from cds_jax import moved
-
 if TYPE_CHECKING:
     from cds_jax.analysis.report import report as report
     from cds_jax.analysis.weights import sharing_weights as sharing_weights
@@ -30,8 +28,6 @@ if TYPE_CHECKING:
     from cds_jax.training.train import train as train
 
 __version__ = "0.1.0"
-
-moved.install()
 
 # Imported on first use, so that `import cds_jax` loads neither JAX nor a simulator.
 _HOMES = {

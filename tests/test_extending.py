@@ -1,14 +1,12 @@
-"""A learner and a rule in someone else's package, and the import paths of earlier releases."""
+"""A learner and a rule in someone else's package."""
 
 import dataclasses
-import importlib
 import json
 
 import pytest
 
 import cds_jax as cds
 from cds_jax.config import setting
-from cds_jax.moved import MOVED
 from cds_jax.sharing import RULES
 from cds_jax.storage.metrics import read_metrics
 from tests.processes import LINE, launch
@@ -75,10 +73,3 @@ def test_a_section_that_exists_cannot_be_registered(monkeypatch):
     monkeypatch.setitem(RULES, "network", rule)
     with pytest.raises(cds.CdsError, match="has a 'network' already"):
         cds.default_config()
-
-
-@pytest.mark.parametrize("old", MOVED)
-def test_a_moved_module_keeps_its_import_path(old):
-    names = vars(importlib.import_module(f"cds_jax.{old}"))
-    home = vars(importlib.import_module(f"cds_jax.{MOVED[old][-1]}"))
-    assert all(names[name] is value for name, value in home.items() if not name.startswith("_"))

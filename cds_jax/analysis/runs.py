@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from cds_jax.config import flatten
+from cds_jax.config.settings import AUTO
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.record import FREE_FIELDS, RunRecord
 from cds_jax.sharing.rules import DEFAULT_RULE, RULES, idle_fields
@@ -64,7 +65,7 @@ def settings_of(run: FinishedRun) -> dict[str, Any]:
     """The fields that shape the result, apart from the seed. Those that the run chose are open."""
     idle = {"seed", *idle_fields(run.record.config)}
     return {
-        field: "auto" if field in run.record.chosen and field != "sharing.rule" else value
+        field: AUTO if field in run.record.chosen and field != "sharing.rule" else value
         for field, value in flatten(run.record.config).items()
         if field not in idle and (field == "steps" or not FREE_FIELDS.fullmatch(field))
     }

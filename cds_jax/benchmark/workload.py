@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from cds_jax.config import default_config, update
+from cds_jax.config import default_config, settled, update
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.relabel import relabel
 from cds_jax.data.sampler import Table
@@ -44,6 +44,7 @@ def random_table(tasks: int = TASKS, transitions: int = TRANSITIONS) -> Table:
 
 def flops_per_update(config: ConfigDict, tasks: int = TASKS) -> int:
     """The multiplications and additions in the matrix products that one update makes."""
+    config = settled(config)
     hidden, critics = config.network.hidden, config.network.critics
     waves = 2 * len(config.network.fourier_inputs) * config.network.fourier_octaves
     inputs = OBSERVATIONS + waves + (0 if config.network.separate else tasks)

@@ -2,7 +2,7 @@
 
 from cds_jax.config.fields import flatten, require, update
 from cds_jax.config.presets import apply_presets
-from cds_jax.config.schema import default_config, validate
+from cds_jax.config.schema import default_config, settled, validate
 from cds_jax.config.settings import Bounds, setting
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "flatten",
     "require",
     "setting",
+    "settled",
     "update",
     "validate",
 ]

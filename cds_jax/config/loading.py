@@ -12,6 +12,7 @@ from ml_collections import ConfigDict
 from cds_jax.config import flatten, update
 from cds_jax.config.presets import tie_to_rule
 from cds_jax.config.schema import all_settings
+from cds_jax.config.settings import AUTO
 from cds_jax.errors import CdsError, unknown
 from cds_jax.installation import shipped
 
@@ -94,8 +95,8 @@ def _parse(config: ConfigDict, field: str, text: str) -> Any:
         raise unknown("config field", field, [f for f in values if f.startswith(section)] or values)
     parent, _, name = field.rpartition(".")
     kind = (config[parent] if parent else config).get_type(name)
-    if text == "auto" and (own := all_settings().get(field)) and own.chosen:
-        return own.default
+    if text == AUTO and (own := all_settings().get(field)) and own.chosen:
+        return own.initial
     if text == "None" or (text == "none" and kind is not str):
         return None
     try:
@@ -103,7 +104,7 @@ def _parse(config: ConfigDict, field: str, text: str) -> Any:
             return _TRUTH[text.lower()]
         if kind in (tuple, list):
             entries = [x.strip(" '\"") for x in text.strip("()[] ").split(",") if x.strip()]
-            textual = any(isinstance(x, str) for x in values[field] or ())
+            textual = values[field] != AUTO and any(isinstance(x, str) for x in values[field] or ())
             return kind(entries if textual else map(_whole_number, entries))
         return _whole_number(text) if kind is int else kind(text)
     except (KeyError, TypeError, ValueError):

@@ -1,5 +1,6 @@
 """Gathers the settings of all parts into the default config and its validation."""
 
+import copy
 import dataclasses
 import functools
 import importlib.metadata
@@ -10,8 +11,8 @@ from typing import Any
 
 from ml_collections import ConfigDict, FieldReference
 
-from cds_jax.config.fields import flatten
-from cds_jax.config.settings import SEED, Setting, declared, setting
+from cds_jax.config.fields import flatten, update
+from cds_jax.config.settings import AUTO, SEED, Setting, declared, setting
 from cds_jax.errors import CdsError, choose
 
 PLUGINS = "cds_jax.plugins"  # The entry points of modules that register learners or rules.
@@ -83,6 +84,13 @@ def all_settings() -> dict[str, Setting]:
     return found
 
 
+class _Chosen(FieldReference):
+    """A field that takes "auto" as well as values of its type."""
+
+    def set(self, value: Any, type_safe: bool = True) -> None:
+        super().set(value, type_safe and not (isinstance(value, str) and value == AUTO))
+
+
 def default_config() -> ConfigDict:
     """Settings that suit an ordinary problem, whatever its units. Unknown fields are refused."""
     config = ConfigDict()
@@ -90,7 +98,8 @@ def default_config() -> ConfigDict:
         section, _, name = field.rpartition(".")
         if section and section not in config:
             config[section] = ConfigDict()
-        (config[section] if section else config)[name] = FieldReference(own.default, own.kind)
+        reference = _Chosen if own.chosen else FieldReference
+        (config[section] if section else config)[name] = reference(own.initial, own.kind)
     return config.lock()
 
 
@@ -100,8 +109,16 @@ def left_open(config: ConfigDict) -> list[str]:
     return [name for name, own in all_settings().items() if own.is_open(values.get(name, ""))]
 
 
+def settled(config: ConfigDict) -> ConfigDict:
+    """A copy with the declared default in place of each "auto", for use without any data."""
+    values, settings = flatten(config), all_settings()
+    plain = {k: own.default for k, own in settings.items() if own.chosen and values.get(k) == AUTO}
+    return update(copy.deepcopy(config), plain)
+
+
 def validate(config: ConfigDict) -> None:
     """Refuses settings that cannot work, naming the field."""
+    config = settled(config)
     values, settings = flatten(config), all_settings()
     registered = {name for table in TABLES.values() for name in _resolve(table)}
     for field, value in values.items():

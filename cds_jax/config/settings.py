@@ -34,8 +34,11 @@ UNDER_ONE = Bounds("0 or more, and under 1", lambda x: 0 <= x < 1)
 SEED = Bounds("from 0 to 2^32 - 1", lambda x: 0 <= x < 2**32)
 
 
+AUTO = "auto"  # What a field holds until a run has chosen its value.
+
+
 class OpenInt(int):
-    """A default that a run may replace. It reads as a number, and any number set over it stays."""
+    """A default that gives way to a stored run's value. Any number that is set over it stays."""
 
 
 class OpenFloat(float):
@@ -65,10 +68,9 @@ def setting(default: Any, meaning: str, bounds: Bounds | None = None, chosen: bo
     """A dataclass field that is a field of the config too.
 
     It is a bool, int, float, str, `Literal` of strings or `tuple[int, ...]`, perhaps `| None`.
-    A run works out a `chosen` setting from its data, unless the user gives a value.
+    A `chosen` setting is "auto" in the config, and a run works it out from its data. Its `default`
+    holds where there is no such choice.
     """
-    if chosen and type(default) in OPEN and default != "auto":
-        default = OPEN[type(default)](default)
     return dataclasses.field(default=default, metadata={"setting": (meaning, bounds, chosen)})
 
 
@@ -91,8 +93,13 @@ class Setting(NamedTuple):
         meaning, bounds, chosen = field.metadata["setting"]
         return cls(field.default, meaning, bounds, chosen, *typed)
 
+    @property
+    def initial(self) -> Any:
+        """What `default_config` holds."""
+        return AUTO if self.chosen and type(self.default) not in OPEN.values() else self.default
+
     def is_open(self, value: Any) -> bool:
-        return self.chosen and (type(value) in OPEN.values() or value in (None, "auto"))
+        return self.chosen and (type(value) in OPEN.values() or value in (None, AUTO))
 
     def check(self, field: str, value: Any) -> None:
         if value is None:
@@ -120,7 +127,10 @@ def declared(part: Any) -> Mapping[str, Setting]:
 def read(part: Callable[..., T], section: ConfigDict | Mapping[str, Any], **others: Any) -> T:
     """Builds a dataclass from its section of a config and any `others` of its fields.
 
-    Such parts are hashed when JAX compiles them, so lists become tuples.
+    Such parts are hashed when JAX compiles them, so lists become tuples. A field that no run has
+    chosen yet gets its declared default.
     """
-    values = {name: section[name] for name in declared(part) if name in section} | others
+    settings = declared(part)
+    values = {name: section[name] for name in settings if name in section} | others
+    values |= {k: x.default for k, x in settings.items() if x.chosen and values.get(k) == AUTO}
     return part(**{name: tuple(x) if isinstance(x, list) else x for name, x in values.items()})

@@ -6,9 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import numpy as np
-from ml_collections import ConfigDict
 
-from cds_jax.config import default_config, update
+from cds_jax.config import default_config, settled, update
 from cds_jax.data.alignment import align
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.prepared import check_names, load_sources, owners_of
@@ -111,7 +110,7 @@ def estimate(
     if method not in (None, *METHODS):
         raise unknown("method", method, list(METHODS))
     policy = policy if callable(policy) else restore_policy(policy)
-    config: ConfigDict = policy.record.config if isinstance(policy, Policy) else default_config()
+    config = policy.record.config if isinstance(policy, Policy) else settled(default_config())
     discount = float(config.discount if discount is None else discount)
     if not 0 <= discount < 1:
         raise CdsError(f"An estimate needs a discount from 0 to under 1, but it is {discount}.")

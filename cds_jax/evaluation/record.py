@@ -10,7 +10,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from cds_jax import __version__
-from cds_jax.config import default_config, flatten, update
+from cds_jax.config import default_config, flatten, settled, update
 from cds_jax.config.schema import left_open
 from cds_jax.config.settings import OPEN
 from cds_jax.data.dataset import Dataset, Layout, Sizes
@@ -107,7 +107,7 @@ class RunRecord:
             content = upgrade_record(stored)
             logged_shape = content["observation_shape"]
             return cls(
-                update(default_config(), flatten(content["config"]), add=True),
+                update(settled(default_config()), flatten(content["config"]), add=True),
                 tuple(TaskRecord(**task) for task in content["tasks"]),
                 Scaling.from_lists(**content["scaling"]),
                 tuple((key, tuple(shape)) for key, shape in content["observation_layout"]),

@@ -18,7 +18,6 @@ from cds_jax.config.settings import (
     POSITIVE,
     UNDER_ONE,
     Bounds,
-    OpenStr,
     Setting,
     declared,
     read,
@@ -46,10 +45,7 @@ BASELINES = ("all", "none")  # What any rule has to beat.
 
 @dataclasses.dataclass(frozen=True)
 class Sharing:
-    """A rule with its settings. `own_settings` are those that a rule declares for itself.
-
-    Built without a rule, it is the paper's `cds`.
-    """
+    """A rule with its settings. `own_settings` are those that a rule declares for itself."""
 
     rule: str = setting(
         DEFAULT_RULE,
@@ -76,10 +72,6 @@ class Sharing:
         "borrowed.",
     )
     own_settings: tuple[tuple[str, Any], ...] = ()
-
-    def __post_init__(self) -> None:
-        if isinstance(self.rule, OpenStr):  # Only a config leaves the rule open.
-            object.__setattr__(self, "rule", "cds")
 
     @classmethod
     def from_config(cls, config: ConfigDict) -> "Sharing":

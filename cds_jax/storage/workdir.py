@@ -6,9 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from cds_jax.errors import CdsError
-from cds_jax.storage.paths import AnyPath, as_path, write_text
-
-as_workdir = as_path  # Its released name.
+from cds_jax.storage.paths import AnyPath, write_text
 
 
 def write_json(path: AnyPath, content: Any) -> None:

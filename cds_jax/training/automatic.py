@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from cds_jax.config import update
+from cds_jax.config import settled, update
 from cds_jax.config.schema import left_open
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.sampler import Table
@@ -71,9 +71,9 @@ def _stitches(config: ConfigDict, traits: Traits) -> bool:
 def optimism(config: ConfigDict, traits: Traits) -> Choice:
     """Q averages over the rest of a long backup, which hides the better routes. Outcomes don't."""
     fields, given = ("iql.trust_outcomes", "iql.expectile"), config.iql.trust_outcomes
-    if given:
+    if given is True:
         values, reason = (True, 0.8), "iql.trust_outcomes is set by hand"
-    elif given is None and _stitches(config, traits):
+    elif given is not False and _stitches(config, traits):
         values, reason = (True, 0.8), "the logged steps vary, and chance plays little part in them"
     elif _is_sparse(traits):
         values, reason = (False, 0.9), "few logged actions lead to a reward"
@@ -106,7 +106,7 @@ def extraction(config: ConfigDict, traits: Traits) -> Choice:
     """Weighting picks among many behaviours. With one, it only adds noise, and ascent is better."""
     fields = "iql.normalize_advantages", "iql.inverse_temperature", "iql.ascent"
     if config.iql.extraction != "awr" or "iql.inverse_temperature" not in left_open(config):
-        plain = False, float(config.iql.inverse_temperature), 0.0
+        plain = False, settled(config).iql.inverse_temperature, 0.0
         return Choice(dict(zip(fields, plain, strict=True)), "the actor is set by hand")
     if config.steps < SHORT_RUN:
         return Choice(dict(zip(fields, (True, 3.0, 0.0), strict=True)), "the run is short")
@@ -139,16 +139,10 @@ def max_value(config: ConfigDict, traits: Traits) -> Choice:
 
 def value_scale(config: ConfigDict, traits: Traits) -> Choice:
     """A steady cost or prize adds up to values that a critic would take long to grow into."""
-    steps = 1 / max(1 - config.discount, 1 / LONGEST_HORIZON)
+    steps = 1 / max(1 - settled(config).discount, 1 / LONGEST_HORIZON)
     steady = float(np.abs(np.mean(traits.table.rewards, axis=0, dtype=np.float64)).max()) * steps
     reason = f"the mean scaled reward adds up to {steady:,.0f} over the discount's horizon"
     return Choice({"network.value_scale": _rounded(max(1.0, steady / LARGEST_OUTPUT))}, reason)
-
-
-def sharing_rule(config: ConfigDict) -> Choice:
-    rule = rule_of(config)
-    reason = "a setting of that rule is given" if rule == "cds" else "no other rule is asked for"
-    return Choice({"sharing.rule": rule}, reason)
 
 
 def precision(config: ConfigDict, has_images: bool) -> Choice:
@@ -190,7 +184,7 @@ def choose_settings(config: ConfigDict, data: Table | Catalog) -> tuple[ConfigDi
         update(config, values)
         reasons.update(dict.fromkeys(values, choice.reason))
 
-    take(sharing_rule(config))
+    take(Choice({"sharing.rule": rule_of(config)}, "no other rule is asked for"))
     if isinstance(data, Table):
         traits = Traits(data)
         for chooser in [*FOR_IQL * (config.learner == "iql"), value_scale]:
@@ -198,4 +192,4 @@ def choose_settings(config: ConfigDict, data: Table | Catalog) -> tuple[ConfigDi
     else:
         take(Choice({"network.value_scale": 1.0}, "values are chances of success"))
     take(precision(config, has_images=not isinstance(data, Table)))
-    return config, reasons
+    return settled(config), reasons

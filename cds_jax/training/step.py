@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
+from cds_jax.config import settled
 from cds_jax.data.groups import for_each_task
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.joint import JointSampler
@@ -108,7 +109,7 @@ class Trainer:
         skills: Sequence[str | None],
         mesh: Mesh | None = None,
     ) -> "Trainer":
-        sharing = Sharing.from_config(config)
+        config, sharing = settled(config), Sharing.from_config(config)
         shared = config.batch_size // 2 if sharing.borrows and table.has_rows_to_share else 0
         observation_size, action_size, image_shape = table.sizes
         platform = mesh.devices.flat[0].platform if isinstance(mesh, Mesh) else None

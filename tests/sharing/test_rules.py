@@ -16,8 +16,8 @@ VALUES = Values(Q, RANDOM.normal(size=Q.shape), Q_BY_TASK, RANDOM.random(Q.shape
 
 
 def weigh(values=VALUES, own=OWN, **settings):
-    state = Sharing(**settings).init(len(values.q))
-    run = jax.jit(lambda v: Sharing(**settings).weigh(v, own, state, jax.random.key(0)))
+    sharing = Sharing(**{"rule": "cds"} | settings)
+    run = jax.jit(lambda v: sharing.weigh(v, own, sharing.init(len(v.q)), jax.random.key(0)))
     return jax.device_get(run(values))
 
 

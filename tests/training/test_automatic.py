@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cds_jax as cds
-from cds_jax.config import flatten
+from cds_jax.config import flatten, update
 from cds_jax.config.loading import apply_settings
 from cds_jax.config.schema import left_open
 from cds_jax.data.traits import Traits
@@ -102,12 +102,25 @@ def test_a_run_of_cds_resumes_under_an_open_rule_and_is_found_again(tmp_path, mo
     assert default_workdir("mine.py", config) == "runs/mine-iql-match-seed0"
 
 
-def test_an_open_field_reads_as_a_number_and_a_flag_reopens_it():
+@pytest.mark.parametrize(
+    "field, value",
+    [("discount", 0.5), ("network.heads", False), ("network.fourier_inputs", (0,))],
+)
+def test_an_open_field_reads_as_auto_until_it_is_set_or_chosen(field, value):
     config = cds.default_config()
-    assert 1 / (1 - config.discount) == pytest.approx(100)
-    config.discount = 0.5
-    assert "discount" not in left_open(config)
-    assert "discount" in left_open(apply_settings(config, ["--config.discount=auto"]))
+    assert flatten(config)[field] == "auto"
+    assert flatten(apply_settings(config, [f"--config.{field}={value}"]))[field] == value
+    assert field not in left_open(config)
+    assert field in left_open(apply_settings(config, [f"--config.{field}=auto"]))
+    assert field in left_open(update(update(config, {field: value}), {field: "auto"}))
+    with pytest.raises(TypeError):
+        update(config, {field: "automatic"})
+
+
+@pytest.mark.parametrize("learner", ["iql", "cql"])
+def test_a_run_records_no_auto(learner):
+    record = prepare(line_tasks(), None, make_config({}, learner=learner)).record
+    assert "auto" not in flatten(record.config).values()
 
 
 def test_a_resumed_run_keeps_what_it_chose():

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from ml_collections import ConfigDict
 
+from cds_jax.config import settled
 from cds_jax.data.cache import recipe_folder, share_out
 from cds_jax.data.images.dataset import ImageDataset
 from cds_jax.data.images.episode import ImageEpisode
@@ -48,7 +49,7 @@ def _online_jobs(task: str, shards: dict[AnyPath, int], config: ConfigDict) -> J
         task,
         env_maker(task, config),
         lambda env, random: Controller(env, online.script_noise, random),
-        config,
+        settled(config),
         codec=config.pickplace.codec,
         goal=online.lift_goal if TASKS[task][0] == "lift" else online.place_goal,
         updates=online.updates,
@@ -63,7 +64,7 @@ COLLECTORS = {"scripted": _scripted_jobs, "qtopt": _online_jobs}
 
 
 def _recipe(config: ConfigDict) -> dict:
-    settings = config.pickplace.to_dict()
+    config, settings = settled(config), config.pickplace.to_dict()
     del settings["episodes"]  # More episodes are more shards in the same folder.
     if settings["collector"] == "scripted":
         del settings["online"]
