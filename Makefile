@@ -1,9 +1,9 @@
 PYTHON ?= python3
 LIBTPU = 0.0.42
 
-.PHONY: train test test-slow test-quick test-tpu lint docs results
+.PHONY: train cuda-plugin test test-slow test-quick test-tpu lint docs results
 
-train: .venv/installed
+train: cuda-plugin
 	.venv/bin/python -m experiments.train --config=configs/antmaze.py $(FLAGS)
 
 test: .venv/installed
@@ -39,6 +39,15 @@ results: .venv/installed
 	$(PYTHON) -m venv .venv
 	.venv/bin/python -m pip install --quiet --no-deps $(PIP_FLAGS) --requirement requirements.txt
 	.venv/bin/python -m pip install --quiet --no-deps --editable .
+	touch $@
+
+# On a machine with an NVIDIA GPU, the plugin that suits its driver, for the pinned JAX.
+cuda-plugin: .venv/installed
+	@plugin=$$(.venv/bin/python -m cds_jax.cuda) && { test -z "$$plugin" || $(MAKE) -s ".venv/$$plugin-installed"; }
+
+.venv/%-installed: .venv/installed
+	@echo "Installing JAX's $* plugin."
+	.venv/bin/python -m pip install --quiet --constraint requirements.txt "jax[$*]"
 	touch $@
 
 .venv/libtpu-$(LIBTPU)/installed: | .venv/installed

@@ -1,12 +1,14 @@
 """The `cds` command, and what all launchers share."""
 
+import logging
 import runpy
 import sys
 import warnings
 from collections.abc import Callable, Sequence
 from typing import NoReturn
 
-from absl import app, logging
+import absl.logging
+from absl import app
 
 from cds_jax import __version__
 from cds_jax.errors import CdsError, CdsWarning, Stopped, unknown
@@ -36,7 +38,8 @@ def run(main: Callable[[Sequence[str]], None], takes_settings: bool = False) -> 
         return app.parse_flags_with_usage(others) + settings
 
     def guarded(argv: Sequence[str]) -> None:
-        logging.set_verbosity(logging.ERROR)
+        absl.logging.set_verbosity(absl.logging.ERROR)
+        logging.getLogger("jax").setLevel(logging.WARNING)  # It says why it falls back to the CPU.
         warnings.formatwarning = _plain_warnings(warnings.formatwarning)
         try:
             if takes_settings:

@@ -1,5 +1,6 @@
 import contextlib
 import gc
+import importlib.metadata
 import os
 import pathlib
 
@@ -10,9 +11,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 # Tests spend most of their time compiling, and these options shorten that.
-QUICK_COMPILING = """--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false
-    --xla_cpu_parallel_codegen_split_count=1"""
-os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *QUICK_COMPILING.split()])
+QUICK_COMPILING = ["--xla_backend_optimization_level=1", "--xla_cpu_parallel_codegen_split_count=1"]
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    QUICK_COMPILING.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *QUICK_COMPILING])
+os.environ["JAX_PLATFORMS"] = "cpu"  # Tests compare bit for bit. `make gpu` checks an accelerator.
 # Many tests compile the same small programs, which the cache would otherwise pass over.
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # Lowering then records no Python frames.

@@ -74,8 +74,9 @@ import pathlib, sys
 import cds_jax as cds
 assert not {"jax", "mujoco", "OpenGL"} & set(sys.modules)
 [getattr(cds, name) for name in cds.__all__]
-from jax._src import xla_bridge
-assert not xla_bridge.backends_are_initialized() and "mujoco" not in sys.modules
+import jax
+jax.config.update("jax_num_cpu_devices", 3)  # This raises once a backend has started.
+assert "mujoco" not in sys.modules
 from cds_jax.domains import load_domain
 for name in ("antmaze", "walker2d", "metaworld"):
     env = load_domain(cds.load_config(name))[0][0].make_env()

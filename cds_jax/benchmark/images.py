@@ -1,6 +1,5 @@
 """What image data costs: memory as it grows, waiting for it, and the paper's step."""
 
-import dataclasses
 import os
 import tempfile
 import time
@@ -19,6 +18,7 @@ from cds_jax.domains import load_domain
 from cds_jax.errors import CdsError
 from cds_jax.search.launches import Launch
 from cds_jax.storage.metrics import read_metrics
+from cds_jax.training.blocks import compile_streamed
 from cds_jax.training.step import Trainer
 
 
@@ -61,7 +61,7 @@ def paper_step(_: object) -> dict[str, Any]:
     flags = [f"--config.{field}={value}" for field, value in settings.items()]
     config, datasets = load_config("pickplace:paper", flags), _datasets("pickplace:paper", flags)
     catalog = Catalog.create(list(datasets), list(datasets.values()))
-    trainer = dataclasses.replace(Trainer.create(config, catalog, [None] * 10), alternating=True)
+    trainer = Trainer.create(config, catalog, [None] * 10).for_stream()
     chosen = BalancedSampler(catalog, 0.5).draw(np.random.default_rng(0), np.array([False, True]))
     catalog.gather(*chosen, config.discount, 1)  # Opens the files.
     started = time.process_time()
@@ -69,7 +69,7 @@ def paper_step(_: object) -> dict[str, Any]:
     reading, rows = time.process_time() - started, batch.rewards.size
 
     state = trainer.first_state(0)
-    step: Any = trainer.compile_streamed().lower(state, batch).compile()
+    step: Any = compile_streamed(trainer).lower(state, batch).compile()
     started, losses = time.perf_counter(), []
     for _ in range(3):
         state, metrics = step(state, batch)

@@ -15,6 +15,7 @@ from cds_jax.data.dataset import Dataset
 from cds_jax.data.relabel import relabel
 from cds_jax.data.sampler import Table
 from cds_jax.data.task import Task, resolve
+from cds_jax.training.blocks import compile_block
 from cds_jax.training.step import Trainer
 
 SIZE, SPEED, EPISODE_STEPS, ROWS = 4, 0.2, 10, 20_000
@@ -63,7 +64,7 @@ def shares_of_best(config: ConfigDict) -> dict[str, dict[str, float]]:
     idle, best = _return(np.zeros_like), _return(lambda x: np.clip((GOALS - x) / SPEED, -1, 1))
     table = jax.device_put(_table())
     trainer = Trainer.create(config, table, [None] * len(GOALS))
-    advance, act = trainer.compile(), jax.jit(trainer.learner.act)
+    advance, act = compile_block(trainer), jax.jit(trainer.learner.act)
     shares: dict[str, dict[str, float]] = {}
     for seed in SEEDS:
         state, row = trainer.first_state(seed), shares.setdefault(f"seed {seed}", {})

@@ -20,8 +20,10 @@ from cds_jax.config.schema import left_open
 from cds_jax.data.sampler import Table
 from cds_jax.errors import CdsError, import_extra
 from cds_jax.learners.parallel import ROWS
+from cds_jax.training.blocks import compile_block, compile_streamed
 from cds_jax.training.devices import check_batch_size
-from cds_jax.training.step import BY_SEED, WHOLE, Trainer
+from cds_jax.training.placement import BY_SEED, REPLICATED
+from cds_jax.training.step import Trainer
 
 # Without these, libtpu asks the cloud's metadata host which machine it is on.
 OFFLINE = {
@@ -84,7 +86,7 @@ class Step:
     def create(cls, config: ConfigDict, data: Outline, chips: Sequence[Any]) -> "Step":
         mesh, seeds = Mesh(np.array(chips), (ROWS,)), len(config.seeds) or 1
         trainer = Trainer.create(config, cast(Table, data), data.skills, mesh)
-        apart = trainer.seed_mesh is not None
+        apart = trainer.placement.seed_mesh is not None
         lead = (seeds,) if seeds > 1 or apart else ()
 
         def placed(tree: Any, spec: PartitionSpec, lead: tuple[int, ...] = ()) -> Any:
@@ -93,14 +95,13 @@ class Step:
                 lambda x: jax.ShapeDtypeStruct((*lead, *x.shape), x.dtype, sharding=sharding), tree
             )
 
-        state = placed(jax.eval_shape(trainer.init, 0), BY_SEED if apart else WHOLE, lead)
+        state = placed(jax.eval_shape(trainer.init, 0), BY_SEED if apart else REPLICATED, lead)
         if not data.data.image_shape:
-            arguments = state, *placed((data.table(), np.int32(1)), WHOLE)
-            return cls(trainer.compile(seeds), arguments, chips[:1] if apart else chips)
-        trainer = dataclasses.replace(trainer, alternating=trainer.shared > 0)
+            arguments = state, *placed((data.table(), np.int32(1)), REPLICATED)
+            return cls(compile_block(trainer, seeds), arguments, chips[:1] if apart else chips)
         by_row = PartitionSpec(*[None] * len(lead), None, ROWS)
         batch = placed(data.batch(config.batch_size), by_row, lead)
-        return cls(trainer.compile_streamed(seeds), (state, batch), chips)
+        return cls(compile_streamed(trainer.for_stream(), seeds), (state, batch), chips)
 
     def bytes_a_chip(self, argument: int) -> int:
         """Of the training state (0), or of the table or batch (1)."""

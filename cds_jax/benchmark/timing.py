@@ -9,6 +9,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from cds_jax.data.sampler import Table
+from cds_jax.training.blocks import compile_block
 from cds_jax.training.devices import Devices
 from cds_jax.training.step import Trainer
 
@@ -21,7 +22,7 @@ PRODUCT_SIZES = (1_024, 2_048)
 def training_step(config: ConfigDict, table: Table, devices: Devices) -> Contender:
     """The compiled block of `train`, sampling and sharing weights included."""
     trainer = Trainer.create(config, table, [None] * table.rewards.shape[1], devices.mesh)
-    advance, placed = trainer.compile(), devices.put(table)
+    advance, placed = compile_block(trainer), devices.put(table)
     state = devices.put(trainer.first_state(0))
 
     def run(updates: int) -> None:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 LAYER_NORM_EPSILON = 1e-5
+# For the products that read states or give values, whose factors an accelerator would round.
+FULL_PRECISION = "highest"
 
 
 def _product(left: Array, right: Array) -> Array:
@@ -14,9 +16,14 @@ def _product(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, preferred_element_type=jnp.float32)
 
 
-def _transposed(matrix: Array) -> Array:
+def _hidden_transpose(matrix: Array) -> Array:
     # On a CPU, XLA widens a product to float32 if it can see that a factor is a transpose.
     return jax.lax.optimization_barrier(matrix.T.ravel()).reshape(matrix.shape[::-1])
+
+
+def _transposed(matrix: Array) -> Array:
+    # A GPU's products read either layout, and hiding the transpose would cost a kernel.
+    return jax.lax.platform_dependent(matrix, cuda=jnp.transpose, default=_hidden_transpose)
 
 
 @jax.custom_vjp

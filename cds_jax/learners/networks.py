@@ -18,7 +18,7 @@ from ml_collections import ConfigDict
 from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, setting
 from cds_jax.data.groups import LARGEST_GROUP, for_each_task, task_groups
 from cds_jax.errors import CdsError
-from cds_jax.learners.layers import bfloat16_dot_general, layer_norm_relu
+from cds_jax.learners.layers import FULL_PRECISION, bfloat16_dot_general, layer_norm_relu
 from cds_jax.learners.parallel import split_rows
 
 Params = Any
@@ -106,7 +106,7 @@ class Mlp(nn.Module):
 
         # 8 bits resolve neither states nor values, so the first and last layers ask for all of
         # float32's. Otherwise an accelerator would round their factors.
-        first = functools.partial(nn.Dense, hidden[0], kernel_init=init, precision="highest")
+        first = functools.partial(nn.Dense, hidden[0], kernel_init=init, precision=FULL_PRECISION)
         x = first(name="input")(states)
         if actions is not None:
             # Each state goes through the first layer once, however many actions it is paired with.
@@ -119,7 +119,7 @@ class Mlp(nn.Module):
 
         small = nn.initializers.variance_scaling(1e-2, "fan_in", "uniform")
         features = self.outputs, *self.heads
-        y = nn.DenseGeneral(features, kernel_init=small, precision="highest", name="output")(x)
+        y = nn.DenseGeneral(features, kernel_init=small, precision=FULL_PRECISION, name="output")(x)
         return y if actions is None else y.reshape(*actions.shape[:-1], *features)
 
 

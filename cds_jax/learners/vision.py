@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cds_jax.learners.layers import LAYER_NORM_EPSILON
+from cds_jax.learners.layers import FULL_PRECISION, LAYER_NORM_EPSILON
 from cds_jax.learners.networks import Architecture
 
 
@@ -31,7 +31,7 @@ def random_crops(images: Array, margin: int, key: Array) -> Array:
 
 
 # For states and actions, which an accelerator would otherwise round to 8 bits.
-InputLayer = functools.partial(nn.Dense, precision="highest")
+InputLayer = functools.partial(nn.Dense, precision=FULL_PRECISION)
 
 
 class Heads(nn.Module):
@@ -43,8 +43,8 @@ class Heads(nn.Module):
         # All start alike, so that the layers below learn what the tasks have in common.
         shared = self.param("shared", nn.initializers.normal(shape[1] ** -0.5), shape[1:])
         own = self.param("own", nn.initializers.zeros, shape)
-        head = shared + jnp.dot(tasks, own, precision="highest")
-        x = jnp.einsum("rtw,rw->rt", x.astype(jnp.float32), head[:, 1:], precision="highest")
+        head = shared + jnp.dot(tasks, own, precision=FULL_PRECISION)
+        x = jnp.einsum("rtw,rw->rt", x.astype(jnp.float32), head[:, 1:], precision=FULL_PRECISION)
         return x + head[:, :1]
 
 

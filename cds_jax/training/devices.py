@@ -1,6 +1,8 @@
 """The devices and processes that a run is spread over."""
 
 import dataclasses
+import os
+import warnings
 from pathlib import Path
 from typing import TypeVar
 
@@ -11,7 +13,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
 from cds_jax.config.settings import read
-from cds_jax.errors import CdsError
+from cds_jax.cuda import unused_gpu_advice
+from cds_jax.errors import CdsError, CdsWarning
 from cds_jax.learners.parallel import ROWS
 from cds_jax.training.compilation_cache import use_compilation_cache
 from cds_jax.training.cores import devices_are_offered_cores, offer_cores, suits_two_cores
@@ -37,12 +40,24 @@ def seeds_take_devices(config: ConfigDict, count: int) -> bool:
 
 
 def default_device_count(config: ConfigDict) -> int:
-    """All devices, unless they are a CPU's cores and XLA's threads use these better."""
+    """All devices, unless exchanging gradients among them would cost more than it saves."""
+    if jax.default_backend() == "gpu" and jax.process_count() == 1 and config.learner != "qtopt":
+        # A batch of states does not fill one GPU, so further ones only take whole seeds.
+        seeds = len(config.seeds) or 1
+        return max(n for n in range(1, jax.device_count() + 1) if seeds % n == 0)
     if not devices_are_offered_cores():
         return jax.device_count()
     # A core with bfloat16 instructions is so fast that an exchange costs more than it saves.
     exchanges_slow_it = multiplies_bfloat16() and not seeds_take_devices(config, 2)
     return 2 if suits_two_cores(config) and not exchanges_slow_it else 1
+
+
+def warn_of_unused_gpu() -> None:
+    """Unless the user has asked for the CPU, or has hidden the GPUs."""
+    chosen = jax.config.values["jax_platforms"] == "cpu"
+    hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    if jax.default_backend() == "cpu" and not (chosen or hidden) and (why := unused_gpu_advice()):
+        warnings.warn(f"Training runs on the CPU. {why}", CdsWarning, stacklevel=2)
 
 
 def check_batch_size(config: ConfigDict, count: int, devices: str, alternative: str) -> None:
@@ -68,6 +83,7 @@ class Devices:
             use_compilation_cache()
         if suits_two_cores(config) and settings.count in (None, 2):
             offer_cores()
+        warn_of_unused_gpu()
         found = jax.device_count()
         count = settings.count or default_device_count(config)
         if count > found or (count < found and jax.process_count() > 1):

@@ -1,7 +1,7 @@
 """How data reaches the compiled step: from a table on the device, or streamed from disk."""
 
+import collections
 import contextlib
-import dataclasses
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -17,8 +17,10 @@ from cds_jax.data.images.stream import BalancedSampler, prefetched
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.learners.base import Metrics
 from cds_jax.storage.trees import stack
+from cds_jax.training.blocks import compile_block, compile_streamed
 from cds_jax.training.devices import Devices
-from cds_jax.training.step import BY_SEED, WHOLE, Trainer, TrainState
+from cds_jax.training.placement import BY_SEED, REPLICATED
+from cds_jax.training.step import Trainer, TrainState
 
 # Makes so many updates, and returns the sums of their metrics.
 Feed = Callable[[TrainState, int], tuple[TrainState, dict[str, Any]]]
@@ -26,12 +28,12 @@ Feed = Callable[[TrainState, int], tuple[TrainState, dict[str, Any]]]
 
 def table_feed(trainer: Trainer, table: Table, seeds: int) -> Feed:
     """`table` is on the devices already."""
-    run = trainer.compile(seeds)
-    if trainer.seed_mesh is None:
+    run, mesh = compile_block(trainer, seeds), trainer.placement.seed_mesh
+    if mesh is None:
         return lambda state, count: run(state, table, np.int32(count))
-    by_seed, whole = (NamedSharding(trainer.seed_mesh, spec) for spec in (BY_SEED, WHOLE))
+    by_seed, replicated = (NamedSharding(mesh, spec) for spec in (BY_SEED, REPLICATED))
     # Between blocks every process reads every seed, to log and save it.
-    readable = whole if jax.process_count() > 1 else by_seed
+    readable = replicated if jax.process_count() > 1 else by_seed
     return lambda state, count: jax.device_put(
         run(jax.device_put(state, by_seed), table, np.int32(count)), readable
     )
@@ -54,8 +56,7 @@ def streamed_feed(
     process, processes = jax.process_index(), jax.process_count()
     catalog = catalog.share_of(process, processes)
     sampler = BalancedSampler(catalog, config.stream.success_share)
-    # Own and borrowed rows alternate, so that each process supplies both kinds.
-    trainer = dataclasses.replace(trainer, alternating=trainer.shared > 0)
+    trainer = trainer.for_stream()
     rows = np.arange(config.batch_size).reshape(processes, -1)[process]
     borrowed = (rows % 2 == 1) & trainer.alternating
 
@@ -67,19 +68,23 @@ def streamed_feed(
         batch = stack([read(seed, step) for seed in seeds])
         return devices.put_rows(batch, axis=1 if len(seeds) == 1 else 2)
 
-    learn, add = trainer.compile_streamed(len(seeds)), jax.jit(_add)
+    learn, add = compile_streamed(trainer, len(seeds)), jax.jit(_add)
     settings = config.stream
     with prefetched(make, start, config.steps, settings.threads, settings.prefetch) as batches:
 
         def feed(state: TrainState, count: int) -> tuple[TrainState, dict[str, Any]]:
             totals, waited = None, 0.0
+            # Each queued step holds a batch in the devices' memory, so their number is limited.
+            in_flight: collections.deque[Metrics] = collections.deque()
             for _ in range(count):
                 asked = time.perf_counter()
                 batch = next(batches)  # While the devices work on the step before.
                 if state.step.is_ready():  # type: ignore[attr-defined]
                     waited += time.perf_counter() - asked
-                jax.block_until_ready(state.step)
+                if len(in_flight) >= trainer.placement.schedule.steps_in_flight:
+                    jax.block_until_ready(in_flight.popleft())
                 state, metrics = learn(state, batch)
+                in_flight.append(metrics)
                 totals = metrics if totals is None else add(totals, metrics)
             assert totals is not None
             return state, totals | {"seconds_waiting": np.full(state.step.shape, waited)}

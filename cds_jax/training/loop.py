@@ -1,10 +1,13 @@
 """The training loop: compiled blocks of updates, with logs, scores and checkpoints between them."""
 
+import collections
 import contextlib
 import signal
+import threading
 import time
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,11 +22,20 @@ from cds_jax.training.devices import Devices
 from cds_jax.training.feeds import Feed
 from cds_jax.training.processes import exchange
 from cds_jax.training.run import Run
+from cds_jax.training.schedule import schedule_for
 from cds_jax.training.signals import StopRequest
 from cds_jax.training.step import TrainState
 
 BLOCK_SECONDS = 1.0  # Long enough to hide the host, short enough to answer a signal.
 PROFILED_STEPS = 10
+
+
+class Block(NamedTuple):
+    """Updates that the devices have made. `sums` has each run's metrics."""
+
+    steps: int
+    seconds: float
+    sums: list[tuple[Run, Any]]
 
 
 class Loop:
@@ -41,6 +53,8 @@ class Loop:
         self._state, self._step = devices.put(stack(states)), int(states[0].step)
         self._end = max(last_step(config), self._step)
         self._block, self._stop = 1, StopRequest()
+        # Made during an evaluation. `_state` is after them, and `_step` before.
+        self._ahead: collections.deque[Block] = collections.deque()
         # The first block is one step, and compiles.
         self._profiled_step = self._step + 1 if config.log.profile else None
 
@@ -53,17 +67,23 @@ class Loop:
             if self._step == self._end:
                 self._save(evaluate=True)
             while self._step < self._end:
-                bar.update(self._advance())
-                if self._due(config.log.every):
+                block = self._ahead.popleft() if self._ahead else self._run_block(self._step)
+                self._step += block.steps
+                bar.update(block.steps)
+                for run, sums in block.sums:
+                    run.refuse_non_finite(sums, self._step)
+                    run.accumulate(sums, block.steps, block.seconds)
+                if self._due(self._step, config.log.every):
                     for run in self._runs:
                         run.log_means(self._step)
-                if self._due(config.eval.every) or self._due(config.checkpoint.every):
-                    self._save(evaluate=self._due(config.eval.every))
-                self._stop_if_asked()
+                if self._due(self._step, config.eval.every, config.checkpoint.every):
+                    self._save(evaluate=self._due(self._step, config.eval.every))
+                if not self._ahead:
+                    self._stop_if_asked()
             self._stop_if_asked()
 
-    def _due(self, every: int) -> bool:
-        return self._step == self._end or (every > 0 and self._step % every == 0)
+    def _due(self, step: int, *periods: int) -> bool:
+        return step == self._end or any(every > 0 and step % every == 0 for every in periods)
 
     def _by_run(self, tree: Any) -> list[tuple[Run, Any]]:
         """Each seed's part as NumPy copies, since the next block reuses the buffers."""
@@ -72,9 +92,9 @@ class Loop:
             return [(self._runs[0], tree)]
         return [(run, jax.tree.map(lambda x, i=i: x[i], tree)) for i, run in enumerate(self._runs)]
 
-    def _advance(self) -> int:
-        """Runs one block, which ends at the next event or before it, and returns its length."""
-        config, step = self._config, self._step
+    def _run_block(self, step: int) -> Block:
+        """Trains from `step`, up to the next event or for about `BLOCK_SECONDS`."""
+        config = self._config
         periods = config.log.every, config.eval.every, config.checkpoint.every
         room = min(self._end - step, *(every - step % every for every in periods if every))
         profiling = step == self._profiled_step
@@ -91,11 +111,34 @@ class Loop:
         seconds = time.perf_counter() - started
         # Results do not depend on the length of blocks, but processes must agree on it.
         self._block = int(self._devices.gather(count * BLOCK_SECONDS / seconds).min()) + 1
-        self._step += count
-        for run, part in parts:
-            run.refuse_non_finite(part, self._step)
-            run.accumulate(part, count, seconds)
-        return count
+        return Block(count, seconds, parts)
+
+    @contextlib.contextmanager
+    def _training_ahead(self) -> Iterator[None]:
+        """Trains on another thread meanwhile, up to the next checkpoint.
+
+        Simulators, logs and callbacks stay on this thread, in their usual order. Processes would
+        have to agree on how far to go, so several of them wait instead.
+        """
+        if jax.process_count() > 1 or not schedule_for(jax.default_backend()).overlaps_evaluation:
+            yield
+            return
+        config, done = self._config, threading.Event()
+
+        def train(step: int) -> None:
+            while step < self._end and not (done.is_set() or self._stop.number):
+                self._ahead.append(self._run_block(step))
+                step += self._ahead[-1].steps
+                if self._due(step, config.eval.every, config.checkpoint.every):
+                    return
+
+        with ThreadPoolExecutor(1) as thread:
+            training = thread.submit(train, self._step)
+            try:
+                yield
+            finally:
+                done.set()
+            training.result()
 
     def _save(self, evaluate: bool) -> None:
         states = self._by_run(self._state)
@@ -105,10 +148,11 @@ class Loop:
             run.save(self._step, state)
         if evaluate:
             # A simulator may raise, hang or take the process down, so all is stored first.
-            for run in self._runs:
-                run.wait()
-            for run, state in states:
-                run.evaluate(state, self._stop)
+            with self._training_ahead():
+                for run in self._runs:
+                    run.wait()
+                for run, state in states:
+                    run.evaluate(state, self._stop)
 
     def _stop_if_asked(self) -> None:
         number = int(self._devices.gather(self._stop.number).max())

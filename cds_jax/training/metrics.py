@@ -10,10 +10,6 @@ from jax import Array
 
 from cds_jax.data.prepared import POOL
 
-# Their released import path.
-from cds_jax.storage.metrics import MetricsLog as MetricsLog
-from cds_jax.storage.metrics import read_metrics as read_metrics
-
 # With more tasks, a metric for each pair would cost more than the update.
 MOST_PAIRED_TASKS = 50
 OTHERS = "(other tasks)"

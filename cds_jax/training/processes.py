@@ -3,11 +3,12 @@
 import dataclasses
 import itertools
 import json
+import os
 from typing import Any
 
 import jax
 import numpy as np
-from jax._src.distributed import global_state
+import orbax.checkpoint as ocp
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
@@ -21,13 +22,25 @@ _exchanges = itertools.count()
 
 @dataclasses.dataclass(frozen=True)
 class DeviceSettings:
-    count: int | None = setting(None, "The devices that share a batch. All by default.", POSITIVE)
+    count: int | None = setting(
+        None, "The devices to train on. By default, all that speed it up.", POSITIVE
+    )
     coordinator: str | None = setting(None, "HOST:PORT of process 0, for several processes.")
     processes: int | None = setting(None, "The number of processes.", POSITIVE)
     process_id: int | None = setting(None, "This process's number.", NON_NEGATIVE)
     detect_pod: bool = setting(False, "Asks the cluster for those three values.")
     timeout: int = setting(60, "The seconds of silence after which a process is lost.", POSITIVE)
     compilation_cache: bool = setting(True, "Keeps compiled programs for later runs.")
+
+
+def _gpus_of_slurm_node() -> list[int] | None:
+    """All that the job has here, if it has one task a node. JAX would give the task only one."""
+    tasks, nodes = (os.environ.get(f"SLURM_{name}") for name in ("NTASKS", "STEP_NUM_NODES"))
+    if tasks is None or tasks != nodes or os.environ.get("JAX_LOCAL_DEVICE_IDS"):
+        return None
+    if visible := os.environ.get("CUDA_VISIBLE_DEVICES"):
+        return list(range(len(visible.split(","))))
+    return list(range(int(os.environ.get("SLURM_GPUS_ON_NODE", 0)))) or None
 
 
 def join_processes(settings: DeviceSettings) -> None:
@@ -48,6 +61,7 @@ def join_processes(settings: DeviceSettings) -> None:
     try:
         jax.distributed.initialize(
             *explicit,
+            local_device_ids=_gpus_of_slurm_node() if settings.detect_pod else None,
             cluster_detection_method=None if settings.detect_pod else "deactivate",
             # A coordinator on loopback should not listen on the machine's other addresses.
             coordinator_bind_address=(
@@ -75,9 +89,9 @@ def exchange(value: Any = None) -> list[Any]:
     Unlike a collective, it waits for as long as the others live: the coordinator ends every
     process once one is lost.
     """
-    client = global_state.client
-    if client is None:
+    if not jax.distributed.is_initialized():
         return [value]
+    client = ocp.multihost.get_jax_distributed_client()
     prefix = f"cds_jax/exchange/{next(_exchanges)}"
     # On TPUs the topology numbers the processes, and may do so otherwise than the coordinator.
     client.key_value_set(f"{prefix}/{jax.process_index()}", json.dumps(value))

@@ -1,14 +1,14 @@
-"""Sampling, sharing weights and the learner's update, as one compiled program."""
+"""The algorithm of one update: a stratified batch, sharing weights, and the learner's step."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 from ml_collections import ConfigDict
 
 from cds_jax.config import settled
@@ -18,15 +18,9 @@ from cds_jax.data.joint import JointSampler
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.learners import make_learner
 from cds_jax.learners.base import Learner, Metrics, State
-from cds_jax.learners.parallel import ROWS
 from cds_jax.sharing import RuleState, Sharing, Values
-from cds_jax.training.cores import ONE_THREAD, suits_two_cores
-from cds_jax.training.devices import seeds_take_devices
 from cds_jax.training.metrics import weights_by_source
-
-T = TypeVar("T")
-WHOLE, BY_SEED = PartitionSpec(), PartitionSpec(ROWS)
-DRAWN_TOGETHER = 32  # Updates whose rows are drawn at once, which costs little more than one's.
+from cds_jax.training.placement import BY_ROW, Placement
 
 
 class TrainState(NamedTuple):
@@ -40,9 +34,6 @@ class TrainState(NamedTuple):
     def step_keys(self) -> Array:
         """This step's, for sampling, for the learner and for the rule."""
         return jax.random.split(jax.random.fold_in(self.key, self.step), 3)
-
-
-Carry = tuple[TrainState, Metrics]
 
 
 def rule_inputs(
@@ -81,10 +72,8 @@ class Trainer:
         shared: How many are borrowed.
         discount: Of future rewards.
         backup_steps: How many logged steps a Bellman target spans.
-        mesh: The devices among which the rows are divided, if there are several.
+        placement: How the step's arrays lie on the devices.
         alternating: Whether own and borrowed rows take turns. Otherwise all own rows come first.
-        seed_mesh: In place of `mesh`, the devices among which whole seeds are divided.
-        one_core_each: Whether the devices are a CPU's cores, and so must start no threads.
         joint: Draws the batches, if tasks learn from the same transitions.
     """
 
@@ -95,10 +84,8 @@ class Trainer:
     shared: int
     discount: float
     backup_steps: int
-    mesh: Mesh | None = None
+    placement: Placement
     alternating: bool = False
-    seed_mesh: Mesh | None = None
-    one_core_each: bool = False
     joint: JointSampler | None = None
 
     @classmethod
@@ -112,22 +99,19 @@ class Trainer:
         config, sharing = settled(config), Sharing.from_config(config)
         shared = config.batch_size // 2 if sharing.borrows and table.has_rows_to_share else 0
         observation_size, action_size, image_shape = table.sizes
-        platform = mesh.devices.flat[0].platform if isinstance(mesh, Mesh) else None
-        one_core_each, seed_mesh = platform == "cpu" and suits_two_cores(config), None
-        if mesh is not None and seeds_take_devices(config, mesh.size):
-            mesh, seed_mesh = None, mesh
-        on_one_cpu = mesh is None and (platform or jax.default_backend()) == "cpu"
+        placement = Placement.create(config, mesh)
+        on_one_cpu, mesh = placement.on_one_cpu, placement.mesh
         learner = make_learner(
             config, len(skills), observation_size, action_size, on_one_cpu, image_shape, mesh
         )
         own, horizon = config.batch_size - shared, (config.discount, config.backup_steps)
-        trainer = cls(learner, sharing, tuple(skills), own, shared, *horizon, mesh)
+        trainer = cls(learner, sharing, tuple(skills), own, shared, *horizon, placement)
         if shared and config.network.heads and learner.takes_joint_batches:
             assert isinstance(table, Table)
             joint = JointSampler.create(table, own)
-            if joint.rows % (mesh.size if mesh else 1) == 0:
+            if joint.rows % placement.row_shards == 0:
                 trainer = dataclasses.replace(trainer, joint=joint)
-        return dataclasses.replace(trainer, seed_mesh=seed_mesh, one_core_each=one_core_each)
+        return trainer
 
     def init(self, seed: Array | int) -> TrainState:
         init_key, key = jax.random.split(jax.random.PRNGKey(seed))
@@ -153,19 +137,14 @@ class Trainer:
         return self.gather(table, self._sample_rows(table, key))
 
     def gather(self, table: Table, rows: Array) -> Batch:
-        if self.mesh is None:
-            return table.gather(rows, self.discount, self.backup_steps)
-        rows = self._whole(rows)
-        by_row = NamedSharding(self.mesh, PartitionSpec(None, ROWS))
-        share = jax.lax.with_sharding_constraint(rows, by_row)
+        rows = self.placement.constrain(rows)
+        share = self.placement.constrain(rows, BY_ROW)
         batch = table.gather(share, self.discount, self.backup_steps)
-        return batch._replace(sources=self._whole(table.sources(rows)))
+        return batch._replace(sources=self.placement.constrain(table.sources(rows)))
 
-    def _whole(self, tree: T) -> T:
-        """Gives every device all rows of these arrays."""
-        if self.mesh is None:
-            return tree
-        return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, WHOLE))
+    def for_stream(self) -> "Trainer":
+        """Own and borrowed rows alternate in a streamed batch, so each process supplies both."""
+        return dataclasses.replace(self, alternating=self.shared > 0)
 
     def same_skill(self, sources: Any) -> Array:
         """Whether each row [tasks, rows] was logged by a task with the skill of its target."""
@@ -176,7 +155,7 @@ class Trainer:
     def _weigh(
         self, values: Values, state: RuleState, key: Array
     ) -> tuple[Array, RuleState, Metrics]:
-        values = self._whole(values)  # One exchange, after which every device weighs all rows.
+        values = self.placement.constrain(values)  # One exchange. Every device weighs all rows.
         if not (self.alternating or self.joint):
             return self.sharing.weigh(values, self.own, state, key)
         # Values are put in the rule's order, not images, which would cross between devices.
@@ -189,11 +168,7 @@ class Trainer:
         return weights[tasks, np.argsort(order)], state, metrics
 
     def update(self, state: TrainState, table: Table) -> tuple[TrainState, Metrics]:
-        return self._update_on(state, table, *self.draw(state, table))
-
-    def _update_on(
-        self, state: TrainState, table: Table, rows: Array, keys: Array
-    ) -> tuple[TrainState, Metrics]:
+        rows, keys = self.draw(state, table)
         return self.learn(state, self.gather(table, rows), keys)
 
     def learn(
@@ -207,64 +182,7 @@ class Trainer:
             self.learner, state.learner, batch.observations, batch.actions, same_skill, keys[1]
         )
         weights, sharing, metrics = self._weigh(values._replace(q=q), state.sharing, keys[2])
-        weights = self._whole(weights)
+        weights = self.placement.constrain(weights)
         learner, losses = finish_update(weights * self.joint.importance if self.joint else weights)
         metrics |= weights_by_source(weights, sources)
         return TrainState(state.step + 1, state.key, learner, sharing), metrics | losses
-
-    def run(self, state: TrainState, table: Table, steps: Array) -> tuple[TrainState, Metrics]:
-        """Makes `steps` updates and sums their metrics.
-
-        This is a scan whose length is an argument, so one compilation serves every block.
-        """
-        update = jax.jit(self._update_on)  # Traced once, for the shapes and for the loop.
-        drawn = jax.eval_shape(self.draw, state, table)
-        totals = jax.tree.map(jnp.zeros_like, update.eval_shape(state, table, *drawn)[1])
-
-        def stretch(index: Array, carry: Carry) -> Carry:
-            start = carry[0]
-            rows, keys = jax.vmap(lambda step: self.draw(start._replace(step=step), table))(
-                start.step + jnp.arange(DRAWN_TOGETHER)
-            )
-            rows, keys = self._whole((rows, keys))
-
-            def one(i: Array, carry: Carry) -> Carry:
-                state, metrics = update(carry[0], table, rows[i], keys[i])
-                return state, jax.tree.map(jnp.add, carry[1], metrics)
-
-            left = steps - index * DRAWN_TOGETHER
-            return jax.lax.fori_loop(0, jnp.minimum(left, DRAWN_TOGETHER), one, carry)
-
-        return jax.lax.fori_loop(0, -(-steps // DRAWN_TOGETHER), stretch, (state, totals))
-
-    def _jit(self, function: Callable, spec: PartitionSpec = WHOLE) -> jax.stages.Wrapped:
-        mesh = self.mesh or self.seed_mesh
-        return jax.jit(
-            function,
-            donate_argnums=0,
-            out_shardings=None if mesh is None else NamedSharding(mesh, spec),
-            compiler_options=ONE_THREAD if self.one_core_each else None,
-        )
-
-    def _run_seeds(self, states: TrainState, table: Table, steps: Array) -> Carry:
-        if len(states.step) > 1:
-            return jax.vmap(self.run, (0, None, None))(states, table, steps)
-        alone = self.run(jax.tree.map(lambda x: x[0], states), table, steps)
-        return jax.tree.map(lambda x: x[None], alone)
-
-    def compile(self, seeds: int = 1) -> Callable[..., tuple[TrainState, Metrics]]:
-        """`run` as training calls it. With several seeds, states lead with an axis of them."""
-        if self.seed_mesh is None:
-            return self._jit(self.run if seeds == 1 else self._run_seeds)
-        apart = jax.shard_map(
-            self._run_seeds,
-            mesh=self.seed_mesh,
-            in_specs=(BY_SEED, WHOLE, WHOLE),
-            out_specs=BY_SEED,
-            check_vma=False,
-        )
-        return self._jit(apart, BY_SEED)
-
-    def compile_streamed(self, seeds: int = 1) -> jax.stages.Wrapped:
-        """`learn` likewise, for batches that come from the host."""
-        return self._jit(self.learn if seeds == 1 else jax.vmap(self.learn))

@@ -23,6 +23,7 @@ def measure():
     from cds_jax.benchmark.workload import random_table
     from cds_jax.config import update
     from cds_jax.storage.trees import stack
+    from cds_jax.training.blocks import compile_block
     from cds_jax.training.devices import Devices
     from cds_jax.training.feeds import table_feed
     from cds_jax.training.step import Trainer
@@ -33,7 +34,7 @@ def measure():
         return devices, Trainer.create(config, table, [None] * 3, devices.mesh)
 
     def collectives(trainer, state, seeds):
-        program = trainer.compile(seeds).lower(state, table, np.int32(1)).compile().as_text()
+        program = compile_block(trainer, seeds).lower(state, table, np.int32(1)).compile().as_text()
         return len(re.findall(COLLECTIVE, program))
 
     table, found = random_table(3, 300), {}
@@ -50,7 +51,7 @@ def measure():
     states = [alone.first_state(seed) for seed in (4, 5)]
     both = table_feed(together, devices.put(table), 2)(devices.put(stack(states)), 3)[0]
     found["seeds"] = collectives(together, both, 2)
-    second = alone.compile()(states[1], table, np.int32(3))[0]
+    second = compile_block(alone)(states[1], table, np.int32(3))[0]
     errors = jax.tree.map(lambda x, y: np.abs(np.array(x, float)[1] - y).max(), both, second)
     print(json.dumps(found | {"error": float(max(jax.tree.leaves(errors)))}))
 

@@ -1,4 +1,4 @@
-import dataclasses
+import functools
 import re
 
 import jax
@@ -10,6 +10,7 @@ import cds_jax as cds
 from cds_jax.benchmark.workload import random_table
 from cds_jax.learners import LEARNERS
 from cds_jax.sharing import RULES, Sharing
+from cds_jax.training.blocks import compile_block, compile_streamed, run_block
 from cds_jax.training.step import Trainer
 from tests.compiling import quick_jit
 from tests.pixels import random_batch, tiny_pixels
@@ -63,7 +64,7 @@ def test_every_learner_with_every_rule(first_states, learner, rule):
         state, totals = quick_jit(trainer.learn)(start, batch)
     else:
         steps = 6
-        state, totals = quick_jit(trainer.run)(start, TABLE, steps)
+        state, totals = quick_jit(functools.partial(run_block, trainer))(start, TABLE, steps)
     assert state.step == steps
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((state, totals)))
     for name in {"actor", "critics", "target_critics"} & set(state.learner._fields):
@@ -104,14 +105,14 @@ def test_alternating_rows_get_the_weights_that_they_would_in_order(first_states)
     batch = quick_jit(trainer.sample)(TABLE, start.key)
     mixed = jax.tree.map(lambda x: x[:, np.arange(16).reshape(2, 8).T.ravel()], batch)
     ordered = quick_jit(trainer.learn)(start, batch)
-    alternating = quick_jit(dataclasses.replace(trainer, alternating=True).learn)(start, mixed)
+    alternating = quick_jit(trainer.for_stream().learn)(start, mixed)
     jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, 1e-4, 1e-6), ordered, alternating)
 
 
 def test_a_block_equals_single_updates(first_states):
     """The warm-up ends at step 4, inside the block."""
     trainer, single = trainer_for(learner="cql"), first_states["cql"]
-    block, _ = quick_jit(trainer.run)(single, TABLE, 8)
+    block, _ = quick_jit(functools.partial(run_block, trainer))(single, TABLE, 8)
     update = quick_jit(trainer.update)
     for _ in range(8):
         single, _ = update(single, TABLE)
@@ -138,7 +139,7 @@ def test_the_sharded_step_lowers_for_accelerators_without_callbacks(variant):
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=everywhere),
         (jax.eval_shape(trainer.init, 0), TABLE, np.int32(1)),
     )
-    exported = jax.export.export(trainer.compile(), platforms=["tpu", "cuda"])(*arguments)
+    exported = jax.export.export(compile_block(trainer), platforms=["tpu", "cuda"])(*arguments)
     program = exported.mlir_module()
     assert exported.nr_devices == 8 and "stablehlo.while" in program
     assert not re.search(HOST_CALLS, program)
@@ -156,7 +157,7 @@ def test_the_papers_pixel_step_lowers_for_sixteen_tpu_chips():
     batch = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct((10, 128, *x.shape[2:]), x.dtype, sharding=by_row), batch
     )
-    step = dataclasses.replace(trainer, alternating=True).compile_streamed()
+    step = compile_streamed(trainer.for_stream())
     exported = jax.export.export(step, platforms=["tpu"])(state, batch)
     program = exported.mlir_module()
     assert exported.nr_devices == 16 and not re.search(HOST_CALLS, program)
