@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import json
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,7 +18,6 @@ from cds_jax.analysis.statistics import (
     stratified_bootstrap,
 )
 from cds_jax.analysis.tables import Cell, Rows
-from cds_jax.data.readers.csv_table import unicode_encoding
 from cds_jax.errors import CdsError
 
 Ranges = Mapping[str, tuple[float, float]]  # The scores worth 0 and 100 points, by experiment.
@@ -28,7 +28,7 @@ def read_ranges(path: str | Path) -> Ranges:
     """From a CSV file with the columns experiment, low and high."""
     content = Path(path).read_bytes()
     try:
-        lines = content.decode(unicode_encoding(content)).strip("\ufeff\x1a").splitlines()
+        lines = content.decode(json.detect_encoding(content)).strip("\ufeff\x1a").splitlines()
     except UnicodeError as error:
         raise CdsError(f"{path} is not Unicode text. Save it as UTF-8.") from error
     delimiter = max(",;\t", key=next(filter(str.strip, lines), "").count)

@@ -18,6 +18,9 @@ from typing import Any, TypeVar
 
 import h5py
 import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet as pq
 from absl import flags
 
 from cds_jax import cli
@@ -67,13 +70,20 @@ def _write_npz(path: pathlib.Path, arrays: Arrays) -> None:
 
 
 def _write_parquet(path: pathlib.Path, arrays: Arrays) -> None:
-    arrow = import_extra("pyarrow", "tables", "Writing Parquet")
     columns = {
-        name: arrow.FixedSizeListArray.from_arrays(a.ravel(), a.shape[1]) if a.ndim > 1 else a
+        name: pa.FixedSizeListArray.from_arrays(a.ravel(), a.shape[1]) if a.ndim > 1 else a
         for name, a in arrays.items()
     }
-    parquet = import_extra("pyarrow.parquet", "tables", "Writing Parquet")
-    parquet.write_table(arrow.table(columns), path, use_dictionary=False)
+    pq.write_table(pa.table(columns), path, use_dictionary=False)
+
+
+def _wide_table(arrays: Arrays) -> pa.Table:
+    """One column for each number: 30 in all, with the episode, the step and two unused ones."""
+    rows, columns = np.arange(len(arrays["actions"])), dict[str, np.ndarray]()
+    for name, a in arrays.items():
+        columns |= {f"{name}_{i}": x for i, x in enumerate(a.T)} if a.ndim > 1 else {name: a}
+    columns |= {"episode": rows // EPISODE_LENGTH, "step": rows % EPISODE_LENGTH}
+    return pa.table(columns | {"x": arrays["rewards"], "y": arrays["rewards"]})
 
 
 def _pieces(arrays: Arrays, rows: int) -> Iterator[Arrays]:
@@ -140,6 +150,8 @@ WRITERS: dict[str, Callable[[pathlib.Path, Arrays], None]] = {
     "hdf5_next": _write_hdf5_with_next,
     "npz": _write_npz,
     "parquet": _write_parquet,
+    "wide_parquet": lambda path, arrays: pq.write_table(_wide_table(arrays), path),
+    "csv": lambda path, arrays: pyarrow.csv.write_csv(_wide_table(arrays), path),
     "lerobot_v2": functools.partial(_write_lerobot, 2),
     "lerobot_v3": functools.partial(_write_lerobot, 3),
     "zarr": _write_zarr,
@@ -199,6 +211,7 @@ def measure(file_format: str, rows: int, repeats: int) -> Measurement:
 def main(argv: Sequence[str]) -> None:
     rows, repeats = flags.FLAGS.rows, flags.FLAGS.repeats
     print(f"{rows:,} -> {GROWTH * rows:,} rows")
+    seconds = {}
     for file_format in flags.FLAGS.formats:
         small, large = (measure(file_format, size, repeats) for size in (rows, GROWTH * rows))
         times = [
@@ -207,9 +220,14 @@ def main(argv: Sequence[str]) -> None:
                 small.seconds.items(), large.seconds.values(), strict=True
             )
         ]
+        seconds[file_format] = small.seconds
         share = large.peak_bytes / large.dataset_bytes
         peak = f"peak {large.peak_bytes / 1e9:.2f} GB ({share:.2f}x the arrays)"
-        print(f"{file_format:<10}", ", ".join([*times, peak]), flush=True)
+        print(f"{file_format:<12}", ", ".join([*times, peak]), flush=True)
+    if {"csv", "wide_parquet"} <= seconds.keys():
+        for clock in ("wall", "CPU"):
+            ratio = seconds["csv"][clock] / seconds["wide_parquet"][clock]
+            print(f"CSV takes {ratio:.1f} times the {clock} time of the same table in Parquet.")
 
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ class Dataset:
         observation_layout: How dict observations were flattened; empty for plain arrays.
         infos: Further columns with one entry for each transition.
         source: Where the data came from, for messages.
-        notes: What the reader repaired or assumed.
+        notes: What the reader left out, assumed or doubts.
         observation_names: One name for each column, where the source gives names that the layout
             does not hold, such as those of a robot's joints. Otherwise empty.
         action_names: One name for each column, such as "gas" for action_gas, or empty.

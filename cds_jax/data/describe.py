@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 
 from cds_jax.data.dataset import Dataset
-from cds_jax.data.episodes import blocks, episode_lengths, mean_and_variance
+from cds_jax.data.episodes import episode_lengths, mean_and_variance
 from cds_jax.data.glitches import find_outliers
 from cds_jax.errors import listing
 
-# A step this many times the 99th percentile of all steps looks like a reset that nothing marks.
-JUMP_FACTOR = 10.0
 SHOWN_DIMENSIONS, SHOWN_NAMES = 12, 60
 
 
@@ -41,17 +39,6 @@ def _indices(mask: np.ndarray) -> str:
     return ", ".join(f"{a}" if a == b - 1 else f"{a}-{b - 1}" for a, b in edges)
 
 
-def _jumps(dataset: Dataset, std: np.ndarray) -> np.ndarray:
-    """The rows whose observation changes far more than in nearly all others."""
-    scale = np.where(std > 0, std, 1)
-    before, after = dataset.observations, dataset.next_observations
-    steps = np.concatenate(
-        [np.linalg.norm((after[b] - before[b]) / scale, axis=1) for b in blocks(len(dataset))]
-    )
-    usual = np.quantile(steps, 0.99, method="lower")
-    return np.flatnonzero((steps > JUMP_FACTOR * usual) & ~dataset.terminals & (usual > 0))
-
-
 def _oddities(dataset: Dataset, summary: Mapping[str, Any]) -> Iterator[str]:
     for name in ("observations", "actions"):
         constant = np.equal(summary[name]["min"], summary[name]["max"])
@@ -64,14 +51,13 @@ def _oddities(dataset: Dataset, summary: Mapping[str, Any]) -> Iterator[str]:
         yield f"Far from all other values, like {verdict}: {outliers.describe(dataset)}."
 
     std = np.array(summary["observations"]["std"])
-    varying = std[np.not_equal(summary["observations"]["min"], summary["observations"]["max"])]
-    if len(varying) and varying.max() > 1e4 * varying.min():
-        yield f"The observations' scales run from {varying.min():.3g} to {varying.max():.3g}."
-    if len(jumps := _jumps(dataset, std)):
-        yield (
-            f"Transitions that jump far more than the others, like a reset that nothing marks: "
-            f"{len(jumps):,}, the first in row {jumps[0]}."
+    varying = np.flatnonzero(np.not_equal(*(summary["observations"][x] for x in ("min", "max"))))
+    if len(varying) and std[varying].max() > 1e4 * std[varying].min():
+        narrow, wide = (
+            f"{std[i]:.3g} ({dataset.column_name('observations', i)})"
+            for i in varying[np.argsort(std[varying])[[0, -1]]]
         )
+        yield f"The observations' scales run from {narrow} to {wide}."
 
     if dataset.rewards is None:
         yield "There are no rewards. A task on this data needs a reward function."

@@ -80,3 +80,9 @@ def find_breaks(observations: np.ndarray, next_observations: np.ndarray) -> np.n
 def episode_lengths(ends: np.ndarray) -> np.ndarray:
     """The number of rows up to each true entry of `ends`, from the one before."""
     return np.diff(np.flatnonzero(ends), prepend=-1)
+
+
+def runs(rows: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first and the last row of each run of true rows. A run also ends at `stops`."""
+    goes_on = rows & np.append(rows[1:], False) & ~stops
+    return np.flatnonzero(rows & ~np.roll(goes_on, 1)), np.flatnonzero(rows & ~goes_on)

@@ -60,7 +60,7 @@ class Outliers:
         )
 
 
-def _is_sentinel(values: np.ndarray) -> np.ndarray:
+def is_sentinel(values: np.ndarray) -> np.ndarray:
     return np.isin(np.abs(values), SENTINELS)
 
 
@@ -121,7 +121,7 @@ def _is_explained(dataset: Dataset, field: str, index: int, rows: np.ndarray) ->
     is_outcome = field in ("rewards", "next_observations")
     if is_outcome and dataset.terminals[rows].mean() > 0.5 > dataset.terminals.mean():
         return True
-    if field != "rewards" and _is_sentinel(_columns(dataset, field)[rows, index]).all():
+    if field != "rewards" and is_sentinel(_columns(dataset, field)[rows, index]).all():
         return False  # A range finder may report 9999 always in the same place.
     if "observations" in field and _stirs_from_rest(_columns(dataset, field), index, rows):
         return True
@@ -147,7 +147,7 @@ def _outliers_of_column(dataset: Dataset, field: str, index: int) -> Iterator[Ou
     usual, widest = None, 0.0
     for rows, gap, inside in _beyond_gaps(values):
         gap = max(gap, widest)  # Whatever lies beyond a glitch is as far from the usual values.
-        are_sentinels = _is_sentinel(values[rows]).all() and (gap > 0 or field != "rewards")
+        are_sentinels = is_sentinel(values[rows]).all() and (gap > 0 or field != "rewards")
         is_rare = len(rows) <= max(1, RARE_SHARE * len(values))
         if not (are_sentinels or (is_rare and gap >= named_gap)):
             continue

@@ -12,7 +12,7 @@ from jax import Array
 
 from cds_jax.config import update
 from cds_jax.data.images.catalog import View
-from cds_jax.data.readers import flatten_observation
+from cds_jax.data.layout import flatten_observation
 from cds_jax.errors import CdsError, unknown
 from cds_jax.evaluation.record import RunRecord
 from cds_jax.learners import make_learner

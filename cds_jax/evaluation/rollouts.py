@@ -12,7 +12,7 @@ import numpy as np
 
 from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, setting
 from cds_jax.data.dataset import Layout, Sizes
-from cds_jax.data.readers import flatten_observation
+from cds_jax.data.layout import flatten_observation
 from cds_jax.data.task import LARGEST_REWARD, Task
 from cds_jax.domains.simulation import Workers
 from cds_jax.errors import CdsError

@@ -53,7 +53,7 @@ def test_oddities(change, oddity):
 def test_an_unmarked_reset_and_missing_rewards_are_pointed_out():
     log = {"observations": np.r_[0:300, 0:300], "actions": np.linspace(-1, 1, 600)}
     text = " ".join(format_description(describe(load_dataset(log))).split())
-    assert "1, the first in row 299" in text
+    assert "last_rows=[299]" in text
     assert "no rewards" in text
 
 

@@ -59,7 +59,7 @@ def test_no_pair_crosses_a_reset_and_no_row_is_invented_or_lost(log, has_next, b
         arrays["next_observations"] = np.add(arrays["observations"], [0, 1])
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(episodes, "BLOCK_ROWS", block_rows)
-        check(load_dataset(arrays), rows)
+        check(load_dataset(arrays, keep_last=False), rows)
 
 
 @given(logs, st.randoms())
@@ -71,7 +71,8 @@ def test_episode_ids_and_steps_restore_shuffled_rows(log, random):
     arrays["episode"], arrays["step"] = np.transpose(arrays["observations"])
     order = np.arange(len(arrays["step"]))
     random.shuffle(order)
-    dataset = load_dataset({name: np.asarray(column)[order] for name, column in arrays.items()})
+    arrays = {name: np.asarray(column)[order] for name, column in arrays.items()}
+    dataset = load_dataset(arrays, keep_last=False)
     found = np.c_[dataset.observations, dataset.next_observations].tolist()
     assert sorted(found) == [[100 * e, step, 100 * e, after] for e, step, after, *_ in rows]
 
@@ -126,8 +127,11 @@ def test_a_time_limit_is_no_ending():
 
 
 def test_the_first_observation_of_the_next_episode_is_no_outcome():
-    dataset = load_dataset({**TWO_EPISODES, "next_observations": [1.0, 2, 100, 101, 102]})
-    assert pairs(dataset) == [[0, 1], [1, 2], [100, 101], [101, 102]]
+    log = {**TWO_EPISODES, "next_observations": [1.0, 2, 100, 101, 102]}
+    with pytest.raises(ValueError, match=r"row 2.*autoreset='same_step'"):
+        load_dataset(log)
+    dataset = load_dataset(log, autoreset="same_step")
+    assert pairs(dataset) == [[0, 1], [1, 2], [100, 101]]
 
 
 def test_one_walk_cut_into_episodes_keeps_every_row():

@@ -74,7 +74,7 @@ def test_a_slip_among_numbers_makes_no_labels(write):
     with pytest.raises(CdsError, match=r"'action_valve' is 'off' in line 3.*discrete="):
         load_dataset(path)
     assert load_dataset(path, discrete=["valve"]).action_labels[0] == ("50", "60", "off")
-    with pytest.raises(CdsError, match="'action_mode' is empty in line 3"):
+    with pytest.raises(CdsError, match="'action_mode' is empty or NaN in line 3"):
         load_dataset(write(PLANT.replace("cool", "")))
 
 

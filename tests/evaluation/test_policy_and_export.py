@@ -9,7 +9,7 @@ import onnxruntime
 import pytest
 
 import cds_jax as cds
-from cds_jax.data.readers import flatten_observation
+from cds_jax.data.layout import flatten_observation
 from cds_jax.evaluation.rollouts import episode_seeds, roll_out
 from cds_jax.evaluation.summary import episode_scores
 from cds_jax.storage.checkpoints import Saver

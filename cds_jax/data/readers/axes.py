@@ -2,61 +2,44 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from cds_jax.data.readers.log import Column, Columns
-from cds_jax.data.readers.motion import Ruler, fit_dynamics, sample
-from cds_jax.data.readers.names import VECTORS, Members, or_ignore
-from cds_jax.data.readers.rows import END_FLAGS, Steps
+from cds_jax.data.readers.buffers import Counts
+from cds_jax.data.readers.log import Column, Columns, Log
+from cds_jax.data.readers.names import CLOCKS, LABELS, OPTIONAL, Roles, or_ignore
+from cds_jax.data.readers.options import Options
+from cds_jax.data.readers.rows import END_FLAGS, Steps, empty_rows
 from cds_jax.errors import CdsError
-
-_FLATTEN = "Put one episode after another, with one row for each step"
 
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """The two leading axes.
+    """The two leading axes, and the one on which there is one observation more than actions."""
 
-    Attributes:
-        shape: Their lengths.
-        spare_axis: The axis on which there is one observation more than actions, if any.
-    """
-
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
     spare_axis: int | None
 
     def locate(self, row: int) -> str:
         return "row [{}, {}]".format(*divmod(row, self.shape[1]))
-
-    def fits(self, column: Column) -> bool:
-        return column.shape[:2] in (self.shape, self.spare_shape)
-
-    @property
-    def spare_shape(self) -> tuple[int, ...]:
-        return tuple(size + (axis == self.spare_axis) for axis, size in enumerate(self.shape))
 
     def flatten(self, column: Column, shift: int = 0) -> Column:
         """Merges the two axes, in the file's order. `shift` skips that many steps."""
         starts = [shift * (axis == self.spare_axis) for axis in (0, 1)]
         window = tuple(slice(a, a + size) for a, size in zip(starts, self.shape, strict=True))
         shape = (math.prod(self.shape), *column.shape[2:])
-        return dataclasses.replace(
-            column, shape=shape, read=lambda: column.read()[window].reshape(shape)
-        )
+        return column.view(shape, lambda values: values[window].reshape(shape))
 
     def spread(self, column: Column) -> Column:
         """A counter with one value for each entry of one axis, repeated along the other."""
-        shape = (-1, 1) if column.shape[0] == self.shape[0] else (1, -1)
-        return dataclasses.replace(
-            column,
-            shape=(math.prod(self.shape),),
-            read=lambda: np.broadcast_to(column.read().reshape(shape), self.shape).ravel(),
-        )
+        repeat = np.repeat if column.shape[0] == self.shape[0] else np.tile
+        rows = math.prod(self.shape)
+        return column.view((rows,), lambda values: repeat(values, rows // len(values)))
 
 
-def find_grid(columns: Columns, roles: Mapping[str, Members]) -> Grid | None:
+def _find_grid(columns: Columns, roles: Roles, is_told: bool) -> Grid | None:
     """The two leading axes that observations, actions and rewards share, if they share two."""
     observations, actions, singles = (
         [columns[name].shape for role in group for name in roles.get(role, ()) if name in columns]
@@ -64,154 +47,107 @@ def find_grid(columns: Columns, roles: Mapping[str, Members]) -> Grid | None:
     )
     if not (observations and actions) or min(map(len, observations + actions)) < 2:
         return None
-    first, second = shape = actions[0][0], actions[0][1]
-    spare_axes: dict[tuple[int, ...], int | None]
+    first, second = shape = actions[0][:2]
     spare_axes = {shape: None, (first + 1, second): 0, (first, second + 1): 1}
     leading = {size[:2] for size in observations}
     if len(leading) > 1 or not leading <= spare_axes.keys() or 0 in shape:
         return None
-    has_vectors = min(max(map(len, observations)), len(actions[0])) > 2
-    if second == 1 or not singles:
+    is_stacked = all(size[:2] == shape for size in singles[:1] if size)
+    if (second == 1 or not singles) and not is_told:
         # An axis of 1 may be a vector's own, and without a reward any axis may be.
-        is_stacked = has_vectors and all(size[:2] == shape for size in singles[:1] if size)
-    else:
-        is_stacked = singles[0][:2] == shape
+        is_stacked &= min(max(map(len, observations)), len(actions[0])) > 2
     return Grid(shape, spare_axes[leading.pop()]) if is_stacked else None
 
 
-def flatten_columns(columns: Columns, roles: Mapping[str, Members], grid: Grid) -> Columns:
+def _flatten(columns: Columns, roles: Roles, grid: Grid) -> Iterator[tuple[str, Column]]:
     """The columns with one leading axis. Those that are not per step stay as they are."""
-    flat = dict(columns)
-    if grid.shape[1] == 1 and grid.spare_axis != 1:
-        for name, column in columns.items():
-            if column.shape[1:2] == (1,):
-                flat[name] = Grid((column.shape[0], 1), None).flatten(column)
-        return flat
-
-    flat |= {name: grid.flatten(column) for name, column in columns.items() if grid.fits(column)}
-    for role, members in roles.items():
-        for name in members.keys() & columns.keys():
-            shape = columns[name].shape
-            is_counter = role in ("episode", "step") and len(shape) == 1
-            if is_counter and grid.shape.count(shape[0]) == 1:
-                flat[name] = grid.spread(columns[name])
-            elif columns[name].dtype == object:
-                continue
-            elif not (shape[:2] == grid.shape or (role == "observations" and shape[:2])):
-                raise CdsError(
-                    f"{name!r} has shape {shape}, but the actions are stacked as "
-                    f"{list(grid.shape)}. Give it those two axes{or_ignore(role)}."
-                )
-            elif role not in VECTORS and math.prod(shape[2:]) > 1:
-                raise CdsError(
-                    f"{name!r} has shape {shape}, as if episodes or environments were stacked on "
-                    f"more than two axes. {_FLATTEN}."
-                )
-    return flat
+    role_of = {name: role for role, members in roles.items() for name in members}
+    spare = tuple(size + (axis == grid.spare_axis) for axis, size in enumerate(grid.shape))
+    for name, column in columns.items():
+        role, shape = role_of.get(name), column.shape
+        is_counter = role in (*LABELS, *CLOCKS, "step") and len(shape) == 1
+        if shape[:2] == grid.shape or (shape[:2] == spare and role in (None, "observations")):
+            column = grid.flatten(column)
+        elif is_counter and grid.shape.count(shape[0]) == 1:
+            column = grid.spread(column)
+        elif role and role not in OPTIONAL and not column.problem:
+            raise CdsError(
+                f"{name!r} has shape {shape}, but the actions are stacked as {list(grid.shape)}. "
+                f"Give it those two axes{or_ignore(role)}."
+            )
+        yield name, column
 
 
-def _pairs(usable: np.ndarray, axis: int, lag: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    """Some usable rows, and the usable rows `lag` further along an axis of `usable`."""
-    length, stride = usable.shape[axis], usable.shape[1] if axis == 0 else 1
-    rows = sample(np.flatnonzero(usable), 8192)
-    rows = rows[rows // stride % length + lag < length]
-    rows = sample(rows[usable.ravel()[rows + lag * stride]])
-    return rows, rows + lag * stride
+def merge_axes(log: Log, roles: Roles, options: Options) -> tuple[Log, Grid | None]:
+    """The log with one leading axis, and the two that it had if they need sorting out."""
+    parts = dict(log.parts)
+    for label, columns in log.parts.items():
+        if not (grid := _find_grid(columns, roles, options.time_axis is not None)):
+            continue
+        if grid.shape[1] == 1 and grid.spare_axis != 1 and options.time_axis != 1:
+            ones = {name: c for name, c in columns.items() if c.shape[1:2] == (1,)}
+            parts[label] = {
+                **columns,
+                **{n: Grid(c.shape[:2], 0).flatten(c) for n, c in ones.items()},
+            }
+        elif len(parts) == 1:
+            flat = {"": dict(_flatten(columns, roles, grid))}
+            return dataclasses.replace(log, parts=flat, locate=grid.locate), grid
+        else:
+            raise CdsError(
+                f"{label} is stacked as {list(grid.shape)}, as if it held several environments or "
+                "episodes. Load such files with a pattern, or save one episode a file."
+            )
+    if options.time_axis == 1:
+        raise CdsError("time_axis is 1, but its columns do not share two leading axes.")
+    return dataclasses.replace(log, parts=parts), None
 
 
-def _clear_winner(scores: list[float], margin: float) -> int | None:
-    return int(scores[1] > scores[0]) if abs(scores[1] - scores[0]) > margin else None
+def _signs(steps: Steps, grid: Grid, counts: Counts, options: Options) -> Iterator[list[Any]]:
+    """For each thing that may state the axis of time, whether it fits each axis. Best first."""
+    axes, arrays = (0, 1), steps.arrays
+
+    def pairs(before: np.ndarray, after: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Up to 64 by 64 rows, and those that follow them along each axis."""
+        before, after = (x.reshape(*grid.shape, -1)[:64, :64] for x in (before, after))
+        return [(before[:-1], after[1:]), (before[:, :-1], after[:, 1:])]
+
+    yield [axis == options.time_axis for axis in axes]
+    yield [axis == grid.spare_axis for axis in axes]
+    yield [grid.shape[1 - axis] == options.num_envs for axis in axes]
+    yield [counts.is_ring, grid.shape[0] == 1]
+    if "next_observations" in arrays:
+        chains = pairs(arrays["next_observations"], arrays["observations"])
+        links = [np.count_nonzero((a == b).all(axis=2) & a.any(axis=2)) for a, b in chains]
+        yield [links[axis] > 2 * links[1 - axis] for axis in axes]
+    for role in ("step", "time", "episode", "environment"):
+        if role in arrays:  # Along time, a counter rises and an id stays.
+            holds = np.equal if role in LABELS else np.less
+            shares = [holds(*pair).mean() for pair in pairs(arrays[role], arrays[role])]
+            yield [shares[axis] >= 0.5 and shares[1 - axis] < 0.1 for axis in axes]
+    yield [any(len(x) == grid.shape[1 - axis] for x in counts.lengths.values()) for axis in axes]
+    for marks in (steps.flag("starts"), empty_rows(arrays["actions"]), steps.flagged()):
+        # Episodes start or end together, or each has a line of its own.
+        yield [marks.reshape(grid.shape).all(axis=1 - axis).any() for axis in axes]
+        yield [(marks.reshape(grid.shape).sum(axis=axis) == 1).all() for axis in axes]
 
 
-def _share(is_true: np.ndarray) -> float:
-    return np.count_nonzero(is_true) / max(len(is_true), 1)
-
-
-def _axis_by_chains(steps: Steps, usable: np.ndarray) -> int | None:
-    before, after = steps.arrays["observations"], steps.arrays["next_observations"]
-    shares = []
-    for axis in (0, 1):
-        rows, others = _pairs(usable, axis)
-        moves = (after[rows] != before[rows]).any(axis=1)
-        shares.append(_share(np.isclose(after[rows], before[others], 1e-6, 0).all(axis=1)[moves]))
-    return _clear_winner(shares, 0.25)
-
-
-def _axis_by_counters(steps: Steps, usable: np.ndarray) -> int | None:
-    """Along time a step number rises and an episode id stays."""
-    for role, holds in (("step", np.less), ("episode", np.equal)):
-        if role in steps.arrays:
-            values = steps.arrays[role]
-            pairs = (_pairs(usable, axis) for axis in (0, 1))
-            shares = [_share(holds(values[rows], values[others])) for rows, others in pairs]
-            # Environments that run in step may share their episode numbers throughout.
-            if max(shares) > 0.75 and min(shares) < (0.6 if role == "step" else 0.1):
-                return int(np.argmax(shares))
-    return None
-
-
-def _axis_by_motion(steps: Steps, usable: np.ndarray) -> int | None:
-    """Along time an action explains the next observation, and near rows are more alike than far."""
-    ruler = Ruler.of(steps.arrays["observations"], np.flatnonzero(usable))
-    pairs = [_pairs(usable, axis) for axis in (0, 1)]
-    if not ruler.far or min(len(rows) for rows, _ in pairs) < 4:
-        return None
-    axis = _clear_winner([fit_dynamics(steps, ruler, *pair).gain for pair in pairs], 0.5)
-    if axis is not None:
-        return axis
-    near = [float(ruler.between(*pair).mean()) for pair in pairs]
-    drifts = []
-    for axis in (0, 1):
-        rows, others = _pairs(usable, axis, min(usable.shape[axis] // 2 + 1, 5))
-        drifts.append(len(rows) > 0 and ruler.between(rows, others).mean() > 1.3 * near[axis])
-    # A few environments may drift along their axis by chance, and many may start in a row.
-    nearest = int(np.argmin(near))
-    if near[nearest] < 0.5 * near[1 - nearest] and (drifts[nearest] or not any(drifts)):
-        return nearest
-    longest = int(np.argmax(usable.shape))
-    return longest if drifts[longest] and not drifts[1 - longest] else None
-
-
-def _time_axis(steps: Steps, grid: Grid, usable: np.ndarray, is_buffer: bool) -> int | None:
-    if grid.spare_axis is not None:
-        return grid.spare_axis
-    if grid.shape[0] == 1:
-        return 1
-    if not usable.any():
-        return 0
-    if "next_observations" in steps.arrays:
-        axis = _axis_by_chains(steps, usable)
-        return 0 if axis is None and is_buffer else axis
-    for find in (_axis_by_counters, _axis_by_motion):
-        if (axis := find(steps, usable)) is not None:
-            return axis
-    if is_buffer:
-        return 0
-    raise CdsError(
-        f"{steps.names['actions']!r} is stacked as {list(grid.shape)}, and neither the "
-        "observations nor a counter show which axis is time and which holds episodes or "
-        f"environments. {_FLATTEN}, or add a step column or next observations."
-    )
-
-
-def unstack(steps: Steps, grid: Grid, usable: np.ndarray, is_buffer: bool) -> int:
-    """Puts each environment's or episode's steps together, and returns how many each has.
-
-    Args:
-        steps: In the file's order.
-        grid: The file's leading axes.
-        usable: False on rows that may be padding, [steps].
-        is_buffer: Whether the file has a write position, which counts along the first axis.
-    """
-    axis = _time_axis(steps, grid, usable.reshape(grid.shape), is_buffer)
+def unstack(steps: Steps, grid: Grid, counts: Counts, options: Options) -> None:
+    """Puts each environment's or episode's steps together."""
+    signs = _signs(steps, grid, counts, options)
+    axis = next((int(fits[1]) for fits in signs if fits[0] != fits[1]), None)
+    if grid.spare_axis not in (None, axis):
+        raise CdsError(f"time_axis is {axis}, but the final observations are on the other axis.")
+    if axis is None and "next_observations" not in steps.arrays:
+        raise CdsError(
+            f"its steps are stacked as {list(grid.shape)}, and nothing states which axis is time. "
+            "Pass time_axis=0 for [steps, environments], or time_axis=1 for [episodes, steps]."
+        )
     if axis is None:  # A batch of sampled transitions, each complete in itself.
-        steps.notes.append(f"The leading axes {list(grid.shape)} were merged. Neither is time.")
-        return len(steps)
-    if axis == 0:
-        steps.reorder(np.arange(len(steps)).reshape(grid.shape).T.ravel())
-    length = grid.shape[axis]
-    steps.cut_after(np.arange(length - 1, len(steps), length))
+        steps.notes.append(f"Merged the leading axes {list(grid.shape)}. time_axis states time.")
+        return
+    steps.regroup(np.indices(grid.shape)[1 - axis].ravel())
     steps.is_stacked = True
-    meaning = ["steps", "environments"] if axis == 0 else ["environments or episodes", "steps"]
-    steps.notes.append(f"Read the leading axes {list(grid.shape)} as [{', '.join(meaning)}].")
-    return length
+    if options.time_axis is None:
+        meaning = "steps, environments" if axis == 0 else "environments or episodes, steps"
+        steps.notes.append(f"Read the leading axes {list(grid.shape)} as [{meaning}].")

@@ -5,7 +5,6 @@ import dataclasses
 import numpy as np
 
 from cds_jax.data.readers.log import Columns, reading
-from cds_jax.data.readers.motion import Ruler, sample
 from cds_jax.data.readers.rows import Steps
 from cds_jax.data.readers.words import plain
 
@@ -13,6 +12,7 @@ _SPELLINGS = {
     "position": "pos ptr position pointer cursor index idx insertindex insertionidx writeindex top",
     "size": "size currentsize cursize numstored",
     "full": "full isfull",
+    "optimize_memory_usage": "optimizememoryusage",
 }
 _LENGTHS = ("lengths", "length", "lens", "seqlens", "episodelengths", "eplengths", "eplens")
 
@@ -35,10 +35,7 @@ class Counts:
 
     @property
     def is_ring(self) -> bool:
-        return "position" in self.values and len(self.values) > 1
-
-    def describe(self) -> str:
-        return " and ".join(f"{self.names[key]!r} is {self.values[key]:,}" for key in self.values)
+        return "position" in self.values and not self.values.keys().isdisjoint(["size", "full"])
 
 
 def read_counts(columns: Columns, grid_shape: tuple[int, ...]) -> Counts:
@@ -63,81 +60,34 @@ def read_counts(columns: Columns, grid_shape: tuple[int, ...]) -> Counts:
     return Counts(values, names, lengths, np.array(last_rows, int))
 
 
-def _is_unlike_the_rest(steps: Steps, beyond: np.ndarray, blank: np.ndarray) -> bool:
-    """Whether the rows past a count are blank, or jump about as junk does."""
-    if 2 * np.count_nonzero(blank & beyond) > np.count_nonzero(beyond):
-        return True
-    usable = ~(blank | np.roll(blank, -1) | steps.boundaries())
-    before, after = (sample(np.flatnonzero(usable & side)) for side in (~beyond, beyond))
-    if min(len(before), len(after)) < 8:
-        return False
-    ruler = Ruler.of(steps.arrays["observations"], before)
-    usual, later = (np.median(ruler.between(rows, rows + 1)) for rows in (before, after))
-    return bool(later > 5 * usual > 0)
-
-
-def past_the_count(steps: Steps, counts: Counts, length: int, blank: np.ndarray) -> np.ndarray:
-    """The rows that the counts say were never written, if each environment has `length` rows."""
-    values = counts.values
-    nothing = np.zeros(len(steps), bool)
+def apply_counts(steps: Steps, counts: Counts) -> None:
+    """Leaves out the rows past a count, and starts a full ring buffer from its oldest row."""
+    length, values = int(np.argmax(steps.cuts)) + 1, counts.values
+    stated = " and ".join(f"{counts.names[key]!r} is {values[key]:,}" for key in values)
+    steps.cuts[counts.last_rows[(counts.last_rows >= 0) & (counts.last_rows < len(steps))]] = True
     for name, lengths in counts.lengths.items():
-        if len(lengths) * length == len(steps) and 0 < lengths.min() < length >= lengths.max():
+        if len(lengths) * length == len(steps) and lengths.min() >= 0 and lengths.max() <= length:
             beyond = (np.arange(length) >= lengths[:, None]).ravel()
-            steps.notes.append(
-                f"Left out {np.count_nonzero(beyond):,} rows of padding, past the lengths in "
-                f"{name!r}."
-            )
-            return beyond
-
+            return steps.leave_out(beyond, f"of padding, past the lengths in {name!r}")
     # 'size' may also be the capacity, with the write position as the only count.
-    filled = min(values.get("size", length), length)
-    is_certain = filled == values.get("position") or values.get("full") == 0
-    if filled == length:
-        filled = values.get("position", length)
-    if values.get("full") or not 0 < filled < length:
-        return nothing
-    beyond = np.tile(np.arange(length) >= filled, len(steps) // length)
-    if is_certain or _is_unlike_the_rest(steps, beyond, blank):
+    size, position = min(values.get("size", length), length), values.get("position", length)
+    if not 0 < (filled := position if size == length else size) < length:
+        return None
+    places = np.arange(len(steps)) % length
+    is_blank = not np.nan_to_num(steps.arrays["observations"][places >= filled]).any()
+    if not values.get("full") and (is_blank or size == position or "full" in values):
+        steps.leave_out(places >= filled, f"that were never written, as {stated}")
+    elif not (counts.is_ring and (values.get("full") or size == length)):
         steps.notes.append(
-            f"Left out {np.count_nonzero(beyond):,} rows that were never written: "
-            f"{counts.describe()}."
+            f"{stated}, but the later rows hold values and were kept. If that counts a buffer's "
+            "written rows, add 'full': False to the log, or cut its arrays."
         )
-        return beyond
-    if plain(counts.names.get("size", "")) == "size" and values["size"] < length:
-        steps.notes.append(
-            f"{counts.describe()}, but the later rows look written and were kept. If it counts "
-            "a buffer's written rows, cut the arrays to that length."
-        )
-    return nothing
-
-
-def unwrap(steps: Steps, counts: Counts, length: int) -> None:
-    """Starts a full ring buffer from its oldest row, so that the newest has no successor."""
-    if len(rows := counts.last_rows):
-        steps.cut_after(rows[(rows >= 0) & (rows < len(steps))])
-    values = counts.values
-    is_full = values.get("full", values.get("size") == length)
-    if not (counts.is_ring and is_full and 0 < values["position"] < length):
-        return
-    seam = f"It is a ring buffer that has wrapped round: {counts.describe()}."
-    if "next_observations" in steps.arrays and not steps.is_stacked:
-        steps.cut_after(np.array([values["position"] - 1]))
-        steps.notes.append(f"{seam} An episode ends at that seam.")
-        return
-    rows = np.arange(len(steps)).reshape(-1, length)
-    steps.reorder(np.roll(rows, -values["position"], axis=1).ravel())
-    steps.cut_after(rows[:, -1])
-    steps.notes.append(f"{seam} It was read from its oldest row on.")
-    if "next_observations" not in steps.arrays and length > 3:
-        _cut_overwritten_start(steps, rows[:, 0], rows[:, -1])
-
-
-def _cut_overwritten_start(steps: Steps, oldest: np.ndarray, newest: np.ndarray) -> None:
-    """A buffer that saves memory writes the newest step's outcome over the oldest observation."""
-    observations = steps.arrays["observations"]
-    if not np.isfinite(observations[np.r_[oldest, oldest + 1, newest]]).all():
-        return
-    rows = sample(np.arange(len(steps)))
-    ruler = Ruler.of(observations, np.r_[oldest, rows[np.isfinite(observations[rows]).all(axis=1)]])
-    if ruler.between(oldest, oldest + 1).mean() > 2 * ruler.between(newest, oldest).mean():
-        steps.cut_after(oldest)
+    elif "next_observations" in steps.arrays and not steps.is_stacked:
+        steps.cuts[position - 1] = True
+        steps.notes.append(f"It is a full ring buffer: {stated}. An episode ends at that seam.")
+    else:
+        steps.regroup(steps.stretches(), (places - position) % length)
+        # A buffer that saves memory writes the newest outcome over the oldest observation.
+        steps.cuts[::length] |= bool(values.get("optimize_memory_usage"))
+        steps.notes.append(f"It is a full ring buffer: {stated}. It was read from its oldest row.")
+    return None

@@ -10,8 +10,17 @@ from collections.abc import Iterator
 import h5py
 import numpy as np
 
-from cds_jax.data.readers.layout import natural_order
-from cds_jax.data.readers.log import Column, Columns, Log, Options, reading
+from cds_jax.data.readers.log import (
+    Column,
+    Columns,
+    Log,
+    check_count,
+    check_limits,
+    naming,
+    natural_order,
+    reading,
+)
+from cds_jax.data.readers.options import Options
 from cds_jax.errors import CdsError, unknown
 
 _EPISODE_PATH = re.compile(r"((?:data/)?(?:demo|episode|traj|trajectory|ep)_?\d+)/(.+)")
@@ -34,14 +43,24 @@ def _read(file: h5py.File, name: str) -> np.ndarray:
 
 def _list_columns(file: h5py.File) -> dict[str, Column]:
     """Every array in the file, once no link is found to lead out of it."""
-    links: dict[str, object] = {}
-    file.visititems_links(links.__setitem__)
-    for name, link in links.items():
-        if isinstance(link, h5py.ExternalLink):
-            raise _refuse_outside(name)
+    names, counts = [], collections.Counter[str]()
 
+    def visit(name: str, link: object) -> CdsError | None:
+        """h5py stops at the first result, and cannot pass an exception on."""
+        episode = _EPISODE_PATH.fullmatch(f"{name}/.") or _D3RLPY_PATH.fullmatch(name)
+        owner = episode[1 if episode.re is _EPISODE_PATH else 0] if episode else ""
+        names.append(name)
+        counts[owner] += 1
+        try:
+            check_limits(counts[owner], name.count("/"))
+        except CdsError as error:
+            return error
+        return _refuse_outside(name) if isinstance(link, h5py.ExternalLink) else None
+
+    if error := file.visititems_links(visit):
+        raise error
     columns = {}
-    for name in links:
+    for name in names:
         array = file.get(name)
         if not isinstance(array, h5py.Dataset) or array.shape is None:
             continue
@@ -87,6 +106,7 @@ def _d3rlpy_2(columns: Columns) -> Log:
             if field == "terminated":
                 column = Column.of(np.array(_scalar(columns, name)))
             episodes[int(episode)][f"{field}/{entry}" if entry else field] = column
+    check_count("episodes", len(episodes), int(columns["num_episodes"].read()), "'num_episodes'")
     return Log({f"episode {number}": episodes[number] for number in sorted(episodes)})
 
 
@@ -126,6 +146,10 @@ def _robomimic(demos: dict[str, dict[str, Column]], columns: Columns, options: O
 def _interpret(file: h5py.File, options: Options) -> Log:
     columns = _list_columns(file)
     episodes = _by_episode(columns)
+    for name, episode in episodes.items():  # robomimic and Minari count each episode's steps.
+        for key in ("num_samples", "total_steps") if "actions" in episode else ():
+            with naming(name):
+                check_count("steps", episode["actions"].shape[0], file[name].attrs.get(key), key)
     if any(name.startswith("data/demo") for name in episodes):
         return _robomimic(episodes, columns, options)
     if episodes:

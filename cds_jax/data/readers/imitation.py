@@ -1,12 +1,11 @@
 """The .npz files of the imitation library: trajectories end to end, to be split at `indices`."""
 
-import dataclasses
-
 import numpy as np
 
 from cds_jax.data.episodes import compact
-from cds_jax.data.readers.log import Column, Columns, Log, Options
+from cds_jax.data.readers.log import Column, Columns, Log
 from cds_jax.data.readers.offsets import EPISODE_IDS, episode_columns, on_last_steps, read_offsets
+from cds_jax.data.readers.options import Options
 from cds_jax.errors import CdsError
 
 
@@ -18,13 +17,8 @@ def is_imitation(columns: Columns) -> bool:
 
 
 def _without(column: Column, rows: np.ndarray) -> Column:
-    def read() -> np.ndarray:
-        keep = np.ones(column.shape[0], bool)
-        keep[rows] = False
-        return compact(column.read(), keep)
-
     shape = (column.shape[0] - len(rows), *column.shape[1:])
-    return dataclasses.replace(column, shape=shape, read=read)
+    return column.view(shape, lambda x: compact(x, np.bincount(rows, minlength=len(x)) == 0))
 
 
 def _terminal_flags(column: Column, stops: np.ndarray) -> Column:

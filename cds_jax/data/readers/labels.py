@@ -1,13 +1,14 @@
 """Action columns that the file states to be choices, by their type or by holding text."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from cds_jax.data.readers.log import Column, Log, Options
+from cds_jax.data.readers.log import Column, Log
 from cds_jax.data.readers.names import Members
+from cds_jax.data.readers.options import Options
 from cds_jax.data.readers.selection import Selection
 from cds_jax.errors import CdsError
 
@@ -18,18 +19,18 @@ _AMOUNT = re.compile(r"\W*\d|\W*(nan|inf)$", re.IGNORECASE)
 
 
 def _encode(
-    name: str, pieces: list[Column], is_named: bool, locate: Callable[[int], str]
+    name: str, pieces: list[Column], is_named: bool
 ) -> tuple[tuple[str, ...], list[Column]]:
     """The sorted labels of a column of text, and each piece of it as indices into them."""
     cells = np.concatenate([piece.load(name).reshape(-1) for piece in pieces])
     cells = np.strings.decode(cells, "utf-8", "replace") if cells.dtype.kind == "S" else cells
     found, indices = np.unique(np.strings.strip(cells), return_inverse=True)
+    if found[0] == "":  # An empty cell holds no action.
+        found, indices = found[1:], np.where(indices, indices - 1, np.nan)
     labels = tuple(found[: MOST_LABELS + 1].tolist())
     if not is_named and any(map(_AMOUNT.match, labels)):
         problem = pieces[0].problem or f"{name!r} holds text. Save it as numbers."
         raise CdsError(f"{problem} If it holds labels, pass discrete=[{name!r}].")
-    if not labels[0]:
-        raise CdsError(f"{name!r} is empty in {locate(int(np.argmin(indices)))}. Fill it in.")
     if len(labels) > MOST_LABELS:
         raise CdsError(f"{name!r} holds more than {MOST_LABELS:,} labels. Is it the right column?")
     stops = np.cumsum([piece.shape[0] for piece in pieces])
@@ -44,7 +45,7 @@ def _places(columns: Mapping[str, Column]) -> Iterator[tuple[str, Column, range]
 
 
 def encode_labels(
-    parts: Mapping[str, Selection], entries: Members, options: Options, locate: Callable[[int], str]
+    parts: Mapping[str, Selection], entries: Members, options: Options
 ) -> dict[int, tuple[str, ...]]:
     """Replaces the action columns of text in `parts` by indices, and returns their labels."""
     labels = {}
@@ -53,7 +54,7 @@ def encode_labels(
         pieces = [part["actions"][name] for part in parts.values()]
         if column.width == 1 and all(piece.dtype.kind in _TEXT_KINDS for piece in pieces):
             aliases = {name.casefold(), entries[name].casefold(), str(places[0])}
-            labels[places[0]], pieces = _encode(name, pieces, bool(aliases & named), locate)
+            labels[places[0]], pieces = _encode(name, pieces, bool(aliases & named))
             for part, piece in zip(parts.values(), pieces, strict=True):
                 part["actions"][name] = piece
     return labels
@@ -67,7 +68,7 @@ def action_kinds(
 ) -> dict[str, Any]:
     """The fields of `Dataset` that say which actions are choices, and which are integers."""
     choices, integers = set(labels), set[int]()
-    kinds = "biu" if log.lines is None else "b"  # Text has no types: 50 may stand for 50.0.
+    kinds = "b" if log.is_text else "biu"
     for name, _, places in _places(next(iter(parts.values()))["actions"]):
         if name in log.choices:
             choices.update(places)

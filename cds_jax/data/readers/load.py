@@ -1,6 +1,5 @@
 """From any source to a `Dataset`: open it, read its steps, find its episodes, pair the rows."""
 
-import contextlib
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
@@ -8,11 +7,11 @@ from typing import Any
 
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.images.dataset import shard_paths
+from cds_jax.data.joining import join
 from cds_jax.data.kinds import declare
-from cds_jax.data.readers.arrays import read_arrays
-from cds_jax.data.readers.formats import OpenLog, find_path, open_source, refuse_task
-from cds_jax.data.readers.joining import join
-from cds_jax.data.readers.log import DEFAULT_MAX_BYTES, Keys, Options, naming
+from cds_jax.data.readers.formats import find_path, open_source, refuse_task
+from cds_jax.data.readers.log import naming
+from cds_jax.data.readers.options import DEFAULT_MAX_BYTES, Keys, Options
 from cds_jax.data.readers.patterns import expand
 from cds_jax.data.readers.steps import read_steps
 from cds_jax.data.readers.transitions import to_dataset
@@ -29,15 +28,27 @@ def load_dataset(
     max_bytes: int = DEFAULT_MAX_BYTES,
     infos: Sequence[str] = (),
     continuous_actions: bool = False,
+    discrete: Sequence[str | int] = (),
+    angles: Mapping[str | int, float] | None = None,
     mask: str | None = None,
+    task: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
-    task: str | None = None,
-    discrete: Sequence[str | int] = (),
-    angles: Mapping[str | int, float] | None = None,
+    date_format: str | None = None,
+    time_axis: int | None = None,
+    num_envs: int | None = None,
+    autoreset: bool | str | None = None,
+    previous_actions: bool | None = None,
+    late_flags: bool = False,
+    newest_first: bool = False,
+    last_rows: Sequence[int] = (),
+    padding: float | None = None,
+    max_gap: float | None = None,
+    keep_last: bool | None = None,
+    check: bool = True,
 ) -> Dataset:
-    """Reads logged experience. The result's `notes` list what was repaired or assumed.
+    """Reads logged experience as the file and these arguments state it. Read the result's `notes`.
 
     Args:
         source: A file or folder (D4RL, d3rlpy, robomimic, Minari, LeRobot, zarr, imitation, .npz,
@@ -50,51 +61,47 @@ def load_dataset(
             Several files count together.
         infos: Further columns to keep in `Dataset.infos`, such as "infos/qpos".
         continuous_actions: Takes actions stored as integers for amounts, and not for choices.
-        mask: For robomimic, the subset of demonstrations to read, such as "train".
-        encoding: For CSV, the text encoding if it is not Unicode, such as "cp1252".
-        delimiter: For CSV, the character between cells. Found from the header by default.
-        decimal: For CSV, "." or ",". Found from the numbers by default.
-        task: For LeRobot, the task whose episodes to read, in the words of the folder's metadata.
         discrete: The action columns that are choices, by name or by number from 0.
         angles: The period of each column that wraps round, as in `{"roll": 360}`. A name picks
             the column among the observations and the actions. A number is an action column, and
             "observation.3" is an observation column.
+        mask: For robomimic, the subset of demonstrations to read, such as "train".
+        task: For LeRobot, the task whose episodes to read, in the words of the folder's metadata.
+        encoding: For CSV, the text encoding if it is not Unicode, such as "cp1252".
+        delimiter: For CSV, the character between cells. Found from the header by default.
+        decimal: For CSV, "." or ",". Found from the first rows by default.
+        date_format: How times are written, for `strptime`, such as "%d/%m/%Y %H:%M".
+        time_axis: Which of two leading axes is time: 0 for [steps, envs], 1 for [episodes, steps].
+        num_envs: How many environments take turns in the rows, in a fixed order.
+        autoreset: True if the row after each ending only resets, as in Gymnasium's vector
+            environments. "same_step" if the reset overwrote each ending's next observation.
+        previous_actions: Whether each row holds the action and reward that led to its observation.
+        late_flags: Whether an ending's flag stands on the first row of the following episode.
+        newest_first: Whether the rows run backwards in time.
+        last_rows: Rows, counted from 0 in each file, on which an episode ends without a flag.
+        padding: The value that fills rows which hold no step, such as 0.
+        max_gap: The longest time between two rows that is still one step, in seconds for dates
+            and otherwise in the column's units. Found from the usual step by default.
+        keep_last: Whether a row without a next observation stays, as a terminal one. By default
+            it stays only if it holds a prize.
+        check: False skips the check of the values, for a log that it refuses wrongly.
 
     Raises:
         CdsError: If the source is missing, damaged, ambiguous or unfit to learn from.
     """
+    keys, infos = keys or {}, (infos,) if isinstance(infos, str) else tuple(infos)
+    discrete = (discrete,) if isinstance(discrete, str | int) else tuple(discrete)
+    options = Options(**{k: v for k, v in locals().items() if k not in ("source", "angles")})
     if not isinstance(angles or {}, Mapping):
         raise CdsError(f"angles is {angles!r}. Give each its period, as in angles={{'roll': 360}}.")
-    options = Options(
-        discrete=(discrete,) if isinstance(discrete, str | int) else tuple(discrete),
-        keys=keys or {},
-        max_bytes=max_bytes,
-        infos=(infos,) if isinstance(infos, str) else tuple(infos),
-        continuous_actions=continuous_actions,
-        mask=mask,
-        encoding=encoding,
-        delimiter=delimiter,
-        decimal=decimal,
-        task=task,
-    )
-    dataset = _load_all(source, options)
-    with naming(dataset.source):
-        return declare(dataset, options.discrete, angles or {})
-
-
-def _load_all(source: Source, options: Options) -> Dataset:
-    if isinstance(source, Dataset | Mapping):
-        return _load(source, options)[0]
-    if not isinstance(source, str | os.PathLike | list | tuple):
-        raise CdsError(
-            f"Cannot load a {type(source).__name__}. Pass a path, a list of paths, a Minari id "
-            "or a dict of arrays."
-        )
-    members = expand(source)
+    members = [source] if isinstance(source, Dataset | Mapping) else expand(source)
     if len(members) == 1:
-        return _load(members[0], options)[0]
-    name = os.fspath(source) if isinstance(source, str | os.PathLike) else None
-    return join((_load(member, options) for member in members), name)
+        dataset = _load(members[0], options)[0]
+    else:
+        name = os.fspath(source) if isinstance(source, str | os.PathLike) else None
+        dataset = join((_load(member, options) for member in members), name)
+    with naming(dataset.source):
+        return declare(dataset, discrete, angles or {})
 
 
 def _load(source: str | Mapping[str, Any] | Dataset, options: Options) -> tuple[Dataset, int]:
@@ -102,31 +109,18 @@ def _load(source: str | Mapping[str, Any] | Dataset, options: Options) -> tuple[
     if isinstance(source, Dataset):
         with naming(source.source):
             refuse_task(options.task)
-        return source, _rows_spanned(source)
+        rows = source.source_rows
+        return source, len(source) if rows is None else int(rows.max(initial=-1)) + 1
     if isinstance(source, str) and shard_paths(source):
         raise CdsError(f"{source} holds image episodes. Open it with cds_jax.load_images.")
     name = source if isinstance(source, str) else "arrays"
-    options.tally.next_file()
+    options.declared.append(0)
     with naming(name):
-        with _open(source, options) as log:
+        with open_source(source, options) as log:
             options = options.with_keys(log.keys)
             steps = read_steps(log, options)
-        stored = sum(part[steps.names["actions"]].shape[0] for part in log.parts.values())
-        finish, rows = log.finish, log.source_length or max(stored, len(steps))
+        finish, length = log.finish, log.source_length or steps.source_length
         del log  # It may hold a copy of the data, and pairing the rows needs the room.
-        dataset = to_dataset(steps, options, name)
-        if isinstance(source, str):
-            dataset = dataclasses.replace(dataset, files=(os.path.abspath(find_path(source)),))
-        return finish(dataset) if finish else dataset, max(rows, _rows_spanned(dataset))
-
-
-def _rows_spanned(dataset: Dataset) -> int:
-    rows = dataset.source_rows
-    return len(dataset) if rows is None else int(rows.max(initial=-1)) + 1
-
-
-def _open(source: str | Mapping[str, Any], options: Options) -> OpenLog:
-    if isinstance(source, str):
-        return open_source(source, options)
-    refuse_task(options.task)
-    return contextlib.nullcontext(read_arrays(source))
+        files = (os.path.abspath(find_path(source)),) if isinstance(source, str) else ()
+        dataset = dataclasses.replace(to_dataset(steps, options), source=name, files=files)
+        return finish(dataset) if finish else dataset, length

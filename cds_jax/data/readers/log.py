@@ -1,104 +1,42 @@
-"""What every reader takes and gives: the user's options, and named columns not yet read."""
+"""What every format's reader gives: named columns that are not yet read."""
 
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
 from cds_jax.data.dataset import Dataset
+from cds_jax.data.readers.options import Keys
 from cds_jax.errors import CdsError
 
-DEFAULT_MAX_BYTES = 8 * 2**30
-
-# Our name for a column -> the file's name, several names to join, or None to ignore it.
-Keys = Mapping[str, str | Sequence[str] | None]
-
-
-@dataclasses.dataclass
-class Tally:
-    """The bytes declared by the files that were read before, and by the one being read."""
-
-    earlier: int = 0
-    current: int = 0
-
-    def next_file(self) -> None:
-        self.earlier, self.current = self.earlier + self.current, 0
-
-
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """The keyword arguments of `load_dataset`, and how much of `max_bytes` is spent."""
-
-    keys: Keys = dataclasses.field(default_factory=dict)
-    max_bytes: int = DEFAULT_MAX_BYTES
-    infos: tuple[str, ...] = ()
-    continuous_actions: bool = False
-    discrete: tuple[str | int, ...] = ()
-    mask: str | None = None
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    task: str | None = None
-    tally: Tally = dataclasses.field(default_factory=Tally, compare=False)
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.keys, Mapping) or not all(
-            isinstance(choice, str | list | tuple | None) for choice in self.keys.values()
-        ):
-            raise CdsError(
-                f"keys is {self.keys!r}. Map our names to a column or a list of columns, as in "
-                "keys={'observations': ['x', 'y'], 'actions': 'torque'}."
-            )
-
-    def check_size(self, declared: int) -> None:
-        self.tally.current = max(self.tally.current, declared)
-        total = self.tally.earlier + declared
-        if total > self.max_bytes:
-            who = "it and the files before it declare" if self.tally.earlier else "it declares"
-            raise CdsError(
-                f"{who} {total:,} bytes of data, over the limit of {self.max_bytes:,}. "
-                "Raise max_bytes if that much fits in memory."
-            )
-
-    def with_keys(self, defaults: Keys) -> "Options":
-        """Adds a format's own keys, except for names and columns that the user has settled."""
-        taken = set(columns_in(self.keys))
-        kept = {
-            role: choice
-            for role, choice in defaults.items()
-            if taken.isdisjoint(columns_in({role: choice}))
-        }
-        return dataclasses.replace(self, keys={**kept, **self.keys})
-
-
-def columns_in(keys: Keys) -> list[str]:
-    """The columns that `keys` names, in order."""
-    choices = [[choice] if isinstance(choice, str) else choice or () for choice in keys.values()]
-    return [str(name) for choice in choices for name in choice]
+MAX_COLUMNS, MAX_DEPTH = 10_000, 32
 
 
 @dataclasses.dataclass(frozen=True)
 class Column:
     """An array whose size is known before it is read, so that unused ones cost nothing.
 
-    `problem` says why it holds no numbers. It becomes an error only if numbers are needed.
+    `problem` says why it holds no numbers, and becomes an error only if numbers are needed.
+    `entries` names the parts of a vector, where the format does.
     """
 
     shape: tuple[int, ...]
     dtype: np.dtype
     read: Callable[[], np.ndarray]
     problem: str = ""
+    entries: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, array: np.ndarray, problem: str = "") -> "Column":
+        return cls(array.shape, array.dtype, lambda: array, problem)
 
     @classmethod
     def refused(cls, problem: str) -> "Column":
         """A column that is an error to use in any way."""
         return cls.of(np.empty(0, object), problem)
-
-    @classmethod
-    def of(cls, array: np.ndarray, problem: str = "") -> "Column":
-        return cls(array.shape, array.dtype, lambda: array, problem)
 
     @property
     def width(self) -> int:
@@ -109,23 +47,30 @@ class Column:
         """The larger of its size as stored and as float32."""
         return math.prod(self.shape) * max(self.dtype.itemsize, 4)
 
-    def load(self, name: str, options: Options | None = None) -> np.ndarray:
-        """`read`, with errors that name it. With `options`, it must be numbers within the limit."""
-        if options:
-            if self.problem:
-                raise CdsError(self.problem)
-            options.check_size(self.nbytes)
+    def labels(self, name: str) -> tuple[str, ...]:
+        """What to call each of a row's values."""
+        numbered = (name if self.width == 1 else f"{name}[{i}]" for i in range(self.width))
+        return self.entries or tuple(numbered)
+
+    def load(self, name: str) -> np.ndarray:
+        """`read`, with errors that name it."""
+        if self.dtype == object and self.problem:
+            raise CdsError(self.problem)
         with reading(repr(name)):
             return self.read()
 
+    def view(self, shape: tuple[int, ...], change: Callable[[np.ndarray], np.ndarray]) -> "Column":
+        """The column that `change` makes of this one, once it is read."""
+        return dataclasses.replace(self, shape=shape, read=lambda: change(self.read()))
+
     def rows(self, rows: slice) -> "Column":
-        length = len(range(self.shape[0])[rows])
-        shape = (length, *self.shape[1:])
-        return dataclasses.replace(self, shape=shape, read=lambda: self.read()[rows])
+        return self.view((len(range(self.shape[0])[rows]), *self.shape[1:]), lambda x: x[rows])
 
 
 # Columns by name. Nested groups are spelt with slashes, as in "infos/qpos".
 Columns = Mapping[str, Column]
+# Says where a row stands in the source. Rows count from 0, and lines of text from 1.
+Locate = Callable[[int], str]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,7 +81,8 @@ class Log:
         parts: The columns of each episode by its name, or of the whole log under the name "".
         notes: What the reader assumed.
         is_table: Whether a vector may be spread over columns such as obs_x and obs_y.
-        lines: For text, the line on which each row stands.
+        is_text: Whether the values were text, in which 50 may stand for 50.0.
+        locate: For a log in one part, where each row stands.
         mask: The subset of episodes that was chosen.
         keys: What the format's columns mean, where their names alone would mislead.
         finish: Adds to the dataset what only this format knows, such as the names of joints.
@@ -147,7 +93,8 @@ class Log:
     parts: Mapping[str, Columns]
     notes: tuple[str, ...] = ()
     is_table: bool = False
-    lines: np.ndarray | None = None
+    is_text: bool = False
+    locate: Locate = "row {}".format
     mask: str | None = None
     keys: Keys = dataclasses.field(default_factory=dict)
     finish: Callable[[Dataset], Dataset] | None = None
@@ -159,9 +106,28 @@ class Log:
         return "" not in self.parts
 
 
-def locate(lines: np.ndarray | None, row: int) -> str:
-    """Rows count from 0, as in NumPy; lines from 1, as in an editor."""
-    return f"row {row}" if lines is None else f"line {lines[row]}"
+def check_limits(columns: int = 0, depth: int = 0) -> None:
+    if columns > MAX_COLUMNS:
+        raise CdsError(
+            f"it has more than {MAX_COLUMNS:,} columns, which is the limit. Save only those that "
+            "you need, or keep a long vector in one array."
+        )
+    if depth > MAX_DEPTH:
+        raise CdsError(f"it is nested more than {MAX_DEPTH} deep, which is the limit. Flatten it.")
+
+
+def check_count(what: str, found: int, stated: int | None, where: str) -> None:
+    """Refuses data that does not hold what its metadata states."""
+    if stated is not None and found != stated:
+        raise CdsError(
+            f"it holds {found:,} {what}, but {where} states {stated:,}. Copy or download it again, "
+            "or correct that count if the data was edited."
+        )
+
+
+def natural_order(name: str) -> list[str | int]:
+    """A sort key that puts demo_2 before demo_10."""
+    return [int(piece) if i % 2 else piece for i, piece in enumerate(re.split(r"(\d{1,99})", name))]
 
 
 def images(name: str) -> Column:
@@ -177,9 +143,7 @@ def naming(place: str) -> Iterator[None]:
     try:
         yield
     except CdsError as error:
-        if not place:
-            raise
-        raise CdsError(f"{place}: {error}") from error.__cause__
+        raise CdsError(f"{place}: {error}" if place else str(error)) from error.__cause__
 
 
 @contextlib.contextmanager

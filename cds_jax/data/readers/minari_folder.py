@@ -3,17 +3,19 @@
 import contextlib
 import dataclasses
 import json
-import math
 import os
 import pathlib
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from cds_jax.data.readers.arrays import columns_of
+import pyarrow.dataset
+
+from cds_jax.data.readers.arrow import leaves, to_column
 from cds_jax.data.readers.hdf5 import open_hdf5
-from cds_jax.data.readers.log import Log, Options, images, reading
-from cds_jax.errors import CdsError, import_extra
+from cds_jax.data.readers.log import Column, Log, check_count, images, reading
+from cds_jax.data.readers.options import Options
+from cds_jax.errors import CdsError
 
 _ID = re.compile(r"(?:[-\w]+/)*[-\w]+-v\d+")
 _DISCRETE = ("Discrete", "MultiDiscrete", "MultiBinary")
@@ -52,45 +54,39 @@ def _spaces(space: Mapping[str, Any], path: str) -> Iterator[tuple[str, Mapping[
         yield from _spaces(subspace, f"{path}/{key}")
 
 
-def _as_dicts(value: Any) -> Any:
-    if isinstance(value, tuple):
-        value = dict(enumerate(value))
-    return {k: _as_dicts(v) for k, v in value.items()} if isinstance(value, dict) else value
-
-
-def _read_arrow(data: pathlib.Path, metadata: Mapping[str, Any], width: int) -> Log:
-    # Without the spaces, minari would import and make the environment that the metadata names.
-    if not width:
-        raise CdsError(f"its {_METADATA} lacks the observation or action space. Save it again.")
-    import_extra("pyarrow", "tables", "A Minari dataset in Arrow format")
-    storage = import_extra("minari.dataset.minari_storage", "minari", "A Minari dataset in Arrow")
-    episodes = storage.MinariStorage.read(data).get_episodes(range(metadata["total_episodes"]))
-    return Log({f"episode_{e['id']}": columns_of(_as_dicts(e)) for e in episodes})
+def _arrow_episode(folder: pathlib.Path, spaces: Mapping[str, Any]) -> Iterator[tuple[str, Column]]:
+    """Minari's own reader takes each batch of rows for an episode, and so loses some."""
+    files = sorted(folder.glob("part-*"))
+    table = pyarrow.dataset.dataset(files, format=files[0].suffix[1:]).to_table(use_threads=False)
+    for field, values in zip(table.column_names, table.columns, strict=True):
+        for name, array in leaves(field, values.combine_chunks()):
+            column = to_column(name, array)
+            if "shape" in spaces.get(name, ()) and not column.problem:
+                column = Column.of(column.read().reshape(len(array), *spaces[name]["shape"]))
+            # The last row holds only the final observation.
+            yield name, column if field in ("observations", "infos") else column.rows(slice(-1))
 
 
 @contextlib.contextmanager
 def open_minari(data: pathlib.Path, options: Options) -> Iterator[Log]:
-    """HDF5 storage is read directly, which checks links and sizes first; Arrow through minari."""
     with contextlib.ExitStack() as stack:
         with reading("it as a Minari dataset"):
             path = data / _METADATA
             metadata = json.loads(path.read_bytes()) if path.exists() else {}
             spaces: dict[str, Mapping[str, Any]] = {}
-            if {"observation_space", "action_space"} <= metadata.keys():
-                for name in ("observation", "action"):
-                    spaces |= _spaces(json.loads(metadata[f"{name}_space"]), f"{name}s")
+            for name in ("observation", "action"):
+                spaces |= _spaces(json.loads(metadata.get(f"{name}_space", "{}")), f"{name}s")
             if (data / _HDF5).is_file():
                 log = stack.enter_context(open_hdf5(data / _HDF5, options))
             else:
-                width = sum(math.prod(space.get("shape", ())) for space in spaces.values())
-                stored = sum(file.stat().st_size for file in data.glob("*/*"))
-                options.check_size(max(stored, 4 * width * metadata["total_steps"]))
-                log = _read_arrow(data, metadata, width)
-        if len(log.parts) < metadata.get("total_episodes", 0):
-            raise CdsError(
-                f"it holds {len(log.parts):,} of its {metadata['total_episodes']:,} episodes. "
-                "Save or download it again."
-            )
+                options.check_size(sum(file.stat().st_size for file in data.glob("*/*")))
+                ids = sorted({int(file.parent.name) for file in data.glob("[0-9]*/part-*")})
+                log = Log(
+                    {f"episode_{i}": dict(_arrow_episode(data / str(i), spaces)) for i in ids}
+                )
+            steps = sum(part["rewards"].shape[0] for part in log.parts.values())
+            check_count("episodes", len(log.parts), metadata.get("total_episodes"), _METADATA)
+            check_count("steps", steps, metadata.get("total_steps"), _METADATA)
         # Images are stored as JPEG bytes, which would pass for a vector of numbers.
         refused = {
             name: images(name)

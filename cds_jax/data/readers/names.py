@@ -1,12 +1,13 @@
 """Finds which of a file's columns hold the observations, the actions and the rest."""
 
+import collections
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 
 from cds_jax.data.readers import words
-from cds_jax.data.readers.layout import natural_order
-from cds_jax.data.readers.log import Columns, Keys
+from cds_jax.data.readers.log import natural_order
+from cds_jax.data.readers.options import Keys
 from cds_jax.data.readers.words import plain
 from cds_jax.errors import CdsError, listing, unknown
 
@@ -38,9 +39,17 @@ SPELLINGS = {
         f"{name}{suffix}"
         for name in ("episode", "trajectory", "traj", "eps", "ep")
         for suffix in ("_id", "_ids", "_index", "_idx", "_number", "")
+        if name + suffix != "eps"  # Alone, it is an exploration rate.
     ]
     + ["collector/traj_ids"],
     "step": ["step", "step_id", "step_index", "timestep", "frame_index", "t"],
+    "time": [
+        f"{name}{unit}"
+        for name in ("timestamp", "datetime", "time")
+        for unit in ("", "_s", "_sec", "_ms", "_us", "_ns", "_utc")
+    ]
+    + ["step_count"],
+    "date": ["date"],
     "environment": [
         f"{name}{suffix}"
         for name in ("env", "environment", "info/env", "infos/env", "worker", "robot", "agent")
@@ -48,13 +57,13 @@ SPELLINGS = {
     ]
     + ["env"],
     "written": ["collector/mask", "mask", "valid", "filled", "loss_mask", "attention_mask"],
+    "discounts": ["discount"],
 }
 VECTORS = ("next_observations", "observations", "actions")
 LABELS = ("episode", "environment")
-# Used only where they fit and are needed, since these names may well mean something else.
-OPTIONAL = ("environment", "written")
-# Columns that order the rows if they are out of order and nothing else does.
-CLOCKS = ("timestamp", "timestamps", "time", "datetime", "date", "stepcount")
+CLOCKS = ("time", "date")
+# Used only where they fit, since these names may well mean something else.
+OPTIONAL = ("environment", "written", "discounts", *CLOCKS)
 
 # What RLlib, TorchRL and others log about an action, beside the action itself.
 _ABOUT_ACTIONS = ("logp", "prob", "logprob", "logprobs", "distinputs")
@@ -62,56 +71,13 @@ _ABOUT_ACTIONS = ("logp", "prob", "logprob", "logprobs", "distinputs")
 # The columns of one of our names in the order in which they are joined, each with its name inside
 # a dict observation. That name is empty for a plain array, or for one numbered column of it.
 Members = dict[str, str]
+Roles = dict[str, Members]
 
 
 def or_ignore(role: str) -> str:
     """The end of an error's advice, for a column that a dataset can do without."""
     is_needed = role in ("observations", "actions")
     return "" if is_needed else f", or ignore the column with keys={{{role!r}: None}}"
-
-
-def _exact(stem: str, names: Sequence[str]) -> Members:
-    found = [stem] if stem in names else [n for n in names if plain(n) == plain(stem)]
-    if len(found) > 1:
-        raise CdsError(f"{listing(found)} are spellings of one name. Choose one with keys.")
-    return dict.fromkeys(found, "")
-
-
-def _group(stem: str, names: Sequence[str]) -> Members:
-    """obs/arm and obs/goal, sorted so that the order does not depend on the format."""
-    found = {}
-    for name in sorted(names, key=natural_order):
-        for slash in re.finditer("/", name):
-            if plain(name[: slash.start()]) == plain(stem):
-                found[name] = name[slash.end() :]
-    return found
-
-
-def _numbered(stem: str, names: Sequence[str]) -> Members:
-    """obs_0, obs_1, ... obs_10, in numeric order."""
-    found = []
-    for name in names:
-        match = re.fullmatch(r"(.*?)(\d+)\W*", name)
-        if match and plain(match[1]) == plain(stem):
-            found.append((int(match[2]), name))
-    found.sort()
-    numbers = [number for number, _ in found]
-    if found and (numbers[0] > 1 or numbers != list(range(numbers[0], numbers[0] + len(found)))):
-        raise CdsError(
-            f"the numbers of {listing([name for _, name in found])} skip or repeat. "
-            "Restore the missing column, or list the columns to use in keys."
-        )
-    return {name: "" for _, name in found}
-
-
-def _prefixed(stem: str, names: Sequence[str]) -> Members:
-    """obs_x and obs_y, in the table's order."""
-    found = {}
-    for name in names:
-        for gap in re.finditer(r"[\W_]+", name):
-            if plain(name[: gap.start()]) == plain(stem) and name[gap.end() :]:
-                found[name] = name[gap.end() :]
-    return found
 
 
 def _without_strays(members: Members, role: str) -> Members:
@@ -127,45 +93,62 @@ def _without_strays(members: Members, role: str) -> Members:
     return {name: entry for name, entry in members.items() if not is_stray(name, entry)}
 
 
-def _find(stem: str, role: str, names: Sequence[str], is_table: bool) -> Members:
-    found = _exact(stem, names)
-    if not found and role in VECTORS:
-        found = _group(stem, names) or _numbered(stem, names)
-        if not found and is_table:
-            found = _prefixed(stem, names)
-        found = _without_strays(found, role)
-    return found
+class _Index:
+    """A file's names by their stems: obs, obs/goal, obs_0 and obs_x all stand under "obs"."""
+
+    def __init__(self, names: Sequence[str], is_table: bool) -> None:
+        self.names, self.taken = names, set[str]()
+        self.forms: dict[tuple[str, str], Members] = collections.defaultdict(dict)
+        for name in (name for name in names if len(name) < 1000):
+            self.forms["whole", plain(name)][name] = ""
+            if match := re.fullmatch(r"(.*\D|)(\d+)\W*", name):
+                self.forms["numbered", plain(match[1])][name] = match[2]
+            for slash in re.finditer("/", name):
+                self.forms["group", plain(name[: slash.start()])][name] = name[slash.end() :]
+            for gap in re.finditer(r"[\W_]+(?=[^\W_])", name) if is_table else ():
+                self.forms["prefix", plain(name[: gap.start()])][name] = name[gap.end() :]
+
+    def _free(self, form: str, stem: str) -> Members:
+        return {n: x for n, x in self.forms[form, plain(stem)].items() if n not in self.taken}
+
+    def find(self, stem: str, role: str) -> Members:
+        """Dict entries come sorted, numbered columns by number, and others in the table's order."""
+        if (found := self._free("whole", stem)) or role not in VECTORS:
+            if len(found) > 1 and stem not in found:
+                raise CdsError(f"{listing([*found])} are spellings of one name. Choose with keys.")
+            return {stem: ""} if stem in found else found
+        if found := self._free("group", stem):
+            found = {name: found[name] for name in sorted(found, key=natural_order)}
+        elif found := self._free("numbered", stem):
+            numbers, names = zip(*sorted((int(x), name) for name, x in found.items()), strict=True)
+            if numbers not in (tuple(range(i, i + len(names))) for i in (0, 1)):
+                raise CdsError(
+                    f"the numbers of {listing(names)} skip or repeat. Restore the missing column, "
+                    "or list the columns to use in keys."
+                )
+            found = dict.fromkeys(names, "")
+        return _without_strays(found or self._free("prefix", stem), role)
+
+    def spellings(self, role: str) -> list[str]:
+        """TorchRL logs a step's reward and flags under "next"; those at the root came before."""
+        has_root = self.forms["whole", "reward"] or self.forms["whole", "rewards"]
+        has_group = any(name.startswith(("next/", "next.")) for name in self.names)
+        if has_group or (self.forms["whole", "nextreward"] and not has_root):
+            return sorted(SPELLINGS[role], key=lambda stem: not stem.startswith("next_"))
+        # Among names in lower case, T is a temperature.
+        is_time = "t" in self.names or "".join(self.names).isupper()
+        return [stem for stem in SPELLINGS[role] if stem != "t" or is_time]
 
 
-def spelt_as(role: str, names: Sequence[str], is_table: bool) -> list[str]:
-    """The columns that have one of the usual spellings of `role`."""
-    stems = {plain(stem) for stem in SPELLINGS[role]}
-    found = [name for name in names if plain(name) in stems]
-    if role == "next_observations":
-        for stem in SPELLINGS[role]:
-            found += _prefixed(stem, names) if is_table else _group(stem, names)
-    return found
-
-
-def _spellings(role: str, names: Sequence[str]) -> list[str]:
-    """TorchRL logs a step's reward and flags under "next"; those at the root came before."""
-    found = {plain(name) for name in names}
-    has_group = any(name.startswith(("next/", "next.")) for name in names)
-    if has_group or ("nextreward" in found and found.isdisjoint(["reward", "rewards"])):
-        return sorted(SPELLINGS[role], key=lambda stem: not stem.startswith("next_"))
-    return SPELLINGS[role]
-
-
-def _chosen(role: str, choice: str | Sequence[str], names: Sequence[str], table: bool) -> Members:
+def _chosen(role: str, choice: str | Sequence[str], index: _Index) -> Members:
     """The columns that the user named for `role`."""
     stems = [choice] if isinstance(choice, str) else [str(stem) for stem in choice]
     if not stems or (len(stems) > 1 and role not in VECTORS):
         raise CdsError(f"keys[{role!r}] names {len(stems)} columns. Name one.")
     members: Members = {}
     for stem in stems:
-        found = _find(stem, role, names, table)
-        if not found:
-            raise unknown(f"column for {role}", stem, names)
+        if not (found := index.find(stem, role)):
+            raise unknown(f"column for {role}", stem, index.names)
         members |= found
     if isinstance(choice, str):
         return members
@@ -189,87 +172,56 @@ def _pair_up(observations: Members, following: Members, is_chosen: bool) -> Memb
     )
 
 
-def _next_of_each(observations: Members, names: Sequence[str]) -> Members:
+def _next_of_each(observations: Members, index: _Index) -> Members:
     """next_x and next_y, or state_x_next and state_y_next, if each observed column has one."""
-    candidates: dict[tuple[str, ...], list[str]] = {}
-    for name in names:
+    candidates = collections.defaultdict(list)
+    for name in index.names:
         if name not in observations and not words.NEXT.isdisjoint(words.words(name)):
-            candidates.setdefault(words.present(name), []).append(name)
+            candidates[words.present(name)].append(name)
     found: Members = {}
     for name, entry in observations.items():
-        twins = candidates.get(words.present(name), [])
-        match = twins if len(twins) == 1 else []
-        match = match or [*(_exact(f"next_{name}", names) or _exact(f"{name}_next", names))]
-        if not match:
-            return {}
-        found |= dict.fromkeys(match, entry)
+        if len(twins := candidates[words.present(name)]) != 1:
+            twins = [*(index.find(f"next_{name}", "") or index.find(f"{name}_next", ""))]
+        found |= dict.fromkeys(twins, entry)
     return found if len(found) == len(observations) else {}
 
 
-def _note_doubtful_entries(roles: Mapping[str, Members], keys: Keys, notes: list[str]) -> None:
-    """next_gate_x may be something that the robot sees, or the future under another name."""
-    for role in ("observations", "actions"):
-        doubtful = [name for name in roles[role] if not words.NEXT.isdisjoint(words.words(name))]
-        if doubtful and role not in keys:
-            notes.append(
-                f"The {role} include {listing(doubtful)}. If that is known only after the step, "
-                f"list the other columns in keys={{{role!r}: [...]}}."
-            )
-
-
-def assign_roles(
-    names: Sequence[str], keys: Keys, is_table: bool, notes: list[str]
-) -> dict[str, Members]:
+def assign_roles(names: Sequence[str], keys: Keys, is_table: bool, notes: list[str]) -> Roles:
     """Maps each of our names that the file has to its columns, and notes any choice made."""
-    for role in keys:
-        if role not in SPELLINGS:
-            raise unknown("name in keys", role, SPELLINGS)
-    roles = {
-        role: _chosen(role, choice, names, is_table)
-        for role, choice in keys.items()
-        if choice is not None
-    }
+    for role in keys.keys() - SPELLINGS.keys():
+        raise unknown("name in keys", role, SPELLINGS)
+    index, settled = _Index(names, is_table), set(keys)
+    roles = {role: _chosen(role, own, index) for role, own in keys.items() if own is not None}
     if "observations" in roles and "next_observations" not in keys:
-        following = _next_of_each(roles["observations"], names)
-        roles |= {"next_observations": following} if following else {}
+        roles["next_observations"] = _next_of_each(roles["observations"], index)
+    if "step" in keys or "time" in keys:  # The caller has said what orders the rows.
+        settled.update(CLOCKS)
 
     # Next observations go before observations, or obs_next would count as an entry of obs.
     for role in dict.fromkeys([*VECTORS, *SPELLINGS]):
-        if role in keys or role in roles:
+        if role in settled or roles.get(role):
             continue
-        taken = {name for members in roles.values() for name in members}
-        free = [name for name in names if name not in taken]
-        if role in OPTIONAL:
-            if found := spelt_as(role, free, is_table):
-                roles[role] = {found[0]: ""}
-            continue
-        matches = [_find(stem, role, free, is_table) for stem in _spellings(role, names)]
-        matches = [members for members in matches if members]
-        if not matches:
-            continue
-        roles[role] = matches[0]
-        if len(matches) > 1 or (is_table and any(matches[0].values())):
-            others = [name for members in matches[1:] for name in members]
-            rest = f", not from {listing(others, 4)}" if others else ""
+        index.taken = set(itertools.chain(*roles.values()))
+        matches = [found for stem in index.spellings(role) if (found := index.find(stem, role))]
+        roles[role], *others = matches or [{}]
+        if others or (is_table and any(roles[role].values())):
+            rest = f", not from {listing([*itertools.chain(*others)], 4)}" if others else ""
             notes.append(
-                f"Took the {role} from {listing(list(matches[0]), 8)}{rest}. Use keys to choose."
+                f"Took the {role} from {listing([*roles[role]], 8)}{rest}. Choose with keys."
             )
 
     for role in ("observations", "actions"):
-        if role not in roles:
+        if not roles.get(role):
             raise CdsError(
                 f"found no {role} among: {listing(names) or 'no columns'}. "
                 f"Name them with keys={{{role!r}: NAME}}, or with a list of columns."
             )
-    _note_doubtful_entries(roles, keys, notes)
-    if "next_observations" not in {*keys, *roles}:
-        following = _next_of_each(roles["observations"], names)
-        roles |= {"next_observations": following} if following else {}
-    elif "next_observations" in roles:
-        roles["next_observations"] = _pair_up(
-            roles["observations"], roles["next_observations"], "next_observations" in keys
-        )
-    return roles
+    if following := roles.get("next_observations"):
+        is_chosen = "next_observations" in keys
+        roles["next_observations"] = _pair_up(roles["observations"], following, is_chosen)
+    elif "next_observations" not in keys:
+        roles["next_observations"] = _next_of_each(roles["observations"], index)
+    return {role: members for role, members in roles.items() if members}
 
 
 def action_names(members: Members, widths: Sequence[int]) -> tuple[str, ...]:
@@ -286,24 +238,12 @@ def action_names(members: Members, widths: Sequence[int]) -> tuple[str, ...]:
     )
 
 
-def headers(chosen: Mapping[str, Columns]) -> dict[str, tuple[str, ...]]:
-    """The file's name for each flat column, unless that says no more than ours."""
-    return {
-        role: tuple(
-            name if column.width == 1 else f"{name}[{index}]"
-            for name, column in chosen[role].items()
-            for index in range(column.width)
-        )
-        for role in ("observations", "actions", "rewards")
-        if any(plain(name) not in SPELLINGS[role] for name in chosen.get(role, ()))
-    }
+_KNOWN = {plain(x) for role in SPELLINGS.keys() - set(OPTIONAL) for x in SPELLINGS[role]}
 
 
-def is_known(name: str, keys: Keys) -> bool:
-    """Whether a table's cell reads like the name of a column that we would use."""
-    chosen = [[c] if isinstance(c, str) else c for c in keys.values() if c is not None]
-    stems = itertools.chain(*(SPELLINGS[r] for r in SPELLINGS if r not in OPTIONAL), *chosen)
+def is_known(name: str, chosen: Collection[str]) -> bool:
+    """Whether a table's cell reads like the name of a column that we or the caller would use."""
     first_word = plain(re.split(r"[\W_\d]", name.lstrip("# "))[0])
     if any(first_word in SPELLINGS[role] for role in VECTORS):
         return True
-    return not {plain(name), plain(name).rstrip("0123456789")}.isdisjoint(map(plain, stems))
+    return any(x in _KNOWN or x in chosen for x in (plain(name), plain(name).rstrip("0123456789")))

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cds_jax.data.readers.log import Column, Options
+from cds_jax.data.readers.log import Column
+from cds_jax.data.readers.options import Options
 from cds_jax.errors import CdsError
 
 EPISODE_IDS, EPISODE_ENDS = "episode_index", "episode_ends"
@@ -10,7 +11,8 @@ EPISODE_IDS, EPISODE_ENDS = "episode_index", "episode_ends"
 
 def read_offsets(name: str, column: Column, options: Options) -> np.ndarray:
     """Reads a list of row numbers that never fall."""
-    values = column.load(name, options)
+    options.check_size(column.nbytes)
+    values = column.load(name)
     if values.ndim != 1 or values.dtype.kind not in "iuf" or (values % 1 != 0).any():
         raise CdsError(
             f"{name!r} holds {values.dtype} values of shape {values.shape}. Save it as a list of "

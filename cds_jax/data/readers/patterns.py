@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 
 from cds_jax.data.dataset import Dataset
-from cds_jax.data.readers.layout import natural_order
+from cds_jax.data.readers.log import natural_order
 from cds_jax.errors import CdsError
 
 
@@ -26,6 +26,11 @@ def _matches(name: str) -> list[str]:
 
 def expand(source: str | os.PathLike[str] | Sequence[object]) -> list[str | Dataset]:
     """The members of a source, with each pattern replaced by its matches."""
+    if not isinstance(source, str | os.PathLike | list | tuple):
+        raise CdsError(
+            f"Cannot load a {type(source).__name__}. Pass a path, a list of paths, a Minari id "
+            "or a dict of arrays."
+        )
     members: list[str | Dataset] = []
     for index, entry in enumerate([source] if isinstance(source, str | os.PathLike) else source):
         if isinstance(entry, Dataset):

@@ -1,103 +1,87 @@
-"""Dates and times as seconds, so that they can order steps. Ambiguous dates are refused."""
+"""Dates and times as seconds, so that they can order steps. Arrow parses those that are text."""
 
-import datetime
-import re
-from collections.abc import Callable
+import contextlib
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from cds_jax.data.readers.log import Column
+from cds_jax.data.readers.log import Locate
 from cds_jax.errors import CdsError
 
-TIME_KINDS = "MmUST"
-
-_DATE = re.compile(r"(\d{1,4})([-/.])(\d{1,2})\2(\d{1,4})(?:(?:T|,?\s+)(.+))?", re.IGNORECASE)
-_TIME = re.compile(
-    r"(\d{1,2})(:\d\d(?::\d\d(?:[.,]\d+)?)?)\s*(?:([AP])M)?\s*(Z|UTC|GMT|[+-][\d:]+)?",
-    re.IGNORECASE,
+_DATES = (
+    *("", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%Y-%m-%d", "%Y/%m/%d"),
+    *("%Y.%m.%d", "%d-%b-%Y", "%d %b %Y", "%b %d %Y"),
 )
-_ISO = "Write dates as in ISO 8601, such as 2024-02-01T13:30:00Z"
+_TIMES = ("%H:%M:%S", "%H:%M", "%I:%M:%S %p", "%I:%M %p", "%H:%M:%S %z", "")
+_FORMATS = [f"{date} {time}".strip() for date in _DATES for time in _TIMES if date or time]
+_FRACTION = r"(?P<second>:\d\d)[.,](?P<digits>\d+)"
 
 
-def _iso_time(text: str) -> str:
-    match = _TIME.fullmatch(text)
-    if not match:
-        raise ValueError(text)
-    hour, rest, half, zone = match.groups("")
-    hours = int(hour) % 12 + 12 * (half in "Pp") if half else int(hour)
-    return f"{hours:02d}{rest}{'Z' if zone.isalpha() else zone}"
+def _readings(cells: pa.Array, date_format: str | None) -> list[np.ndarray]:
+    """The seconds in each format that fits the first cell, with NaN where it does not fit."""
+    for zone in () if date_format else (None, "UTC"):
+        with contextlib.suppress(pa.ArrowInvalid):
+            return [_seconds(cells.cast(pa.timestamp("ns", zone)).to_numpy())]
+    # strptime knows no fractions of a second.
+    digits = pc.struct_field(pc.extract_regex(cells, _FRACTION), "digits").fill_null("0")
+    fractions = digits.cast("float64").to_numpy() / 10.0 ** pc.utf8_length(digits).to_numpy()
+    cells = pc.replace_substring_regex(cells, _FRACTION, r"\1")
+    if not date_format:
+        cells = pc.replace_substring_regex(cells, r"(\d)[T,]| (UTC|GMT)$|^$", r"\1 ")
+        cells = pc.utf8_trim_whitespace(cells)
+    # The caller's format may span a column of dates and one of times.
+    whole = (date_format or "").replace(".%f", "")
+    formats = [whole, *whole.split(" ", 1)] if whole else _FORMATS
+    fitting = [
+        form
+        for form in dict.fromkeys(formats)
+        if pc.strptime(cells[:1], form, "s", True)[0].is_valid
+    ]
+    parsed = (
+        pc.strptime(cells, form, "s", True).to_numpy(zero_copy_only=False) for form in fitting
+    )
+    return [_seconds(times) + fractions for times in parsed]
 
 
-def _parse(cell: str, is_day_first: bool) -> datetime.datetime:
-    """Raises ValueError for anything but a date with a full year, a time of day, or both."""
-    try:
-        return datetime.datetime.fromisoformat(cell)
-    except ValueError:
-        match = _DATE.fullmatch(cell)
-    if not match:
-        return datetime.datetime.fromisoformat(f"1970-01-01T{_iso_time(cell)}")
-    first, _, second, third, time = match.groups("0:00")
-    if len(first) == 4:
-        year, month, day = first, second, third
-    else:
-        year, month, day = (third, second, first) if is_day_first else (third, first, second)
-    return datetime.datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}T{_iso_time(time)}")
+def _seconds(times: np.ndarray) -> np.ndarray:
+    """Counted from the first midnight, so that float64 keeps their small steps."""
+    if times.dtype.kind == "M":
+        times = times - times[np.argmin(np.isnat(times))].astype("datetime64[D]")
+    return times / np.timedelta64(1, "s")
 
 
-def _seconds(cells: np.ndarray, is_day_first: bool) -> tuple[np.ndarray, str]:
-    """The seconds of the cells before the first that cannot be read, and what is wrong with it."""
-    seconds, origin = np.empty(len(cells)), datetime.datetime.min
-    for row, cell in enumerate(cells):
-        try:
-            moment = _parse(cell.strip(), is_day_first)
-            origin = origin if row else moment
-            seconds[row] = (moment - origin).total_seconds()
-        except ValueError:
-            return seconds[:row], "where a number, a date or a time is needed"
-        except TypeError:
-            return seconds[:row], "but only some of the times have a time zone"
-    return seconds, ""
-
-
-def _from_text(name: str, cells: np.ndarray, locate: Callable[[int], str]) -> np.ndarray:
-    readings = [_seconds(cells, is_day_first=True)]
-    if (date := _DATE.fullmatch(cells[0].strip())) and len(date[1]) < 4:
-        readings.append(_seconds(cells, is_day_first=False))
-    complete = [seconds for seconds, fault in readings if not fault]
+def _from_text(cells: pa.Array, locate: Locate, date_format: str | None) -> np.ndarray:
+    """Raises ValueError with the cell that is at fault."""
+    readings = _readings(cells, date_format)
+    # Of two readings that agree on the order, the longer one has gaps of a month between days.
+    complete = sorted((times for times in readings if not np.isnan(times).any()), key=np.ptp)
     if not complete:
-        read, fault = max(readings, key=lambda reading: len(reading[0]))
-        found = f"{str(cells[len(read)])!r:.40} in {locate(len(read))}"
-        raise CdsError(f"{name!r} is {found}, {fault}. {_ISO}, or pass keys={{'step': None}}.")
-    if len(complete) > 1:
-        for row, cell in enumerate(cells):
-            if _parse(cell.strip(), True) != _parse(cell.strip(), False):
-                raise CdsError(
-                    f"{name!r} is {str(cell)!r} in {locate(row)}, which is ambiguous: the day or "
-                    f"the month may come first. {_ISO}."
-                )
+        row = max((int(np.argmax(np.isnan(times))) for times in readings), default=0)
+        found = f"{cells[row].as_py()!r:.40} in {locate(row)}"
+        raise ValueError(f"{found}, but all times need one known format")
+    if len({np.argsort(times, kind="stable").tobytes() for times in complete}) > 1:
+        raise ValueError(
+            f"{cells[0].as_py()!r} in {locate(0)}, which is ambiguous: the order of the rows "
+            "depends on whether the day or the month comes first"
+        )
     return complete[0]
 
 
-def _to_seconds(name: str, values: np.ndarray, locate: Callable[[int], str]) -> np.ndarray:
-    if values.dtype.kind == "S":
-        values = np.strings.decode(values, "latin-1")
-    if values.dtype.kind in "UT":
-        seconds = _from_text(name, values, locate)
-        return seconds - seconds.min()
-    if np.isnat(values).all():
-        return np.full(len(values), np.nan)
-    # Months and years have no fixed length, and are converted by way of days.
-    if values.dtype.kind == "M" and np.datetime_data(values.dtype)[0] in ("Y", "M"):
-        values = values.astype("datetime64[D]")
-    return (values - values[~np.isnat(values)].min()) / np.timedelta64(1, "s")
-
-
-def as_seconds(name: str, column: Column, locate: Callable[[int], str]) -> Column:
-    """A column of dates or times as the seconds since its earliest. Others pass through."""
-    if column.dtype.kind not in TIME_KINDS or column.width != 1:
-        return column
-    return Column(
-        column.shape[:1],
-        np.dtype(np.float64),
-        lambda: _to_seconds(name, column.read().reshape(-1), locate),
-    )
+def as_seconds(
+    role: str, name: str, values: np.ndarray, at: Locate, form: str | None
+) -> np.ndarray:
+    """A column of dates or times in seconds. Numbers keep their units."""
+    if values.dtype.kind in "biuf":
+        # Nanoseconds since 1970 do not fit float64.
+        return (values - values.min() if values.max() > 2**53 else values).astype(np.float64)
+    if values.dtype.kind in "Mm":
+        return _seconds(values)
+    try:
+        cells = pa.array(values.astype("T").tolist(), pa.large_string())
+        return _from_text(pc.utf8_trim_whitespace(cells), at, form)
+    except ValueError as error:
+        raise CdsError(
+            f"{name!r} is {error}. Pass its date_format, such as '%d/%m/%Y %H:%M', or ignore it "
+            f"with keys={{{role!r}: None}}."
+        ) from error

@@ -1,10 +1,11 @@
 """Names the columns that were left unread, and those that may have been meant otherwise."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 
 from cds_jax.data.readers import words
-from cds_jax.data.readers.log import Columns, Keys
-from cds_jax.data.readers.names import SPELLINGS, VECTORS, Members, spelt_as
+from cds_jax.data.readers.log import Columns
+from cds_jax.data.readers.names import SPELLINGS, VECTORS, Roles
+from cds_jax.data.readers.options import Keys
 from cds_jax.errors import listing
 
 
@@ -17,10 +18,15 @@ def _is_outcome(name: str, observed: Collection[tuple[str, ...]]) -> bool:
     return is_second or is_strong or (words.is_future(name) and words.present(name) in observed)
 
 
-def note_doubtful_shapes(
-    columns: Columns, roles: Mapping[str, Members], keys: Keys
-) -> Iterator[str]:
+def _second_readings(columns: Columns, roles: Roles, keys: Keys) -> Iterator[str]:
     """Notes on observations whose names and shapes leave a second reading open."""
+    for role in ("observations", "actions"):
+        doubtful = [name for name in roles[role] if not words.NEXT.isdisjoint(words.words(name))]
+        if doubtful and role not in keys:
+            yield (
+                f"The {role} include {listing(doubtful)}. If that is known only after the step, "
+                f"list the other columns in keys={{{role!r}: [...]}}."
+            )
     names = list(roles["observations"])
     shapes = [columns[name].shape for name in names]
     is_pair = len(names) == 2 and shapes[0] == shapes[1] and columns[names[0]].width > 1
@@ -36,27 +42,29 @@ def note_doubtful_shapes(
     if is_bare and len(shapes[0]) > 2 and shapes[0][1:2] == actions[1:] != (1,):
         yield (
             f"{names[0]!r} has shape {shapes[0]} and was read as one matrix a step. If episodes or "
-            "environments are stacked in it, give the actions a last axis of length 1."
+            "environments are stacked in it, pass time_axis."
         )
 
 
 def note_unused(
-    columns: Columns, roles: Mapping[str, Members], keys: Keys, used: Collection[str], table: bool
+    columns: Columns, roles: Roles, keys: Keys, used: Collection[str], table: bool
 ) -> Iterator[str]:
     """Notes on the columns of one part that are not among `used`."""
+    yield from _second_readings(columns, roles, keys)
     unused = [name for name in columns if name not in used]
     if table and unused:
         yield f"Columns that were not used: {listing(unused)}."
 
     # A choice in keys was the user's own, and `assign_roles` notes one between two spellings.
-    settled = {name for role in {*keys, *roles} for name in spelt_as(role, list(columns), table)}
-    if "terminals" in roles:
-        settled |= {"discount", "discounts"}
+    stems = [words.plain(stem) for role in {*keys, *roles} for stem in SPELLINGS[role]]
+    settled = tuple(stem for stem in stems if "next" in stem or stem.startswith("new"))
     rows = columns[next(iter(roles["actions"]))].shape[0]
     suspects = [
         name
         for name in unused
-        if name not in settled and columns[name].shape[:1] in ((rows,), (rows + 1,), (0,))
+        if words.plain(name) not in stems
+        and not ("next_observations" in keys and words.plain(name).startswith(settled))
+        and columns[name].shape[:1] in ((rows,), (rows + 1,), (0,))
     ]
     observed = {words.present(name) for name in roles["observations"]}
     if futures := [name for name in suspects if _is_outcome(name, observed)]:

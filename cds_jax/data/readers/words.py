@@ -26,13 +26,13 @@ _PHRASES = ("endofepisode", "newepisode", "steptype", "timedout", "timelimit")
 _LAST_WORDS = frozenset({"end", "ends", "last", "first", "over", "limit", "final", "mask", "pad"})
 
 
-@functools.lru_cache(4096)
+@functools.lru_cache(1 << 15)
 def plain(name: str) -> str:
     """A name without case and punctuation."""
     return re.sub(r"[\W_]+", "", name).casefold()
 
 
-@functools.lru_cache(4096)
+@functools.lru_cache(1 << 15)
 def words(name: str) -> tuple[str, ...]:
     """state_x_next, stateXNext and state_x(t+1) all give ("state", "x", "next")."""
     name = _PRIME.sub("_prime", _NEXT_STEP.sub("_next_", name))

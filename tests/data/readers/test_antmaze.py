@@ -24,6 +24,7 @@ def ant():
         "rewards": terminals.astype(float),
         "terminals": terminals,
         "timeouts": step == LENGTH - 1,
+        "infos/goal": np.zeros((rows, 2)),
     }
 
 
@@ -48,14 +49,6 @@ def test_next_observations_that_were_paired_across_resets_are_mended(ant):
     assert np.abs(dataset.next_observations - dataset.observations)[:, 0].max() < 0.21
 
 
-def test_ogbench_ants_may_teleport(ant):
-    ant["observations"][5:LENGTH, 1] += 30
-    dataset = load_dataset(
-        {k: ant[k] for k in ("observations", "actions")} | {"terminals": ant["timeouts"]}
-    )
-    assert np.bincount(dataset.episode_ids).tolist() == [20] * EPISODES
-
-
-def test_other_data_of_the_same_width_is_left_alone(ant):
-    ant["observations"] = np.random.default_rng(0).normal(size=ant["observations"].shape)
+def test_an_ant_without_d4rls_goal_keeps_its_flags(ant):
+    del ant["infos/goal"]
     assert load_dataset(ant).num_episodes == EPISODES + 3 + 4

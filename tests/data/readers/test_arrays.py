@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from cds_jax.data.readers import flatten_observation, load_dataset
+from cds_jax.data.layout import flatten_observation
+from cds_jax.data.readers import load_dataset
 from cds_jax.errors import CdsError
 
 
@@ -135,21 +136,20 @@ def test_dict_observations_are_flattened_in_sorted_order():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"rewards": [1, 2, 3, np.nan, 5]}, "'rewards' is nan in row 3"),
-        ({"actions": [[0, 0.5]] * 4 + [[0, np.inf]]}, "'actions' is inf in row 4, entry 1"),
-        ({"rewards": [1, 1e300, 3, 4, 5]}, "1e.300 in row 1, where a finite float32"),
+        ({"rewards": [1, 2, 3, np.nan, 5]}, "'rewards' is empty or NaN in row 3"),
+        ({"actions": [[0, 0.5]] * 4 + [[0, np.inf]]}, r"'actions.1.' is too large .* row 4"),
+        ({"rewards": [1, 1e300, 3, 4, 5]}, "too large for float32 in row 1"),
         ({"rewards": [1, 2, None, 4, 5]}, "'rewards' holds None in row 2"),
-        ({"rewards": np.ma.masked_equal(range(5), 2)}, "'rewards' is nan in row 2"),
+        ({"rewards": np.ma.masked_equal(range(5), 2)}, "'rewards' is empty or NaN in row 2"),
         ({"rewards": np.ones(4)}, "'rewards' has 4 rows but 'actions' has 5, so row 4"),
         ({"rewards": np.ones((5, 2))}, r"'rewards' has shape \(5, 2\)"),
         ({"rewards": list("abcde")}, "'rewards' holds <U1"),
         ({"actions": [[0.5]] * 3 + [[0.5, 1]] * 2}, r"'actions' has shape \(2,\) in row 3"),
-        ({"actions": np.ones((5, 100, 2))}, "as if episodes or environments were stacked"),
+        ({"actions": np.ones((5, 100, 2))}, "stacked in it, pass time_axis"),
         ({"terminals": [0, 0.5, 0, 0, 1]}, "'terminals' is 0.5 in row 1, where 0 or 1"),
         ({"next_observations": np.ones((5, 3))}, "2 wide but the next observations 3"),
         ({"observations": np.ones((5, 8, 8, 3), np.uint8)}, "'observations' holds images"),
-        ({"episode": [0, 0, 1, 1, 0]}, "comes back in row 4"),
-        ({"episode": [0] * 5, "step": [0, 1, 1, 2, 3]}, "row 1 and row 2 are both step 1"),
+        ({"episode": [0] * 5, "step": [0, 1, 1, 2, 3]}, "row 1 and row 2 have the same 'step'"),
     ],
 )
 def test_refusals_name_the_column_and_the_row(log, change, message):
@@ -163,9 +163,13 @@ def test_refusals_name_the_column_and_the_row(log, change, message):
         ({"keys": {"reward": "rewards"}}, "Did you mean 'rewards'"),
         ({"keys": {"actions": "actoins"}}, "Did you mean 'actions'"),
         ({"keys": {"actions": None}}, "found no actions"),
-        ({"keys": {"actions": 3}}, "Map our names to a column"),
+        ({"keys": {"actions": 3}}, "Pass a dict"),
         ({"infos": ["qpos"]}, "Unknown column in infos 'qpos'"),
         ({"max_bytes": 100}, "over the limit of 100"),
+        ({"num_envs": 0}, "a whole number from 1 up"),
+        ({"time_axis": 2}, "Pass 0 or 1"),
+        ({"time_axis": 1}, "do not share two leading axes"),
+        ({"autoreset": "yes"}, "'same_step'"),
         ({"mask": "train"}, "only robomimic"),
     ],
 )
@@ -175,7 +179,7 @@ def test_mistaken_options(log, options, message):
 
 
 def test_a_spare_observation_among_several_episodes_is_refused():
-    with pytest.raises(CdsError, match="'obs' has 5 rows but 'action' has 4"):
+    with pytest.raises(CdsError, match="have 5 rows but the actions 4"):
         load_dataset(walk(timeouts=[0, 1, 0, 1]) | {"obs": np.arange(5)})
 
 

@@ -31,9 +31,10 @@ def padded(column, rows, value):
 @pytest.mark.parametrize("arrange", [dict, transposed])
 @pytest.mark.parametrize(("envs", "steps"), [(1, 60), (2, 60), (30, 30), (64, 8)])
 @pytest.mark.parametrize("size", [1, 3])
-def test_the_data_shows_which_axis_is_time(absent, arrange, envs, steps, size):
+def test_either_axis_may_be_time(absent, arrange, envs, steps, size):
     log = without(collect(envs, steps, size=size), absent)
-    dataset, clean = load_dataset(arrange(log)), load_dataset(in_order(log))
+    axis = int(arrange is transposed) if absent else None  # Next observations state it.
+    dataset, clean = load_dataset(arrange(log), time_axis=axis), load_dataset(in_order(log))
     np.testing.assert_array_equal(dataset.observations, clean.observations)
     np.testing.assert_array_equal(dataset.episode_ends, clean.episode_ends)
     assert_same(dataset, clean)
@@ -53,11 +54,10 @@ def test_single_numbers_need_no_axis_of_their_own(absent):
 
 def test_axes_that_nothing_tells_apart_are_refused():
     log = without(collect(30, 30), "next_obs")
-    log["obs"] = np.random.default_rng(0).normal(size=log["obs"].shape)
-    with pytest.raises(CdsError, match=r"stacked as \[30, 30\].*which axis is time"):
+    with pytest.raises(CdsError, match=r"stacked as \[30, 30\].*time_axis=0"):
         load_dataset(log)
     assert says(load_dataset(log | {"t": np.tile(np.arange(30), (30, 1))}), "episodes, steps]")
-    with pytest.raises(CdsError, match="more than two axes"):
+    with pytest.raises(CdsError, match="stacked in it"):
         load_dataset(each(lambda column: np.stack([column, column]), log))
 
 
@@ -65,7 +65,7 @@ def test_axes_that_nothing_tells_apart_are_refused():
 def test_one_observation_more_on_the_time_axis(arrange):
     log = collect(5, 50)
     spare = without(log, "next_obs") | {"obs": np.r_[log["obs"], log["next_obs"][-1:]]}
-    dataset = load_dataset(arrange(spare))
+    dataset = load_dataset(arrange(spare), autoreset="same_step")
     assert abs(dataset.next_observations - dataset.observations).max() < 0.151
     assert len(dataset) == 250 - log["truncated"].sum()
 
@@ -118,9 +118,19 @@ def test_masks_that_mark_terminals_are_no_padding():
 @pytest.mark.parametrize("envs", [1, 3])
 def test_an_unwritten_tail_is_left_out(absent, seed, value, envs):
     log = without(collect(envs, 70, seed=seed), absent)
-    dataset = load_dataset(each(lambda column: padded(column, 130, value), log))
+    buffer, options = each(lambda column: padded(column, 130, value), log), {}
+    if absent:  # Nothing in the log tells these zeros from a machine that was switched off.
+        options = {"time_axis": 0, "padding": 0 if value == 0 else None}
+    dataset = load_dataset(buffer, **options)
     assert_same(dataset, load_dataset(in_order(log)))
-    assert says(dataset, f"{130 * envs} rows of padding or that were never written")
+    assert says(dataset, f"padding: {130 * envs},")
+
+
+def test_zeros_that_nothing_explains_are_refused():
+    log = each(lambda column: padded(column, 130, 0), without(in_order(collect()), "next_obs"))
+    log["truncated"][359] = log["terminated"][359] = False
+    with pytest.raises(CdsError, match=r"from row 360 on.*padding=0"):
+        load_dataset(log)
 
 
 @outcomes
@@ -138,7 +148,7 @@ def test_tianshous_sub_buffers(absent, tmp_path):
 
 @outcomes
 @pytest.mark.parametrize(
-    "counts", [{"pos": 70, "full": False}, {"ptr": 70, "size": 70}, {"size": [70]}]
+    "counts", [{"pos": 70, "full": False}, {"ptr": 70, "size": 70}, {"size": [70], "full": 0}]
 )
 def test_counts_tell_junk_from_steps(absent, counts):
     log = without(collect(1, 70), absent)
@@ -146,7 +156,7 @@ def test_counts_tell_junk_from_steps(absent, counts):
     buffer = each(lambda x: np.concatenate([x, np.resize(junk, (30, *x.shape[1:]))]), log)
     dataset = load_dataset(buffer | counts)
     assert_same(dataset, load_dataset(in_order(log)))
-    assert says(dataset, "30 rows that were never written")
+    assert says(dataset, "never written, as")
 
 
 def test_a_size_that_means_something_else_drops_nothing():
@@ -162,13 +172,13 @@ def test_a_robot_at_rest_is_kept(absent, where):
     log = {"obs": path[:-1], "action": np.diff(path), "reward": -abs(path[:-1])}
     dataset = load_dataset(without(log | {"next_obs": path[1:], "episode": 0 * path[1:]}, absent))
     assert len(dataset) == len(path) - 1 - bool(absent)
-    assert not alarms(dataset)
+    assert all("padding=0" in note for note in alarms(dataset))
 
 
 def test_a_stray_nan_is_still_refused_by_its_place():
     log = each(lambda column: padded(column, 10, np.nan), collect())
     log["action"][7, 2, 1] = np.nan
-    with pytest.raises(CdsError, match=r"'action' is nan in row \[7, 2\], entry 1"):
+    with pytest.raises(CdsError, match=r"'action.1.' is empty or NaN in row \[7, 2\]"):
         load_dataset(log)
 
 
@@ -186,16 +196,18 @@ def test_a_ring_buffer_that_saves_memory_loses_its_oldest_row():
     log = collect(3, 90)
     ring = each(lambda column: np.roll(column, 33, axis=0), without(log, "next_obs"))
     ring["obs"][33] = log["next_obs"][-1]
-    dataset = load_dataset(ring | {"pos": 33, "full": True})
+    dataset = load_dataset(ring | {"pos": 33, "full": True, "optimize_memory_usage": True})
     assert abs(dataset.next_observations - dataset.observations).max() < 0.151
 
 
 @seeds
-def test_a_seam_is_found_without_a_write_position(seed):
+def test_a_seam_without_a_write_position_is_named_and_left_alone(seed):
     log = without(interleaved(collect(1, 190, seed=seed)), "next_obs")
-    dataset = load_dataset(each(lambda column: np.roll(column, 33, axis=0), log))
+    ring = each(lambda column: np.roll(column, 33, axis=0), log)
+    dataset = load_dataset(ring)
+    assert says(dataset, "last_rows=[32]") and 32 in dataset.source_rows
+    dataset = load_dataset(ring, last_rows=[32])
     assert abs(dataset.next_observations - dataset.observations).max() < 0.151
-    assert says(dataset, "after row 32") and says(dataset, "seam")
 
 
 def test_the_size_limit_holds_for_stacked_arrays():

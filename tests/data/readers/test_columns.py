@@ -93,12 +93,6 @@ def test_something_ahead_that_the_robot_sees_stays_with_a_note(walk):
     assert dataset.sizes[0] == 2 and says(dataset, "obs/next_gate")
 
 
-def test_an_ogbench_file_is_not_said_to_lack_time_limits():
-    log = {"observations": np.arange(6.0), "actions": np.ones(6), "terminals": [0, 0, 1] * 2}
-    (note,) = alarms(load_dataset(log))
-    assert "marks time limits" in note and "OGBench" in note
-
-
 START = datetime.datetime(2024, 1, 12, 23, 59, 57, tzinfo=datetime.UTC)
 ORDER = [3, 0, 5, 1, 4, 2]
 TIMES = [START + datetime.timedelta(seconds=second) for second in ORDER]
@@ -144,9 +138,8 @@ def test_dates_in_tables(load_table, tmp_path):
 @pytest.mark.parametrize(
     ("times", "message"),
     [
-        ([f"0{day + 1}/02/2024" for day in ORDER], "'04/02/2024' in line 2, which is ambiguous"),
-        ([f"2{day}/02/24" for day in ORDER], "'23/02/24' in line 2, where a number, a date"),
-        ([*NAIVE[:5], ZONED[5]], "in line 7, but only some of the times have a time zone"),
+        ([f"{i + 1}/{6 - i}/2024" for i in ORDER], "'4/3/2024' in line 2, which is ambiguous"),
+        ([*NAIVE[:5], ZONED[5]], "in line 7, but all times need one known format"),
         ([*NAIVE[:5], "soon"], "'soon' in line 7"),
     ],
 )

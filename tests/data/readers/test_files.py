@@ -12,7 +12,8 @@ import h5py
 import numpy as np
 import pytest
 
-from cds_jax.data.readers import flatten_observation, load_dataset
+from cds_jax.data.layout import flatten_observation
+from cds_jax.data.readers import load_dataset
 from cds_jax.errors import CdsError
 
 HERE = pathlib.Path(__file__).parent
@@ -60,7 +61,10 @@ def test_robomimic_demos_keep_their_order_and_outlast_success(write_hdf5):
 
 def test_ogbench_terminals_are_time_limits(tmp_path):
     path = tmp_path / "maze.npz"
-    np.savez(path, observations=np.arange(6.0), actions=np.zeros(6), terminals=[0, 0, 1] * 2)
+    log = {"observations": np.arange(6.0), "actions": np.zeros(6), "terminals": [0, 0, 1] * 2}
+    np.savez(path, **log)
+    assert load_dataset(path).terminals.sum() == 2  # Even spacing says nothing.
+    np.savez(path, **log, qpos=np.zeros(6), qvel=np.zeros(6))
     dataset = load_dataset(path)
     assert dataset.next_observations[:, 0].tolist() == [1, 2, 4, 5]
     assert not dataset.terminals.any()
@@ -115,6 +119,7 @@ def test_a_pickled_array_is_refused_unread(log, tmp_path):
         (b"\n<!DOCTYPE html>\n<html>Not found</html>", "web page"),
         (b"version https://git-lfs.github.com/spec/v1\n", "Git LFS"),
         (pickle.dumps(Unpickled()), "pickle"),
+        (b'{"type": "SampleBatch"}', "JSON.*RLlib"),
         (b"\x1f\x8b\x08", "compressed"),
         (bytes(range(256)), "none of the formats"),
         (b"Access denied", "none of the formats"),
@@ -124,6 +129,15 @@ def test_files_that_hold_something_else(tmp_path, content, message):
     (tmp_path / "log.hdf5").write_bytes(content)
     with pytest.raises(CdsError, match=rf"log\.hdf5: .*{message}"):
         load_dataset(tmp_path / "log.hdf5")
+
+
+def test_a_tensorflow_datasets_folder(tmp_path):
+    shard = tmp_path / "bridge/1.0.0/bridge-train.tfrecord-00000-of-00002"
+    shard.parent.mkdir(parents=True)
+    shard.write_bytes(bytes(40))
+    for source in (shard, *shard.parents[:2]):
+        with pytest.raises(CdsError, match=r"RLDS.*recipe"):
+            load_dataset(source)
 
 
 def test_truncated_files_are_named(log, write_hdf5, tmp_path):
@@ -191,5 +205,5 @@ def test_loading_needs_little_more_memory_than_its_result(write_hdf5):
 
 
 def test_importing_the_readers_loads_no_optional_package():
-    code = "import sys, cds_jax.data.readers; assert not {'minari', 'pyarrow'} & set(sys.modules)"
+    code = "import sys, cds_jax.data.readers; assert not {'minari', 'zarr'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], cwd=HERE.parents[2], check=True)

@@ -1,6 +1,5 @@
 import json
 import shutil
-import sys
 
 import numpy as np
 import pyarrow as pa
@@ -8,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from cds_jax import CdsError, load_dataset
-from cds_jax.data.readers import flatten_observation
+from cds_jax.data.layout import flatten_observation
 from tests.processes import launch
 
 LENGTHS, TASKS = [3, 4, 2], ["pick, gently", "place"]
@@ -134,7 +133,9 @@ def test_a_reward_on_the_last_frame_is_kept(write):
     columns = {"next.done": LAST, "next.reward": LAST.astype(np.float32)}
     data = load_dataset(write(columns))
     assert data.rewards.sum() == data.terminals.sum() == 3
-    cut = load_dataset(write(columns | {"next.truncated": np.arange(9) == 6}, name="cut"))
+    folder = write(columns | {"next.truncated": np.arange(9) == 6}, name="cut")
+    assert load_dataset(folder).rewards.sum() == 3
+    cut = load_dataset(folder, keep_last=False)
     assert cut.observations[cut.terminals, 0].tolist() == [2, 8]
 
 
@@ -145,21 +146,21 @@ def test_a_dropped_frame_is_not_stepped_over(write):
 
 def test_a_bad_value_is_named_with_its_file(write, version):
     folder = write({"next.reward": np.where(np.arange(9) == 4, np.nan, 0)})
-    with pytest.raises(CdsError, match=f"{FILES[version][1]}, episode 1: .* nan in row 1"):
+    with pytest.raises(CdsError, match=f"NaN in row . of {FILES[version][1]}"):
         load_dataset(folder)
 
 
 def test_missing_and_truncated_files_are_named(write, version):
     folder, file = write(), FILES[version][2]
     pq.write_table(pq.read_table(folder / file).slice(1), folder / file)
-    with pytest.raises(CdsError, match=f"{file}: it has 1 frames"):
+    with pytest.raises(CdsError, match="1 frames of episode 2, but meta/episodes states 2"):
         load_dataset(folder)
     (folder / file).write_bytes((folder / file).read_bytes()[:-20])
     with pytest.raises(CdsError, match=f"{file}: .*cut short"):
         load_dataset(folder)
     for name in (file, "meta/info.json"):
         (folder / name).unlink()
-        with pytest.raises(CdsError, match=f"{name} is missing"):
+        with pytest.raises(CdsError, match=f"{name} is missing|0 frames of episode 2"):
             load_dataset(folder)
 
 
@@ -197,16 +198,20 @@ def test_sizes_and_versions_are_checked(write):
     with pytest.raises(CdsError, match="max_bytes"):
         load_dataset(write(total_frames=10**12))
     with pytest.raises(CdsError, match="max_bytes"):
-        load_dataset(write(name="modest", total_frames=1), max_bytes=100)
+        load_dataset(write(name="modest"), task="place", max_bytes=50)
     with pytest.raises(CdsError, match=r"v1\.6.*Convert"):
         load_dataset(write(name="old", codebase_version="v1.6"))
 
 
-def test_a_missing_extra_gets_its_command(write, monkeypatch):
-    folder = write()
-    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
-    with pytest.raises(CdsError, match=r"pip install .*\[lerobot\]"):
-        load_dataset(folder)
+def test_counts_must_agree_with_the_metadata(write):
+    for what, count in (("frames", 8), ("frames", 10), ("episodes", 4)):
+        with pytest.raises(CdsError, match=f"{what}, but meta/info.json states {count}"):
+            load_dataset(write(name=f"{what}{count}", **{f"total_{what}": count}))
+
+
+def test_a_joint_is_called_by_its_name(write):
+    with pytest.raises(CdsError, match="'knee' is empty or NaN in row 0"):
+        load_dataset(write({"action": np.tile([0.5, np.nan], (9, 1))}))
 
 
 def test_a_real_folder(real_data):

@@ -6,7 +6,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from cds_jax.data.readers import flatten_observation, load_dataset
+from cds_jax.data.layout import flatten_observation
+from cds_jax.data.readers import load_dataset
 from cds_jax.errors import CdsError
 
 minari = pytest.importorskip("minari")
@@ -83,11 +84,56 @@ def test_the_environment_in_the_metadata_is_never_made(write, monkeypatch, data_
     del metadata["observation_space"]
     path.write_text(json.dumps(metadata | {"env_spec": gym.spec("Pendulum-v1").to_json()}))
     monkeypatch.setattr(gym, "make", lambda *_: pytest.fail("An environment was made."))
-    if data_format == "hdf5":
-        assert len(load_dataset(NAME)) == 5
-    else:
-        with pytest.raises(CdsError, match="lacks the observation or action space"):
-            load_dataset(NAME)
+    assert len(load_dataset(NAME)) == 5
+
+
+@pytest.mark.parametrize("data_format", ["hdf5", "arrow"])
+@pytest.mark.parametrize("count", ["total_steps", "total_episodes"])
+def test_counts_must_agree_with_the_metadata(write, data_format, count):
+    path = write(box(2), lambda x: x, data_format) / "data/metadata.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {count: 7}))
+    with pytest.raises(CdsError, match=r"metadata\.json states 7"):
+        load_dataset(NAME)
+
+
+def save(lengths, space, data_format):
+    """Each observation is its episode's number."""
+    space.seed(0)
+    actions = [np.resize([space.sample() for _ in range(7)], (n, *space.shape)) for n in lengths]
+    episodes = [
+        minari.data_collector.EpisodeBuffer(
+            observations=np.full((len(own) + 1, 1), number, np.float32),
+            actions=own,
+            rewards=np.ones(len(own)),
+            terminations=np.zeros(len(own), bool),
+            truncations=np.arange(len(own)) == len(own) - 1,
+        )
+        for number, own in enumerate(actions)
+    ]
+    minari.create_dataset_from_buffers(
+        NAME, episodes, observation_space=box(1), action_space=space, data_format=data_format
+    )
+    return np.concatenate(actions).reshape(sum(lengths), -1)
+
+
+@pytest.mark.usefixtures("write")
+@pytest.mark.parametrize("data_format", ["arrow", "parquet"])
+def test_an_episode_that_spans_several_batches(data_format):
+    save([40_000, 100, 100], box(1), data_format)
+    dataset = load_dataset(NAME)
+    assert np.bincount(dataset.episode_ids).tolist() == [40_000, 100, 100]
+    np.testing.assert_array_equal(dataset.next_observations[:, 0], dataset.episode_ids)
+
+
+@pytest.mark.usefixtures("write")
+@pytest.mark.parametrize("data_format", ["hdf5", "arrow"])
+@pytest.mark.parametrize(
+    "space", [gym.spaces.Discrete(3), gym.spaces.MultiDiscrete([3, 4]), gym.spaces.MultiBinary(3)]
+)
+def test_a_discrete_action_space_states_choices(space, data_format):
+    actions, dataset = save([5, 4], space, data_format), load_dataset(NAME)
+    np.testing.assert_array_equal(dataset.actions, actions)
+    assert dataset.discrete_actions == dataset.integer_actions == tuple(range(actions.shape[1]))
 
 
 def test_an_absent_id_gives_the_download_command(write):

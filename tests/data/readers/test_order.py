@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from cds_jax.data.readers import load_dataset
+from cds_jax.errors import CdsError
 from tests.collecting import (
     alarms,
     assert_same,
@@ -27,6 +28,14 @@ def taken(log, rows):
     return each(lambda column: column[rows], log)
 
 
+def said(log):
+    """The notes on a log, or why it was refused."""
+    try:
+        return " ".join(load_dataset(log).notes)
+    except CdsError as error:
+        return str(error)
+
+
 def shuffled(log, seed=0):
     return taken(log, np.random.default_rng(seed).permutation(len(log["obs"])))
 
@@ -34,17 +43,16 @@ def shuffled(log, seed=0):
 @seeds
 @pytest.mark.parametrize("envs", [2, 3, 8, 50])
 @pytest.mark.parametrize("size", [1, 4])
-def test_interleaved_environments_are_separated(seed, envs, size):
+def test_interleaved_environments_are_named_and_separated_on_request(seed, envs, size):
     log = paired(envs, size=size, seed=seed)
-    dataset = load_dataset(interleaved(log))
-    assert_same(dataset, load_dataset(in_order(log)))
-    assert says(dataset, f"{envs} interleaved environments")
+    assert_same(load_dataset(interleaved(log), num_envs=envs), load_dataset(in_order(log)))
+    assert f"num_envs={envs}." in said(interleaved(log))
 
 
 def test_interleaved_environments_whose_actions_show_nothing():
     log = paired(6)
     log["action"] = np.random.default_rng(1).normal(size=log["action"].shape)
-    assert_same(load_dataset(interleaved(log)), load_dataset(in_order(log)))
+    assert "num_envs=6" in said(interleaved(log))
 
 
 def in_turns(log, seed):
@@ -72,7 +80,7 @@ def test_turns_without_such_a_column_are_named(seed):
 
 def test_environments_that_take_turns_in_blocks_are_named():
     log = each(lambda x: x.reshape(-1, 10, *x.shape[1:]).swapaxes(1, 2), paired(limit=30))
-    assert says(load_dataset(interleaved(interleaved(log))), "jumps every 10 rows")
+    assert says(load_dataset(interleaved(interleaved(log))), "last_rows=range(9, 360, 10)")
 
 
 def test_episodes_that_name_their_environment_keep_their_order():
@@ -83,11 +91,13 @@ def test_episodes_that_name_their_environment_keep_their_order():
 
 
 @seeds
-def test_a_reversed_log_is_read_backwards_or_named(seed):
+def test_a_reversed_log_is_named_and_read_backwards_on_request(seed):
     log = in_order(paired(seed=seed))
     backwards = taken(log, slice(None, None, -1))
-    assert_same(load_dataset(backwards), load_dataset(log))
-    assert says(load_dataset(without(backwards, "terminated", "truncated")), "reversed")
+    with pytest.raises(CdsError, match="newest_first=True"):
+        load_dataset(backwards)
+    assert_same(load_dataset(backwards, newest_first=True), load_dataset(log))
+    assert says(load_dataset(without(backwards, "terminated", "truncated")), "newest_first")
 
 
 @seeds
@@ -109,11 +119,13 @@ def test_a_running_count_restores_any_order(name):
     assert_same(load_dataset(shuffled(log | {name: np.arange(360) / 10})), load_dataset(log))
 
 
-def test_flags_on_the_row_after_the_ending_are_moved_up():
+def test_flags_on_the_row_after_the_ending_are_refused_and_moved_up_on_request():
     log = paired(steps=95)
     log["terminated"][-1] = log["truncated"][-1] = False
     late = {name: np.roll(log[name], 1, axis=0) for name in ("terminated", "truncated")}
-    assert_same(load_dataset(log | late), load_dataset(in_order(log)))
+    with pytest.raises(CdsError, match="late_flags=True"):
+        load_dataset(log | late, time_axis=0)
+    assert_same(load_dataset(log | late, time_axis=0, late_flags=True), load_dataset(in_order(log)))
 
 
 @seeds
@@ -138,15 +150,19 @@ def test_whole_transitions_keep_their_order_and_their_true_flags(seed, marks):
 @pytest.mark.parametrize("envs", [1, 4])
 @pytest.mark.parametrize("arrange", [dict, interleaved])
 @pytest.mark.parametrize("absent", ["", "next_obs"])
-def test_autoreset_rows_are_left_out(seed, envs, arrange, absent):
+def test_autoreset_rows_are_refused_and_left_out_on_request(seed, envs, arrange, absent):
     log = collect(envs, 150, seed=seed, autoreset=True)
     real = ~log.pop("is_reset")
-    dataset = load_dataset(arrange(without(log, absent)))
+    saved = arrange(without(log, absent))
+    layout = {"time_axis": 0} if arrange is dict else {"num_envs": envs}
+    with pytest.raises(CdsError, match="autoreset=True"):
+        load_dataset(saved, **layout)
+    dataset = load_dataset(saved, **layout, autoreset=True)
     if absent:
         real[-1] &= log["terminated"][-1]
         log["next_obs"][-1] = log["obs"][-1]
     assert_same(dataset, load_dataset(taken(log, real)))
-    assert says(dataset, "autoreset") and not says(dataset, "goes on")
+    assert not says(dataset, "goes on")
 
 
 def test_gymnasiums_own_vector_environment():
@@ -159,7 +175,9 @@ def test_gymnasiums_own_vector_environment():
         rows.append((observation, action, reward, terminated | truncated))
         observation = after
     columns = map(np.array, zip(*rows, strict=True))
-    dataset = load_dataset(dict(zip(["obs", "action", "reward", "done"], columns, strict=True)))
+    log = dict(zip(["obs", "action", "reward", "done"], columns, strict=True))
+    assert "autoreset=True" in said(log)
+    dataset = load_dataset(log, autoreset=True)
     assert np.bincount(dataset.episode_ids).tolist() == [30] * 12
     assert not dataset.terminals.any()
 
@@ -167,7 +185,8 @@ def test_gymnasiums_own_vector_environment():
 def test_outcomes_that_a_reset_overwrote_are_found_among_interleaved_rows():
     log = collect()
     log["next_obs"][:-1] = log["obs"][1:]
-    dataset = load_dataset(interleaved(log))
+    assert "autoreset='same_step'" in said(interleaved(log))
+    dataset = load_dataset(interleaved(log), autoreset="same_step")
     assert abs(dataset.next_observations - dataset.observations).max() < 0.151
 
 
@@ -184,7 +203,6 @@ CLEAN = {
     "chatter": lambda x, a, t: -0.95 * x + 0.1 * a,
     "no memory": lambda x, a, t: a,
     "a daily cycle": lambda x, a, t: np.sin(2 * np.pi * t / 24) + t / 600 + 0.01 * a,
-    "a counter that wraps": lambda x, a, t: (x + 0.07 + 0.03 * a) % 1,
     "a grid": lambda x, a, t: np.clip(np.round(x + a), -4, 4),
 }
 

@@ -1,12 +1,11 @@
 """CSV as people and spreadsheets save it, and Parquet."""
 
 import re
-import sys
 
 import numpy as np
 import pytest
 
-from cds_jax.data.readers import csv_table, load_dataset
+from cds_jax.data.readers import load_dataset
 from cds_jax.errors import CdsError
 
 HEADER = "obs_0,obs_1,action,reward,next_obs_0,next_obs_1,terminated,truncated,who\n"
@@ -21,10 +20,8 @@ TABLE = HEADER + ROWS
 EUROPEAN = TABLE.replace(",", ";").replace(".", ",")
 
 
-@pytest.fixture(params=[2, 4096], ids=["chunked", "whole"])
-def load_text(tmp_path, monkeypatch, request):
-    monkeypatch.setattr(csv_table, "_CHUNK_ROWS", request.param)
-
+@pytest.fixture
+def load_text(tmp_path):
     def load(text, saved_as="utf-8", **options):
         (tmp_path / "log.csv").write_bytes(text.encode(saved_as))
         return load_dataset(tmp_path / "log.csv", **options)
@@ -58,10 +55,9 @@ def test_ways_of_saving(load_text, assert_is_log, way):
     assert_is_log(load_text(SAVED[way]))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
 def test_encodings(load_text, assert_is_log, encoding):
-    assert_is_log(dataset := load_text(EUROPEAN, encoding))
-    assert any("encoding" in note for note in dataset.notes) == (encoding == "cp1252")
+    assert_is_log(load_text(EUROPEAN, encoding))
 
 
 def test_a_code_page_can_be_named(load_text):
@@ -124,18 +120,19 @@ def test_decimal_marks(load_text, cells, options, expected):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("obs;action\n1,234;1,500\n", "is '1,...' in line 2, which may .* decimal="),
-        ("obs;action\n1.234;0,5\n", "'obs' is '1.234' in line 2, which may"),
-        ("obs;action\n0,5;0,5\n0.5;0,5\n", "'0.5' in line 3, but the decimal mark is ','"),
+        ("obs;action\n1,234;1,500\n", "'1,234' may have .* decimal="),
+        ("obs;action\n1.234;0,5\n", "'obs' is '1.234' in line 2.*decimal="),
+        ("obs;action\n0,5;0,5\n0.5;0,5\n", "'0.5' in line 3.*taken as ','"),
         ("obs,action\n1,5,0,5\n", "line 2.* has 4 of 2 cells.*Decimal commas"),
-        ("title\nobs,action\n\n1,0.5\n2,0.5\nnan,0.5\n", "'obs' is nan in line 6"),
-        ("obs,action\n1,0.5\n2,\n", "'action' is empty in line 3"),
+        ("title\nobs,action\n\n1,0.5\n2,0.5\nnan,0.5\n", "'obs' is empty or NaN in line 6"),
+        ("obs,action\n1,0.5\n2,\n3,1\n", "'action' is empty or NaN in line 3"),
+        ('obs,action,who\n1,0.5,"Al\n2,0.5,Bo\n3,0.5,Cy\n', "line 2 opens a quote"),
         ("obs,action\n1,(0.5)\n2,(0.5)\n", r"'action' is '\(0.5\)' in line 2"),
-        ("obs,action\n[1 2],0.5\n[1],0.5\n", "'obs' has 1 entries in line 3"),
+        ("obs,action\n[1 2],0.5\n[1],0.5\n", "'obs' changes its length in row 1"),
         ("obs_0,obs_2,action\n1,2,0.5\n", "obs_0, obs_2 skip"),
         ("obs,obs,action\n1,2,0.5\n", "2 columns are named 'obs'"),
         ("episode,obs,action\nA,1,0.5\n,2,0.5\n", "'episode' is empty in line 3"),
-        ("step,obs,action\n2,1,0.5\n1,2,0.5\n0,3,0.5\n", "'step' mostly stalls or runs backwards"),
+        ("step,obs,action\n0,1,0.5\n0,2,0.5\n0,3,0.5\n", "'step' mostly stalls.*num_envs"),
         ("x,u\n1,0.5\n", "no observations among: x, u"),
         ("1,0.5\n2,0.5\n", "no header"),
         ("obs,action\n", "no rows"),
@@ -186,8 +183,8 @@ def test_parquet(log, assert_is_log, write_parquet, arrange):
     [
         ([[1.0], [2.0], [3.0], [4.0, 5.0]], "'obs' changes its length in row 3"),
         ([[1.0], [2.0], [3.0, 4.0], [4.0, 5.0]], "'obs' changes its length in row 2"),
-        ([[1.0, 1.0], [2.0, 2.0], [3.0, None], [4.0, 4.0]], "'obs' is empty in row 2"),
-        ([None, 1.0, 2.0, 3.0], "'obs' is empty in row 0"),
+        ([[1.0, 1.0], [2.0, 2.0], [3.0, None], [4.0, 4.0]], "'obs.1.' is empty or NaN in row 2"),
+        ([None, 1.0, 2.0, 3.0], "'obs' is empty or NaN in row 0"),
     ],
 )
 def test_parquet_refusals(write_parquet, observations, message):
@@ -195,13 +192,10 @@ def test_parquet_refusals(write_parquet, observations, message):
         load_dataset(write_parquet({"obs": observations, "action": [0.5] * 4}))
 
 
-def test_parquet_that_is_too_large_cut_short_or_lacks_its_package(write_parquet, monkeypatch):
+def test_parquet_that_is_too_large_or_cut_short(write_parquet):
     path = write_parquet({"obs": [1.0, 2.0], "action": [0.5, 0.5]})
     with pytest.raises(CdsError, match="over the limit"):
         load_dataset(path, max_bytes=10)
     path.write_bytes(path.read_bytes()[:-20])
     with pytest.raises(CdsError, match="cut short"):
-        load_dataset(path)
-    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
-    with pytest.raises(CdsError, match=r"pip install .*\[tables\]"):
         load_dataset(path)

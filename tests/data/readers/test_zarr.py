@@ -89,7 +89,7 @@ def test_pickles_are_not_decoded(write, name):
     codecs = [{"name": "sharding_indexed", "configuration": {"codecs": ["numcodecs.pickle"]}}]
     edit_metadata(folder, name, filters=[{"id": "pickle"}], compressor=None, codecs=codecs)
     chunk(folder, name, 0).write_bytes(pickle.dumps(Unpickled()))
-    with pytest.raises(CdsError, match=f"{name} is encoded with .*pickle"):
+    with pytest.raises(CdsError, match=f"{name} is not decoded"):
         load_dataset(folder)
 
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,20 +11,6 @@ from cds_jax.data.dataset import Layout
 from cds_jax.errors import CdsError
 
 _LOGGED_NAME = re.compile(r"(?i)(?:observations?|obs|states?)(?:[\W_]*(\d+)\W*|[\W_]+(.+))?")
-
-
-def natural_order(name: str) -> list[str | int]:
-    """A sort key that puts demo_2 before demo_10."""
-    return [int(piece) if i % 2 else piece for i, piece in enumerate(re.split(r"(\d+)", name))]
-
-
-def leaves(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """The entries of nested dicts, under paths such as "arm/position"."""
-    for key, value in tree.items():
-        if isinstance(value, Mapping):
-            yield from leaves(value, f"{prefix}{key}/")
-        else:
-            yield f"{prefix}{key}", value
 
 
 def _entries(observation: Any) -> dict[str, Any] | None:
