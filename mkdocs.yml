@@ -34,6 +34,7 @@ nav:
   - Start: index.md
   - Tutorials:
       - Your own data: own-data.md
+      - A plant's CSV files: plant.md
       - Without a simulator: no-simulator.md
       - Images: images.md
   - How to:
@@ -57,6 +58,7 @@ nav:
       - Config fields: config.md
       - Data formats: data-formats.md
       - Columns: columns.md
+      - Kinds of action: actions.md
       - Domains: domains.md
       - Results: results.md
       - Speed: speed.md

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from cds_jax.analysis.weights import sharing_weights as sharing_weights
     from cds_jax.config import default_config as default_config
     from cds_jax.config.loading import load_config as load_config
+    from cds_jax.data.change_cost import with_change_cost as with_change_cost
     from cds_jax.data.dataset import Dataset as Dataset
     from cds_jax.data.images.dataset import ImageDataset as ImageDataset
     from cds_jax.data.images.dataset import load_images as load_images
@@ -52,6 +53,7 @@ _HOMES = {
     "sharing_weights": "analysis.weights",
     "train": "training.train",
     "tune": "search.tune",
+    "with_change_cost": "data.change_cost",
     "write_images": "data.images.dataset",
 }
 __all__ = list(_HOMES)

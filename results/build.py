@@ -5,6 +5,7 @@ A page marks a table with `<!-- results: NAME ARGUMENTS -->` and `<!-- end -->`.
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from cds_jax.domains.antmaze.maze import MAZES
 from results.added_task import added_task
 from results.blind_tuning import blind_tuning
 from results.calibration import calibration
+from results.choices import choices
 from results.curves import time_to_score
 from results.estimate_cost import estimate_cost
 from results.plans import plans
@@ -24,8 +26,8 @@ PAGES = [FOLDER.parent / "README.md", *sorted(FOLDER.parent.glob("docs/*.md"))]
 
 
 def rebuilt(page: Path) -> str:
-    others = added_task, blind_tuning, calibration, estimate_cost, plans, settings, time_to_score
-    tables = TABLES | {x.__name__: x for x in others}
+    others = added_task, blind_tuning, calibration, choices, estimate_cost, plans, settings
+    tables: dict[str, Any] = TABLES | {x.__name__: x for x in (*others, time_to_score)}
 
     def table(marked: re.Match) -> str:
         name, *arguments = marked[1].split()

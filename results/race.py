@@ -5,12 +5,11 @@ python -m results.race WORKDIR OTHER_ENV/bin/python > results/race.csv
 The run needs `eval.every`. Start both on the same cores of the same machine.
 """
 
-import json
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -22,26 +21,7 @@ from cds_jax.data.task import resolve
 from cds_jax.domains.simulation import usable_cores
 from cds_jax.evaluation.summary import evaluate_policy, recover_tasks
 from cds_jax.storage.metrics import read_metrics
-
-
-class PeerPolicy(cds.Policy):
-    """Plays the same episodes as `ours`, with the actions of the worker."""
-
-    def __init__(self, ours: cds.Policy, worker: subprocess.Popen) -> None:
-        super().__init__(ours.record, ours.step, ours.state)
-        self._worker = worker
-
-    def ask(self, **request: Any) -> Any:
-        assert self._worker.stdout
-        print(json.dumps(request), file=self._worker.stdin, flush=True)
-        answer = self._worker.stdout.readline()
-        if not answer:
-            sys.exit("d3rlpy's worker has ended. Its own error is printed above.")
-        return json.loads(answer)
-
-    def __call__(self, observation: Any, task: str | None = None) -> np.ndarray:
-        actions = self.ask(observations=observation.tolist(), task=self.task_index(task))
-        return np.array(actions, np.float32)
+from results.peer_policy import PeerPolicy
 
 
 def minutes_until(step: int, policy: cds.Policy, workdir: Path) -> float:

@@ -16,6 +16,7 @@ COLUMNS = {
     "maze": "experiment rule task x y weight",
     "tuning": "experiment seed candidate task score choice minutes commit",
     "estimate-cost": "experiment training estimate commit",
+    "choices": "experiment seed learner steps seconds score commit",
     "added-task": "experiment seed run task score commit",
     "curves": "experiment variant seed step success episodes updates_per_second commit",
     "calibration": "experiment policy task rollouts standard_error estimate low high doubt d3rlpy "

@@ -14,7 +14,7 @@ from tests.processes import ROOT, launch
 
 pytestmark = pytest.mark.filterwarnings("ignore::cds_jax.CdsWarning")
 
-RUN_WHOLE = ["own-data", "no-simulator", "images", "adding-a-rule", "adding-a-learner"]
+RUN_WHOLE = ["own-data", "plant", "no-simulator", "images", "adding-a-rule", "adding-a-learner"]
 
 
 def code_in(page):

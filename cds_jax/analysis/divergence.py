@@ -87,9 +87,9 @@ def _actions_of(policy: Policy, observations: Any, scaling: Scaling) -> Gaussian
     """What `policy` does in states [tasks, rows, size]. Both are in another run's `scaling`."""
     tasks = np.arange(len(observations))[:, None]
     ours, theirs = scaling.of_task(tasks), policy.record.scaling.of_task(tasks)
-    states = theirs.scale_observations(ours.unscale_observations(observations))
-    draws = np.asarray(_draw_actions(policy.learner, policy.state, states))
-    draws = ours.scale_actions(theirs.action_centre + draws * theirs.action_radius)
+    states = ours.unscale_observations(np.asarray(observations))
+    draws = _draw_actions(policy.learner, policy.state, theirs.scale_observations(states))
+    draws = ours.scale_actions(theirs.unscale_actions(np.asarray(draws), states), states)
     log_std = jnp.log(draws.std(axis=0, ddof=1)).clip(*LOG_STD_RANGE)
     return Gaussians(jnp.mean(draws, axis=0), log_std)
 

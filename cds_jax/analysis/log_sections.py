@@ -94,6 +94,25 @@ def estimates_sections(runs: Runs) -> list[Section]:
     return [Section("estimates", "Estimates from the logs", blocks, records)]
 
 
+def movement_sections(runs: Runs) -> list[Section]:
+    records = [
+        {"variant": label, "seed": run.record.config.seed, "task": task, "action": column}
+        | {
+            "measure": "share of steps with a switch"
+            if own["switches"]
+            else "mean change in a step"
+        }
+        | {"policy": own["policy"], "log": own["log"]}
+        for label, group in runs.variants.items()
+        for run in group
+        for task, columns in run.summary.get("movement", {}).items()
+        for column, own in columns.items()
+    ]
+    text = "How much each action moves when the policy is shown the held-out episodes."
+    blocks = [Block(text=text, table=_table(records))] if records else []
+    return [Section("movement", "Movement", blocks, records)] if records else []
+
+
 def curves_section(runs: Runs, scores: Scores | None) -> Section:
     legend = {label: colour(index) for index, label in enumerate(runs.variants)}
 

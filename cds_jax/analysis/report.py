@@ -56,6 +56,7 @@ def report(
         *log_sections.tuning_sections(tuning, read_summary(folder) if tuning else None),
         log_sections.scores_section(runs, scores),
         *log_sections.estimates_sections(runs),
+        *log_sections.movement_sections(runs),
         log_sections.curves_section(runs, scores),
         log_sections.weights_section(runs),
         *data_sections(runs, RunData(tasks, pool) if use_data else None),

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cds_jax.data.alignment import align
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.dataset import ImageDataset
@@ -70,7 +69,7 @@ def _reader(
     if not isinstance(data, ImageDataset):
         return lambda rows: (
             scaling.scale_observations(data.observations[rows]),
-            scaling.scale_actions(data.actions[rows]),
+            scaling.scale_actions(data.actions[rows], data.observations[rows]),
         )
     catalog = dataclasses.replace(Catalog.create(record.names, [data]), scaling=scaling)
     return lambda rows: catalog.frames(*catalog.locate(rows))
@@ -109,7 +108,7 @@ def sharing_weights(
             f"but the run's are {record.sizes[0]} and {record.sizes[1]}."
         )
     if isinstance(data, Dataset):
-        data = align(["the run", data.source], [record.columns, data])[1]
+        data = record.aligned([data.source], [data])[0]
     if weigher.sharing.kind.needs_skills and skill is None:
         raise CdsError("This run shares by skill. Say which skill the data has, with `skill=`.")
     count = min(ROWS_AT_ONCE, PIXELS_AT_ONCE // math.prod(record.image_shape[:2]) + 1)

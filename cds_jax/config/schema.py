@@ -12,7 +12,7 @@ from typing import Any
 from ml_collections import ConfigDict, FieldReference
 
 from cds_jax.config.fields import flatten, update
-from cds_jax.config.settings import AUTO, SEED, Setting, declared, setting
+from cds_jax.config.settings import AUTO, SEED, OpenStr, Setting, declared, setting
 from cds_jax.errors import CdsError, choose
 
 PLUGINS = "cds_jax.plugins"  # The entry points of modules that register learners or rules.
@@ -23,7 +23,11 @@ class Experiment:
     domain: str = setting("", "Where launchers get the tasks: a built-in name, or a Python file.")
     seed: int = setting(0, "The seed of the initial weights, the batches and the episodes.", SEED)
     seeds: tuple[int, ...] = setting((), "Trains these seeds instead, in one program.", SEED)
-    learner: str = setting("iql", "One of iql, cql, brac, rebrac and qtopt, or a registered name.")
+    learner: str = setting(
+        OpenStr("iql"),
+        "One of iql, bc, cql, brac, rebrac and qtopt, or a registered name.",
+        chosen=True,
+    )
 
     @staticmethod
     def check(config: ConfigDict) -> None:
@@ -39,7 +43,9 @@ PARTS = [
     ("sharing", "sharing.rules:Sharing"),
     ("network", "learners.networks:Architecture"),
     ("observation", "data.scaling:ObservationSettings"),
+    ("action", "data.inference:ActionSettings"),
     ("reward", "data.scaling:RewardSettings"),
+    ("flow", "learners.flow:Flow"),
     ("acl", "learners.acl:Acl"),
     ("data", "data.prepared:DataSettings"),
     ("stream", "data.images.stream:StreamSettings"),

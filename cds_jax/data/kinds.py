@@ -37,7 +37,7 @@ def _named(dataset: "Dataset", field: str, name: str) -> list[int]:
     return []
 
 
-def _resolve(
+def resolve_columns(
     dataset: "Dataset", reference: Reference, fields: Sequence[str], argument: str
 ) -> list[tuple[str, int]]:
     found = [(field, i) for field in fields for i in _named(dataset, field, str(reference))]
@@ -65,7 +65,9 @@ def declare(
     """Adds what the caller of `load_dataset` says. The arrays stay as they are."""
     if not (len(discrete) or angles):
         return dataset
-    named = {i for name in discrete for _, i in _resolve(dataset, name, ["actions"], "discrete")}
+    named = {
+        i for name in discrete for _, i in resolve_columns(dataset, name, ["actions"], "discrete")
+    }
     periods = {field: dict(getattr(dataset, name)) for field, name in _ANGLES.items()}
     for reference, period in angles.items():
         if not (isinstance(period, numbers.Real) and 0 < period < math.inf):
@@ -73,7 +75,7 @@ def declare(
                 f"angles gives {reference!r} a period of {period!r}. Give a full turn in the "
                 "column's units, such as 360 or 6.283185."
             )
-        for field, index in _resolve(dataset, reference, list(_ANGLES), "angles"):
+        for field, index in resolve_columns(dataset, reference, list(_ANGLES), "angles"):
             periods[field][index] = float(period)
     choices = {*named, *dataset.discrete_actions}
     if both := periods["actions"].keys() & choices:

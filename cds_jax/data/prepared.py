@@ -61,7 +61,7 @@ class Prepared(NamedTuple):
 
         def scale(part: Any) -> Any:
             if isinstance(part, Table):
-                scaling.scale_in_place(part)
+                return scaling.scale_in_place(part)
             return dataclasses.replace(part, scaling=scaling) if isinstance(part, Catalog) else part
 
         return self._replace(training=scale(self.training), held_out=scale(self.held_out))

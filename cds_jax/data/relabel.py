@@ -15,7 +15,10 @@ from cds_jax.errors import CdsError, CdsWarning
 
 def _logged_rewards(task: Task, own: Dataset) -> np.ndarray:
     if own.rewards is None:
-        raise CdsError(f"Task {task.name!r} needs a reward function: its data has no rewards.")
+        raise CdsError(
+            f"Task {task.name!r} needs a reward function: its data has no rewards. Only the "
+            "learner bc does without, under a sharing rule that compares no values."
+        )
     if not (fits := np.abs(own.rewards) <= np.finfo(np.float32).max).all():
         row = fits.argmin(keepdims=True)
         raise CdsError(

@@ -11,6 +11,7 @@ from jax import Array
 from cds_jax.config.settings import FRACTION, POSITIVE, Bounds, setting
 from cds_jax.data.dataset import Sizes
 from cds_jax.data.groups import for_each_task, task_groups
+from cds_jax.data.spaces import Spaces
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +41,13 @@ class NextActions(NamedTuple):
     known: Any
 
 
+class Chunks(NamedTuple):
+    """The actions [..., steps, size] from a row on. `known` is 0 past the end of its episode."""
+
+    actions: Any
+    known: Any
+
+
 class Batch(NamedTuple):
     """Arrays of [tasks, rows, ...], labelled for the task in whose line they stand."""
 
@@ -51,6 +59,7 @@ class Batch(NamedTuple):
     sources: Any  # The task that logged each row; one past the last task for the pool.
     onward: Onward | None = None
     next_actions: NextActions | None = None
+    chunks: Chunks | None = None  # As long as a backup.
 
     def target(self, next_values: Array) -> Array:
         """The Bellman target. An ending in doubt is worth the lower of ending and going on."""
@@ -92,6 +101,9 @@ class Table(NamedTuple):
     bounds: Any  # [tasks + 1]. Task i owns the rows from bounds[i] up to bounds[i + 1].
     # [rows, tasks], if there are any: the terminals that may end only the task that logged them.
     doubtful: Any = None
+    # [rows, size], if actions are relative to the observation: how far a step moves their zero.
+    drifts: Any = None
+    spaces: Spaces | None = None
 
     @property
     def sizes(self) -> Sizes:
@@ -141,7 +153,19 @@ class Table(NamedTuple):
                 self.actions[jnp.minimum(shown + 1, len(self.actions) - 1)],
                 1.0 - self.episode_ends[shown],
             ),
+            self.chunks(rows, steps),
         )
+
+    def chunks(self, rows: Array, steps: int) -> Chunks:
+        """Relative actions are all measured from the first observation, which a planner knows."""
+        ahead = jnp.minimum(rows[..., None] + jnp.arange(steps), len(self.actions) - 1)
+        ends = self.episode_ends[ahead]
+        known = jnp.cumsum(ends, axis=-1) == ends
+        ahead = rows[..., None] + jnp.cumsum(known, axis=-1) - 1
+        actions = self.actions[ahead]
+        if self.drifts is not None:
+            actions += jnp.cumsum(self.drifts[ahead], axis=-2) - self.drifts[ahead]
+        return Chunks(actions, known.astype(actions.dtype))
 
     def sources(self, rows: Array) -> Array:
         """The task that logged each of these rows; one past the last task for the pool."""

@@ -171,7 +171,8 @@ def tabulate(
     training, held_out = (order[mask[order]] for mask in (usable & ~held, usable & held))
     tables = [take_rows(table, rows, successors) for rows in (training, held_out) if len(rows)]
 
-    warn_of_flat_rewards([task.name for task in tasks], tables[0])
+    if config.learner != "bc":
+        warn_of_flat_rewards([task.name for task in tasks], tables[0])
     if not apart:
         _warn_of_other_units(owners, tables[0])
     kept_back = tables[1] if len(tables) > 1 else None

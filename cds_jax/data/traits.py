@@ -8,17 +8,32 @@ import numpy as np
 from cds_jax.data.sampler import Table
 
 REGRESSION_ROWS, MOST_FEATURES, ROWS_PER_FEATURE = 20_000, 512, 20
+LAGGED_ROWS, LAGGED_FEATURES, FEWEST_ROWS, MOST_TASKS = 10_000, 128, 1_000, 3
+
+
+def random_features(inputs: np.ndarray, most: int = MOST_FEATURES) -> np.ndarray:
+    """A constant, the standardised inputs, and random ReLU features of them."""
+    inputs = (inputs - inputs.mean(axis=0)) / (inputs.std(axis=0) + 1e-8)
+    random, (rows, size) = np.random.default_rng(0), inputs.shape
+    count = min(most, rows // ROWS_PER_FEATURE)
+    hidden = inputs @ random.normal(0, size**-0.5, (size, count)) + random.normal(0, 0.5, count)
+    return np.hstack([np.ones((rows, 1)), inputs, np.maximum(hidden, 0)])
+
+
+def residuals(x: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Of a ridge regression."""
+    kernel = np.linalg.solve(x.T @ x + 1e-4 * len(x) * np.eye(x.shape[1]), x.T @ targets)
+    return targets - x @ kernel
+
+
+def unexplained(x: np.ndarray, targets: np.ndarray) -> float:
+    """The mean square of the residuals, corrected for the number of features."""
+    freedom = (len(x) - x.shape[1]) * max(targets.shape[1], 1)
+    return float(np.sum(residuals(x, targets) ** 2) / freedom)
 
 
 def residual_variance(inputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Of each column of `targets`, after a ridge regression on random ReLU features."""
-    inputs = (inputs - inputs.mean(axis=0)) / (inputs.std(axis=0) + 1e-8)
-    random, (rows, size) = np.random.default_rng(0), inputs.shape
-    count = min(MOST_FEATURES, rows // ROWS_PER_FEATURE)
-    hidden = inputs @ random.normal(0, size**-0.5, (size, count)) + random.normal(0, 0.5, count)
-    x = np.hstack([np.ones((rows, 1)), inputs, np.maximum(hidden, 0)])
-    kernel = np.linalg.solve(x.T @ x + 1e-4 * rows * np.eye(x.shape[1]), x.T @ targets)
-    return (targets - x @ kernel).var(axis=0)
+    return residuals(random_features(inputs), targets).var(axis=0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,6 +95,40 @@ class Traits:
         """Each observation column's root mean square change in a step, in standard deviations."""
         states, _, changes = self._sample
         return np.sqrt(np.mean(changes**2, axis=0)) / (states.std(axis=0) + 1e-8)
+
+    @property
+    def has_choices(self) -> bool:
+        """Whether an action holds a choice, or an angle that goes all the way round."""
+        spaces = self.table.spaces
+        return bool(spaces and (spaces.choices or spaces.action_angles))
+
+    def prediction_errors(self, lag: int) -> tuple[float, ...]:
+        """How well an action follows from what is known `lag` steps earlier, and from what is not.
+
+        Returns:
+            The share of an action column's variance that is left by its own observation, by the
+            earlier observation and the actions since, and by all of these. Nothing if few
+            episodes are so long.
+        """
+        table, errors = self.table, []
+        episodes = np.cumsum(table.episode_ends) - table.episode_ends
+        starts = np.flatnonzero(episodes[:-lag] == episodes[lag:])
+        owned = np.split(starts, np.searchsorted(starts, table.bounds[1:]))[:-1]
+        for rows in sorted(owned, key=len)[-MOST_TASKS:]:
+            if len(rows) < FEWEST_ROWS or len(starts) < len(episodes) / 2:
+                continue
+            rows = rows[:: 1 + len(rows) // LAGGED_ROWS]
+            actions = np.asarray(table.actions[rows[:, None] + np.arange(lag + 1)], float)
+            actions = actions[..., actions[:, -1].std(axis=0) > 0]
+            actions = (actions - actions[:, -1].mean(axis=0)) / actions[:, -1].std(axis=0)
+            then, now = (
+                random_features(np.asarray(table.observations[x], float), LAGGED_FEATURES)
+                for x in (rows, rows + lag)
+            )
+            blind = np.hstack([then, actions[:, :-1].reshape(len(rows), -1)])
+            inputs = now, blind, np.hstack([blind, now])
+            errors.append([unexplained(x, actions[:, -1]) for x in inputs])
+        return tuple(np.mean(errors, axis=0)) if errors else ()
 
     def largest_value(self, discount: float) -> float:
         """No sum of discounted rewards exceeds it, for any task."""

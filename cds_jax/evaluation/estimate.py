@@ -8,7 +8,6 @@ from typing import Any, cast
 import numpy as np
 
 from cds_jax.config import default_config, settled, update
-from cds_jax.data.alignment import align
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.prepared import check_names, load_sources, owners_of
 from cds_jax.data.sampler import Table
@@ -56,12 +55,13 @@ def _load(policy: Controller, tasks: Sequence[Task], pool: Source | None) -> tup
     states = [dataset for dataset in datasets if isinstance(dataset, Dataset)]
     if len(states) < len(datasets):
         raise CdsError(NO_IMAGES)
-    settings = {"data.held_out": 0.0, "observation.normalize": False, "reward.normalize": False}
+    settings = dict.fromkeys(
+        ["observation.normalize", "observation.clip", "reward.normalize"], False
+    )
     if isinstance(policy, Policy):
-        owners = ["the policy", *owners_of(tasks, states)]
-        states = align(owners, [policy.record.columns, *states])[1:]
+        states = policy.record.aligned(owners_of(tasks, states), states)
         settings["data.drop_glitches"] = policy.record.config.data.drop_glitches
-    config = update(default_config(), settings)
+    config = update(default_config(), {"data.held_out": 0.0, **settings})
     table = cast(Table, tabulate(tasks, states, config).training)
     scaling = fit_scaling(Statistics.of(table), config)
     scaling.scale_in_place(table)

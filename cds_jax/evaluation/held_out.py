@@ -59,12 +59,12 @@ def held_out_measures(policy: Policy, data: Table | Catalog) -> dict[str, dict[s
     )
     measured = [_squares_and_values(policy.learner, policy.state, batch) for batch in batches]
     errors, values, distances = np.concatenate(jax.device_get(measured), axis=-1)
-    return {
-        name: {
-            "bellman_error": float(np.sqrt(errors[i, :size].mean())),
-            "conservative_value": float(values[i, :size].mean()),
-            "action_distance": float(np.sqrt(distances[i, :size].mean())),
+    measures = {}
+    for i in np.flatnonzero(sizes):
+        critic = {
+            "bellman_error": float(np.sqrt(errors[i, : sizes[i]].mean())),
+            "conservative_value": float(values[i, : sizes[i]].mean()),
         }
-        for i, (name, size) in enumerate(zip(policy.tasks, sizes, strict=True))
-        if size
-    }
+        distance = {"action_distance": float(np.sqrt(distances[i, : sizes[i]].mean()))}
+        measures[policy.tasks[i]] = (critic if policy.learner.has_critic else {}) | distance
+    return measures

@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from jax import Array
 from cds_jax.config import update
 from cds_jax.data.images.catalog import View
 from cds_jax.data.layout import flatten_observation
-from cds_jax.errors import CdsError, unknown
+from cds_jax.errors import CdsError, CdsWarning, listing, unknown
 from cds_jax.evaluation.record import RunRecord
 from cds_jax.learners import make_learner
 from cds_jax.learners.base import Learner, State
@@ -22,14 +23,20 @@ from cds_jax.storage.paths import PathLike, as_path
 from cds_jax.storage.trees import fill
 from cds_jax.storage.tuning import Tuning
 
+FAR_OUTSIDE = 2.0  # How far beyond its logged range a column draws a warning, in such ranges.
+
 
 @functools.partial(jax.jit, static_argnums=0)
-def _act(learner: Learner, state: State, observations: Any, task: Array) -> Array:
-    return learner.act(state, jax.tree.map(lambda x: x[None], observations), tasks=task[None])[0]
+def plan_for_task(
+    learner: Learner, state: State, observations: Any, noise: Array | None, task: Array
+) -> Array:
+    """Scaled actions [rows, steps, size] from scaled observations [rows, ...]."""
+    observations, noise = jax.tree.map(lambda x: x[None], (observations, noise))
+    return learner.plan(state, observations, noise, task[None])[0]
 
 
 class Policy:
-    """Call it with an observation and a task's name.
+    """Call it with an observation and a task's name, or run an episode through `controller`.
 
     Attributes:
         record: The run's config, tasks and scaling.
@@ -44,6 +51,7 @@ class Policy:
         self.learner = learner_of(record)
         self.state = jax.device_put(state)
         self.is_best = False
+        self._unwarned = ~np.isin(np.arange(record.sizes[0]), record.config.observation.ignore)
 
     @classmethod
     def restore(cls, record: RunRecord, step: int, saved: Mapping[str, np.ndarray]) -> "Policy":
@@ -96,8 +104,44 @@ class Policy:
             return View(*map(np.stack, zip(*map(self._view, observations), strict=True)))
         return np.array([self.flatten(observation).ravel() for observation in observations])
 
-    def __call__(self, observation: Any, task: str | None = None) -> np.ndarray:
-        """The action for one observation, or for each of a batch. `task` may go if there is one."""
+    def _warn_of_range(self, rows: np.ndarray, task: int) -> None:
+        """Each column is named once."""
+        scaling = self.record.scaling.of_task(task)
+        excess = np.abs(scaling.beyond_range(rows, FAR_OUTSIDE))
+        far = np.flatnonzero(self._unwarned & (excess > 1e-5 * np.abs(rows)).any(axis=0))
+        if (
+            len(far)
+            and scaling.observation_low is not None
+            and scaling.observation_high is not None
+        ):
+            self._unwarned[far] = False
+            found = [
+                f"{self.record.columns.column_name('observations', i)} is "
+                f"{rows[np.nanargmax(excess[:, i]), i]:g}, and was logged from "
+                f"{scaling.observation_low[i]:g} to {scaling.observation_high[i]:g}"
+                for i in far.tolist()
+            ]
+            warnings.warn(
+                f"The policy is far from its logs: {listing(found, 8)}. It acts as it would at "
+                "the edge of that range. Check the units and the order of the columns.",
+                CdsWarning,
+                stacklevel=4,
+            )
+
+    def plan(
+        self, observation: Any, task: str | None = None, noise: Any = None, warn: bool = True
+    ) -> np.ndarray:
+        """The chunk of actions that starts from an observation, [steps, ...], or one for each.
+
+        Args:
+            observation: One, or a batch.
+            task: It may go if there is only one.
+            noise: Standard normal numbers, `learner.noise_size` for each observation. Without
+                them the chunk is the policy's best guess.
+            warn: Whether to say so if a column is far outside its logged range.
+        """
+        if (member := self.member(task)) is not self:
+            return member.plan(observation, task, noise, warn)
         (size, _, image_shape), index = self.record.sizes, self.task_index(task)
         scaling = self.record.scaling.of_task(index)
         images, vectors = (
@@ -109,20 +153,83 @@ class Policy:
             )
         if not np.isfinite(vectors[..., scaling.observation_gain > 0]).all():
             raise CdsError("The observation holds NaN or infinity, so no action follows from it.")
-        vectors = np.where(scaling.observation_gain > 0, vectors, 0)
-        rows: Any = scaling.scale_observations(vectors.reshape(math.prod(vectors.shape[:-1]), size))
+        batch = vectors.shape[:-1]
+        vectors = vectors.reshape(math.prod(batch), size)
+        vectors = np.where(np.isfinite(vectors), vectors, scaling.observation_mean)
+        if warn:
+            self._warn_of_range(vectors, index)
+        rows: Any = scaling.scale_observations(vectors)
         if images is not None:
             rows = View(images.reshape(-1, *image_shape), rows)
-        actions = _act(self.learner, self.state, rows, np.int32(index))
-        actions = scaling.unscale_actions(np.asarray(actions))
-        return actions.reshape(*vectors.shape[:-1], actions.shape[-1])
+        if noise is not None:
+            noise = np.asarray(noise, np.float32).reshape(len(vectors), self.learner.noise_size)
+        chunks = np.asarray(plan_for_task(self.learner, self.state, rows, noise, np.int32(index)))
+        chunks = scaling.unscale_actions(chunks, vectors[:, None]).astype(self.record.action_type)
+        return chunks.reshape(*batch, chunks.shape[1], *self.record.action_shape)
+
+    def __call__(self, observation: Any, task: str | None = None) -> np.ndarray:
+        """The action for one observation, or for each of a batch. `task` may go if there is one.
+
+        It keeps no state, and gives the same answer each time.
+        """
+        return self.plan(observation, task).take(0, axis=self.record.step_axis)
+
+    def member(self, task: str | None) -> "Policy":
+        """The policy that answers for a task."""
+        self.task_index(task)
+        return self
+
+    def controller(self, task: str | None = None, seed: int | Sequence[int] = 0) -> "Controller":
+        """A function from each observation of one episode to its action.
+
+        It draws a chunk of actions, and gives them in turn before it draws the next. For episodes
+        that run side by side, call it with a batch, and give a seed for each or one for all.
+        """
+        return Controller(self.member(task), task, seed)
+
+    def by_name(self, action: Any) -> dict[str, Any]:
+        """One action as a dict by column, with text wherever the log had text."""
+        columns = self.record.columns
+        return {
+            columns.column_name("actions", i): (
+                columns.action_labels[i][int(value)]
+                if i in columns.action_labels
+                else (int if i in columns.integer_actions else float)(value)
+            )
+            for i, value in enumerate(np.reshape(action, self.record.sizes[1]))
+        }
 
     def warm_up(self) -> None:
         """Compiles the action for one observation, so that the first call is as quick as any."""
         size, _, image_shape = self.record.sizes
         rows: Any = np.zeros((1, size), np.float32)
         rows = View(np.zeros((1, *image_shape), np.uint8), rows) if image_shape else rows
-        _act(self.learner, self.state, rows, np.int32(0)).block_until_ready()
+        noise = np.zeros((1, self.learner.noise_size), np.float32)
+        for given in [None, noise][: 1 + bool(noise.size)]:
+            plan_for_task(self.learner, self.state, rows, given, np.int32(0)).block_until_ready()
+
+
+class Controller:
+    """Made by `Policy.controller`."""
+
+    def __init__(self, policy: Policy, task: str | None, seed: int | Sequence[int]) -> None:
+        self._policy, self._task = policy, task
+        self._generators = [np.random.default_rng(own) for own in np.atleast_1d(seed)]
+        self._waiting: list[np.ndarray] = []
+
+    def _noise(self, observation: Any) -> np.ndarray | None:
+        if not (size := self._policy.learner.noise_size):
+            return None
+        rows, seeds = math.prod(self._policy.flatten(observation).shape[:-1]), len(self._generators)
+        if seeds not in (1, rows):
+            raise CdsError(f"The controller has {seeds} seeds, but got {rows} observations.")
+        return np.concatenate([x.standard_normal((rows // seeds, size)) for x in self._generators])
+
+    def __call__(self, observation: Any) -> np.ndarray:
+        if not self._waiting:
+            chunk = self._policy.plan(observation, self._task, self._noise(observation))
+            self._waiting = list(np.moveaxis(chunk, self._policy.record.step_axis, 0))
+        return self._waiting.pop(0)
 
 
 class TunedPolicy(Policy):
@@ -133,8 +240,8 @@ class TunedPolicy(Policy):
         super().__init__(first.record, first.step, first.state)
         self.members, self.is_best = members, True
 
-    def __call__(self, observation: Any, task: str | None = None) -> np.ndarray:
-        return self.members[self.tasks[self.task_index(task)]](observation, task)
+    def member(self, task: str | None) -> Policy:
+        return self.members[self.tasks[self.task_index(task)]]
 
     def warm_up(self) -> None:
         for member in set(self.members.values()):
@@ -146,9 +253,9 @@ def learner_of(record: RunRecord) -> Learner:
     (observation_size, action_size, image_shape), config = record.sizes, record.config
     if not image_shape:
         config = update(copy.deepcopy(config), {"network.dtype": "float32"})
-    return make_learner(
-        config, len(record.tasks), observation_size, action_size, image_shape=image_shape
-    )
+    sizes, coding = (len(record.tasks), observation_size, action_size), record.scaling.coding
+    spaces = coding.spaces if coding else None
+    return make_learner(config, *sizes, image_shape=image_shape, spaces=spaces)
 
 
 def restore_policy(workdir: PathLike, step: int | str | None = None) -> Policy:

@@ -13,6 +13,7 @@ from cds_jax import __version__
 from cds_jax.config import default_config, flatten, settled, update
 from cds_jax.config.schema import left_open
 from cds_jax.config.settings import OPEN
+from cds_jax.data.alignment import align
 from cds_jax.data.dataset import Dataset, Layout, Sizes
 from cds_jax.data.provenance import Provenance
 from cds_jax.data.scaling import Scaling
@@ -40,6 +41,7 @@ class TaskRecord:
     source: str
     env_id: str | None
     has_functions: bool
+    has_rewards: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +62,9 @@ class RunRecord:
     id: str = ""  # Stays when the run resumes or moves.
     # By task, and for any pool. Empty in the record of a release that did not keep it.
     data: dict[str, Provenance] = dataclasses.field(default_factory=dict)
+    headers: dict[str, tuple[str, ...]] = dataclasses.field(
+        default_factory=dict
+    )  # As in `Dataset`.
 
     @property
     def names(self) -> list[str]:
@@ -71,15 +76,48 @@ class RunRecord:
         return len(scaling.observation_mean), len(scaling.action_low), self.image_shape
 
     @property
+    def action_type(self) -> type:
+        """A policy gives integers if the log has nothing else."""
+        coding = self.scaling.coding
+        return np.int64 if coding and coding.vector("is_integer").all() else np.float32
+
+    @property
+    def action_shape(self) -> tuple[int, ...]:
+        """A lone integer is no vector, as in Gymnasium's `Discrete`."""
+        size = self.sizes[1]
+        return () if size == 1 and self.action_type is np.int64 else (size,)
+
+    @property
+    def step_axis(self) -> int:
+        """The axis along which the actions of a chunk follow each other."""
+        return -1 - len(self.action_shape)
+
+    @property
     def columns(self) -> Dataset:
         """A dataset with the run's columns and no rows, to align others with."""
         observations, actions = (np.empty((0, size), np.float32) for size in self.sizes[:2])
-        flags = np.empty(0, bool)
+        flags, coding = np.empty(0, bool), self.scaling.coding
+        coded = dict(enumerate(coding.columns if coding else ()))
         return Dataset(
             *(observations, actions, None, observations, flags, flags, self.observation_layout),
             observation_names=self.observation_names,
             action_names=self.action_names,
+            integer_actions=tuple(i for i, column in coded.items() if column.is_integer),
+            action_labels={i: column.labels for i, column in coded.items() if column.labels},
+            headers=self.headers,
         )
+
+    def aligned(self, owners: Sequence[str], datasets: Sequence[Dataset]) -> list[Dataset]:
+        """The datasets with the run's order of columns, and its numbers for labels."""
+        known = self.columns
+        joined, *datasets = align(["the run", *owners], [known, *datasets])
+        for i, labels in joined.action_labels.items():
+            if new := sorted({*labels} - {*known.action_labels.get(i, ())}):
+                raise CdsError(
+                    f"{known.column_name('actions', i)} was never {new[0]!r} in the data of the "
+                    "run, so its networks do not know that choice. Train a new run."
+                )
+        return list(datasets)
 
     def write(self, workdir: AnyPath) -> None:
         versions = {name: importlib.metadata.version(name) for name in PACKAGES}
@@ -121,6 +159,7 @@ class RunRecord:
                 content["started_from"],
                 str(content["id"]),
                 {name: Provenance.from_json(own) for name, own in content["data"].items()},
+                {field: tuple(names) for field, names in content["headers"].items()},
             )
 
     def complete(self, config: ConfigDict, but: Sequence[str] = ()) -> ConfigDict:

@@ -5,7 +5,6 @@ import dataclasses
 import gc
 import zlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import cast
 
 import gymnasium
 import numpy as np
@@ -16,6 +15,7 @@ from cds_jax.data.layout import flatten_observation
 from cds_jax.data.task import LARGEST_REWARD, Task
 from cds_jax.domains.simulation import Workers
 from cds_jax.errors import CdsError
+from cds_jax.evaluation.action_space import FlatSpace, as_action, flat_space
 from cds_jax.evaluation.policy import Policy
 
 ENVIRONMENTS_AT_ONCE = 25
@@ -47,13 +47,13 @@ class Episode:
     terminated: bool = False  # Otherwise a time limit ended it.
 
 
-def check_env(
-    name: str, env: gymnasium.Env, logged_sizes: Sizes, layout: Layout
-) -> gymnasium.spaces.Box:
+def check_env(name: str, env: gymnasium.Env, logged_sizes: Sizes, layout: Layout) -> FlatSpace:
     """Refuses an environment that does not fit the data, and returns its action space."""
     where = f"The environment of task {name!r}"
-    if not isinstance(env.action_space, gymnasium.spaces.Box):
-        raise CdsError(f"{where} has the actions {env.action_space}; only a Box is supported.")
+    try:
+        space = flat_space(env.action_space)
+    except CdsError as error:
+        raise CdsError(f"{where} cannot be used. {error}") from error
     observation = env.observation_space.sample()
     observation_size, action_size, image_shape = logged_sizes
     if image_shape:
@@ -71,12 +71,12 @@ def check_env(
             raise CdsError(f"{where} gives observations unlike the data's. {error}") from error
     sizes = {
         "observations": (np.size(observation), observation_size),
-        "actions": (env.action_space.low.size, action_size),
+        "actions": (len(space.low), action_size),
     }
     for field, (found, logged) in sizes.items():
         if found != logged:
             raise CdsError(f"{where} has {field} {found} wide, but the data's are {logged} wide.")
-    return env.action_space
+    return space
 
 
 def episode_seeds(seed: int, task: str, episodes: int, fresh: bool = False) -> list[int]:
@@ -99,13 +99,13 @@ def _play(
     """One episode for each seed, side by side."""
     latest = [env.reset(seed=seed)[0] for env, seed in zip(envs, seeds, strict=False)]
     episodes, running = [Episode() for _ in seeds], list(range(len(seeds)))
-    space = cast(gymnasium.spaces.Box, envs[0].action_space)
+    space, act = envs[0].action_space, policy.controller(task.name, seeds)
+    low, high, _ = flat_space(space)
     while running:
         observations = policy.batch(latest)
-        actions = policy(observations, task.name)
         # The policy knows the bounds only of the environment that it was trained beside.
-        np.clip(actions, space.low.ravel(), space.high.ravel(), out=actions)
-        moves = [(envs[i], actions[i].reshape(space.shape)) for i in running]
+        actions = act(observations).astype(np.float32).reshape(len(seeds), -1).clip(low, high)
+        moves = [(envs[i], as_action(space, actions[i])) for i in running]
         results = workers.each(lambda move: move[0].step(move[1]), moves)
         outcomes, rewards, terminals, timeouts, infos = zip(*results, strict=True)
         gains, ended = np.ravel(rewards), np.ravel(terminals).astype(bool)

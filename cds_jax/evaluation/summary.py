@@ -11,6 +11,7 @@ from cds_jax.data.task import Task
 from cds_jax.domains import load_domain
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.held_out import CAVEAT, held_out_measures
+from cds_jax.evaluation.movement import describe_movement, movement
 from cds_jax.evaluation.policy import Policy, restore_policy
 from cds_jax.evaluation.rollouts import Episode, Watcher, episode_seeds, roll_out
 from cds_jax.storage.paths import PathLike
@@ -62,6 +63,8 @@ def summarize(
     mean = {column: _mean([row.get(column) for row in scores.values()]) for column in columns}
     del mean["episodes"]
     summary = {"step": policy.step, "tasks": scores, "mean": mean, "return_errors": errors}
+    if isinstance(held_out, Table) and (moved := movement(policy, held_out)):
+        summary["movement"] = moved
     return summary | ({"note": CAVEAT} if measures else {})
 
 
@@ -84,7 +87,8 @@ def format_summary(summary: Summary) -> str:
     rows = [[f"step {summary['step']:,}", *columns]]
     for name, scores in [*summary["tasks"].items(), ("mean", summary["mean"])]:
         rows.append([name, *(cell(column, scores.get(column)) for column in columns)])
-    return format_table(rows) + (f"\n{summary['note']}" if "note" in summary else "")
+    notes = [summary["note"]] if "note" in summary else []
+    return "\n".join([format_table(rows), *notes, *describe_movement(summary.get("movement", {}))])
 
 
 def recover_tasks(policy: Policy) -> list[Task]:

@@ -6,11 +6,14 @@ from jax.sharding import Mesh
 from ml_collections import ConfigDict
 
 from cds_jax.config.settings import declared, read
-from cds_jax.errors import CdsError, choose
+from cds_jax.data.spaces import Spaces
+from cds_jax.errors import CdsError, choose, listing
 from cds_jax.learners.acl import Acl
 from cds_jax.learners.base import Learner
+from cds_jax.learners.bc import Bc
 from cds_jax.learners.brac import Brac
 from cds_jax.learners.cql import Cql
+from cds_jax.learners.discrete_cql import DiscreteCql, MixedCql
 from cds_jax.learners.encoded import Encoded, Standardised
 from cds_jax.learners.iql import Iql
 from cds_jax.learners.networks import Architecture
@@ -20,6 +23,7 @@ from cds_jax.learners.rebrac import Rebrac
 LEARNERS: dict[str, type[Learner]] = {
     "cql": Cql,
     "iql": Iql,
+    "bc": Bc,
     "brac": Brac,
     "rebrac": Rebrac,
     "qtopt": QtOpt,
@@ -34,14 +38,16 @@ def make_learner(
     on_one_cpu: bool = False,
     image_shape: tuple[int, ...] = (),
     mesh: Mesh | None = None,
+    spaces: Spaces | None = None,
 ) -> Learner:
     """The learner that `config.learner` names, with the settings of its section."""
     sizes = {"tasks": tasks, "observation_size": observation_size, "action_size": action_size}
-    shape = read(Architecture, config.network, **sizes, image_shape=image_shape, mesh=mesh)
+    data = {"image_shape": image_shape, "spaces": spaces or Spaces()}
+    shape = read(Architecture, config.network, **sizes, **data, mesh=mesh)
     if shape.dtype == "auto":  # `train` chooses it. Other callers get the plain one.
         shape = dataclasses.replace(shape, dtype="float32")
     common = {name: config[name] for name in declared(Learner)} | {"on_one_cpu": on_one_cpu}
-    kind, section = choose(LEARNERS, config.learner, "learner"), config.get(config.learner, {})
+    kind = choose(LEARNERS, config.learner, "learner")
     if kind.takes_images != bool(image_shape):
         fitting = [name for name, k in LEARNERS.items() if k.takes_images == bool(image_shape)]
         raise CdsError(
@@ -54,10 +60,22 @@ def make_learner(
             "acl.enabled, observation.per_task, network.separate and network.fourier_inputs "
             "are not for images."
         )
-    learner = read(kind, {}, architecture=shape, **common | dict(section))
+    if kind is Cql and shape.spaces.choices:
+        kind = DiscreteCql if len(shape.spaces.choices) == action_size else MixedCql
+    if shape.spaces.choices and not kind.create(config, architecture=shape, **common).takes_choices:
+        if names := shape.spaces.unordered:
+            raise CdsError(
+                f"The actions hold choices ({listing(names)}), and {config.learner} with these "
+                "settings learns only amounts. Use the default learner, bc or cql."
+            )
+        shape = dataclasses.replace(shape, spaces=dataclasses.replace(shape.spaces, choices=()))
     acl = read(Acl, config.acl, architecture=shape)
     if not acl.enabled:
+        learner = kind.create(config, architecture=shape, **common)
         return Standardised(architecture=shape, **common, inner=learner) if per_task else learner
-    encoded = dataclasses.replace(shape, observation_size=acl.outputs, fourier_inputs=())
-    inner = dataclasses.replace(learner, architecture=encoded)
+    plain = dataclasses.replace(shape.spaces, observation_angles=())
+    encoded = dataclasses.replace(
+        shape, observation_size=acl.outputs, fourier_inputs=(), spaces=plain
+    )
+    inner = kind.create(config, architecture=encoded, **common)
     return Encoded(architecture=shape, **common, acl=acl, inner=inner)

@@ -18,8 +18,13 @@ class ActorCritic(Learner):
     critic_rate: float
 
     @property
+    def actor_columns(self) -> list[int]:
+        """The columns of an action that the actor gives."""
+        return list(range(self.architecture.action_size))
+
+    @property
     def actor(self) -> TaskNetwork:
-        return TaskNetwork(self.architecture, 2 * self.architecture.action_size)
+        return TaskNetwork(self.architecture, 2 * len(self.actor_columns))
 
     def policy(
         self, params: Params, observations: Array, tasks: Array | None = None

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from ml_collections import ConfigDict
 
-from cds_jax.config.settings import FRACTION, NON_NEGATIVE, POSITIVE, Bounds, setting
+from cds_jax.config.settings import FRACTION, NON_NEGATIVE, POSITIVE, Bounds, read, setting
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.learners.networks import Architecture, Critics, Params
 from cds_jax.learners.trainable import Adam
@@ -64,6 +65,25 @@ class Learner(abc.ABC):
     )
     actor_decay: float = setting(0.0, "The actor's weight decay, as in AdamW.", NON_NEGATIVE)
 
+    @classmethod
+    def create(cls, config: ConfigDict, **fields: Any) -> "Learner":
+        """With the settings of its section. `fields` are those that all learners have."""
+        return read(cls, {}, **fields | dict(config.get(config.learner, {})))
+
+    @property
+    def has_critic(self) -> bool:
+        return True
+
+    @property
+    def takes_choices(self) -> bool:
+        """Whether it can act on `architecture.spaces.choices`. Otherwise it is given none."""
+        return False
+
+    @property
+    def noise_size(self) -> int:
+        """How many standard normal numbers a plan is drawn from."""
+        return 0
+
     @abc.abstractmethod
     def init(self, key: Array) -> State:
         """Everything that `update` changes, as a tree of arrays."""
@@ -87,6 +107,15 @@ class Learner(abc.ABC):
         tasks: Array | None = None,
     ) -> Array:
         """The policy's best guess, or with a key a sample. `tasks` is as in `TaskNetwork`."""
+
+    def plan(
+        self, state: State, observations: Any, noise: Array | None, tasks: Array | None = None
+    ) -> Array:
+        """The actions [tasks, rows, steps, size] that a controller takes before it plans again.
+
+        `noise` is [tasks, rows, noise_size], or None for the best guess.
+        """
+        return self.act(state, observations, tasks=tasks)[:, :, None]
 
     def begin_update(self, state: State, batch: Batch, key: Array) -> tuple[Array, Finish]:
         """The batch's conservative Q, and `update` with only the weights left to give.

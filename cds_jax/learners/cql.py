@@ -13,6 +13,7 @@ from ml_collections import ConfigDict
 
 from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, setting
 from cds_jax.data.sampler import Batch
+from cds_jax.data.spaces import columns_of
 from cds_jax.errors import CdsError
 from cds_jax.learners.actor_critic import ActorCritic
 from cds_jax.learners.base import Finish, Metrics, TwoStageLearner, bellman_loss, weighted_mean
@@ -181,6 +182,16 @@ class Cql(ActorCritic, TwoStageLearner):
         if config.batch_size % (config.cql.penalty_stride or 1):
             raise CdsError(f"cql.penalty_stride must divide batch_size, {config.batch_size}.")
 
+    @property
+    def actor_critics(self) -> Critics:
+        """Q as a function of the actor's columns."""
+        return self.critics
+
+    @property
+    def penalised_critics(self) -> Critics:
+        """The same, as the penalty's logsumexp sees it."""
+        return self.critics
+
     def penalised_rows(self, rows: int, key: Array) -> Pick:
         """Picks every n-th row of [tasks, rows, ...], from a random start."""
         stride = stride_for(self.penalty_stride, self.gradient_samples, self.proposals)
@@ -214,7 +225,7 @@ class Cql(ActorCritic, TwoStageLearner):
         policies = [self.policy(actor, x) for x in (batch.observations, batch.next_observations)]
         now, later = jax.tree.map(pick, policies)
         parts = zip(
-            sample_uniform(keys[2], (*now.mean.shape[:2], count, self.architecture.action_size)),
+            sample_uniform(keys[2], (*now.mean.shape[:2], count, len(self.actor_columns))),
             now.sample_many(keys[0], count),
             later.sample_many(keys[1], count),
             strict=True,
@@ -224,13 +235,15 @@ class Cql(ActorCritic, TwoStageLearner):
 
     def target(self, state: CqlState, batch: Batch, following: Samples) -> Array:
         """The Bellman target under the best of the `following` actions."""
-        values = self.critics.of_proposals(
+        values = self.actor_critics.of_proposals(
             state.target_critics, batch.next_observations, following.actions
         ).min(axis=0)
         if self.backup_entropy:
             entropy_weight = jnp.exp(state.log_entropy_weight.params)[:, None, None]
             values = values - entropy_weight * following.log_densities
-        value = values.max(axis=-1)
+        return self.capped_target(state, batch, values.max(axis=-1))
+
+    def capped_target(self, state: CqlState, batch: Batch, value: Array) -> Array:
         if self.cap_truncated and batch.next_actions is not None:
             # No action was logged there, so nothing but this bound keeps the value from growing.
             own = self.critics(state.target_critics, batch.observations, batch.actions).min(axis=0)
@@ -259,11 +272,11 @@ class Cql(ActorCritic, TwoStageLearner):
 
         floor = pick(jnp.moveaxis(logged.q, 0, 2)) + min_gap
         proposals = Proposals(pick(batch.observations), *penalised, strength, floor)
-        chunk = self.chunk if self.on_one_cpu else 0
+        critics, chunk = self.penalised_critics, self.chunk if self.on_one_cpu else 0
         push_down, soft_maximum = (
-            sampled_gradient(self.critics, params, proposals, chunk, self.gradient_samples, key)
+            sampled_gradient(critics, params, proposals, chunk, self.gradient_samples, key)
             if self.gradient_samples
-            else exact_gradient(self.critics, params, proposals, chunk)
+            else exact_gradient(critics, params, proposals, chunk)
         )
 
         def loss(q: Array) -> tuple[Array, Metrics]:
@@ -286,10 +299,11 @@ class Cql(ActorCritic, TwoStageLearner):
         """Climbs Q with an entropy bonus, after a warm-up in which it clones the data."""
         policy = self.policy(params, batch.observations)
         actions, log_density = policy.sample(key)
-        gain = self.critics(state.critics.params, batch.observations, actions).min(axis=0)
+        gain = self.actor_critics(state.critics.params, batch.observations, actions).min(axis=0)
         if self.cloning_steps:
             cloning = state.updates < self.cloning_steps
-            gain = jnp.where(cloning, policy.log_density(batch.actions), gain)
+            logged = columns_of(batch.actions, self.actor_columns)
+            gain = jnp.where(cloning, policy.log_density(logged), gain)
         entropy_weight = jnp.exp(state.log_entropy_weight.params)[:, None]
         loss = jnp.mean(weights * (entropy_weight * log_density - gain))
         return loss, {"loss/actor": loss, "entropy": -weighted_mean(log_density, weights)}
@@ -298,6 +312,19 @@ class Cql(ActorCritic, TwoStageLearner):
         logged = self.logged_values(state, batch)
         finish = functools.partial(self._finish_update, state, batch, logged, key)
         return logged.q.min(axis=0), finish
+
+    def step_critics(self, state: CqlState, gradients: Params, gap: Array) -> CqlState:
+        """Moves the critics, their targets and any Lagrange multiplier."""
+        critics = self.adam(self.critic_rate).step(state.critics, gradients)
+        log_multiplier = state.log_multiplier
+        if self.lagrange_target is not None:
+            log_multiplier = dual_step(self.critic_rate, log_multiplier, gap - self.lagrange_target)
+        return state._replace(
+            critics=critics,
+            target_critics=self.follow(state.target_critics, critics.params),
+            log_multiplier=log_multiplier,
+            updates=state.updates + 1,
+        )
 
     def _finish_update(
         self, state: CqlState, batch: Batch, logged: LoggedValues, key: Array, weights: Array
@@ -313,19 +340,11 @@ class Cql(ActorCritic, TwoStageLearner):
             state.actor.params, state, batch, weights, actor_key
         )
 
-        critics = self.adam(self.critic_rate).step(state.critics, critic_gradients)
-        target_entropy = self.target_entropy * self.architecture.action_size
-        missing_entropy = target_entropy - actor_metrics["entropy"]
-        log_multiplier = state.log_multiplier
-        if self.lagrange_target is not None:
-            excess = metrics["gap"] - self.lagrange_target
-            log_multiplier = dual_step(self.critic_rate, log_multiplier, excess)
-        state = CqlState(
-            self.adam(self.actor_rate, self.actor_decay).step(state.actor, actor_gradients),
-            critics,
-            self.follow(state.target_critics, critics.params),
-            dual_step(self.actor_rate, state.log_entropy_weight, missing_entropy),
-            log_multiplier,
-            state.updates + 1,
+        missing_entropy = self.target_entropy * len(self.actor_columns) - actor_metrics["entropy"]
+        state = self.step_critics(state, critic_gradients, metrics["gap"])._replace(
+            actor=self.adam(self.actor_rate, self.actor_decay).step(state.actor, actor_gradients),
+            log_entropy_weight=dual_step(
+                self.actor_rate, state.log_entropy_weight, missing_entropy
+            ),
         )
         return state, metrics | actor_metrics

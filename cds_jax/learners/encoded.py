@@ -26,14 +26,31 @@ class EncodedState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Fronted(TwoStageLearner):
-    """A subclass makes the state's `encoder` in `init`, fits it in `pretrain` and applies it."""
+class Preprocessed(TwoStageLearner):
+    """A subclass makes the state's `encoder` in `init`, fits it and applies it."""
 
     inner: Learner
+
+    @property
+    def has_critic(self) -> bool:
+        return self.inner.has_critic
+
+    @property
+    def noise_size(self) -> int:
+        return self.inner.noise_size
+
+    @abc.abstractmethod
+    def fit(self, encoder: Params, table: Table, key: Array) -> tuple[Params, Metrics]: ...
 
     @abc.abstractmethod
     def encode(self, encoder: Params, observations: Array, tasks: Array | None = None) -> Array:
         """What `inner` sees. `tasks` is as in `TaskNetwork`."""
+
+    def pretrain(
+        self, state: EncodedState, table: Table, key: Array
+    ) -> tuple[EncodedState, Metrics]:
+        encoder, metrics = self.fit(state.encoder, table, key)
+        return EncodedState(encoder, self.inner.pretrain(state.inner, table, key)[0]), metrics
 
     def conservative_q(
         self, state: EncodedState, observations: Array, actions: Array, key: Array
@@ -64,9 +81,19 @@ class Fronted(TwoStageLearner):
         encodings = self.encode(state.encoder, observations, tasks)
         return self.inner.act(state.inner, encodings, key, tasks)
 
+    def plan(
+        self,
+        state: EncodedState,
+        observations: Array,
+        noise: Array | None,
+        tasks: Array | None = None,
+    ) -> Array:
+        encodings = self.encode(state.encoder, observations, tasks)
+        return self.inner.plan(state.inner, encodings, noise, tasks)
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Encoded(Fronted):
+class Encoded(Preprocessed):
     """All tasks see through one encoder, which ACL pre-trains."""
 
     acl: Acl
@@ -75,18 +102,15 @@ class Encoded(Fronted):
         encoder_key, inner_key = jax.random.split(key)
         return EncodedState(self.acl.init(encoder_key), self.inner.init(inner_key))
 
-    def pretrain(
-        self, state: EncodedState, table: Table, key: Array
-    ) -> tuple[EncodedState, Metrics]:
-        encoder, metrics = jax.jit(self.acl.fit)(state.encoder, table, key)
-        return state._replace(encoder=encoder), metrics
+    def fit(self, encoder: Params, table: Table, key: Array) -> tuple[Params, Metrics]:
+        return jax.jit(self.acl.fit)(encoder, table, key)
 
     def encode(self, encoder: Params, observations: Array, tasks: Array | None = None) -> Array:
         return self.acl.encode(encoder, observations)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Standardised(Fronted):
+class Standardised(Preprocessed):
     """Each task sees observations standardised by its own data.
 
     On the scale of all the data, an expert's rows can lie too close together to be told apart.
@@ -98,15 +122,14 @@ class Standardised(Fronted):
             {"mean": jnp.zeros(shape), "gain": jnp.ones(shape)}, self.inner.init(key)
         )
 
-    def pretrain(
-        self, state: EncodedState, table: Table, key: Array
-    ) -> tuple[EncodedState, Metrics]:
+    def fit(self, encoder: Params, table: Table, key: Array) -> tuple[Params, Metrics]:
         rows, bounds = np.asarray(table.observations), np.asarray(table.bounds)
         mean, gain = np.stack([moments(rows[a:b]) for a, b in itertools.pairwise(bounds)], axis=1)
         largest = LARGEST_ZOOM * moments(rows)[1]
         gain = np.where(gain > 0, np.minimum(gain, largest), largest)
-        encoder = {"mean": mean.astype(np.float32), "gain": gain.astype(np.float32)}
-        return state._replace(encoder=encoder), {}
+        angles = list(self.architecture.spaces.observation_angles)  # These stay in radians.
+        mean[:, angles], gain[:, angles] = 0, 1
+        return {"mean": mean.astype(np.float32), "gain": gain.astype(np.float32)}, {}
 
     def encode(self, encoder: Params, observations: Array, tasks: Array | None = None) -> Array:
         lines = slice(None) if tasks is None else tasks

@@ -2,15 +2,17 @@
 
 import dataclasses
 import functools
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from ml_collections import ConfigDict
 
-from cds_jax.config.settings import NON_NEGATIVE, OPEN_FRACTION, POSITIVE, setting
+from cds_jax.config.settings import NON_NEGATIVE, OPEN_FRACTION, POSITIVE, read, setting
 from cds_jax.data.groups import for_each_task
-from cds_jax.data.sampler import Batch
+from cds_jax.data.sampler import Batch, Table
 from cds_jax.learners.ascent import SlopeScale, ascent_step, probed_rows, q_slopes
 from cds_jax.learners.base import (
     Finish,
@@ -21,6 +23,7 @@ from cds_jax.learners.base import (
     weighted_mean,
 )
 from cds_jax.learners.distributions import LOG_STD_RANGE, gaussian_log_density
+from cds_jax.learners.flow import ChunkScale, Flow
 from cds_jax.learners.networks import Params, TaskNetwork
 from cds_jax.learners.trainable import Trainable
 
@@ -31,6 +34,7 @@ class IqlState(NamedTuple):
     target_critics: Params
     value: Trainable
     slope_scale: SlopeScale | None = None  # Only with `ascent`.
+    chunk_scale: ChunkScale | None = None  # Only with a flow.
 
 
 def expectile_loss(error: Array, expectile: float) -> Array:
@@ -73,13 +77,33 @@ class Iql(TwoStageLearner):
         "steps are deterministic, and elsewhere it takes luck for skill.",
         chosen=True,
     )
-    extraction: Literal["awr", "ddpg_bc"] = setting(
-        "awr", "awr weighs logged actions by their advantage. ddpg_bc climbs Q while it clones."
+    extraction: Literal["flow", "awr", "ddpg_bc"] = setting(
+        "awr",
+        "flow and awr clone the logged actions, weighted by their advantage, with a flow or with a "
+        "Gaussian. ddpg_bc climbs Q while it clones.",
+        chosen=True,
     )
     alpha: float = setting(1.0, "The weight of behaviour cloning in ddpg_bc.", NON_NEGATIVE)
+    flow: Flow | None = None  # The actor, if it is no Gaussian.
+
+    @classmethod
+    def create(cls, config: ConfigDict, **fields: Any) -> "Iql":
+        if config.iql.extraction == "flow":
+            fields["flow"] = read(Flow, config.flow, architecture=fields["architecture"])
+        return read(cls, config.iql, **fields)
+
+    @property
+    def takes_choices(self) -> bool:
+        return self.flow is not None
+
+    @property
+    def noise_size(self) -> int:
+        return self.flow.size if self.flow else 0
 
     @property
     def actor(self) -> TaskNetwork:
+        if self.flow:
+            return self.flow.network
         return TaskNetwork(self.architecture, self.architecture.action_size)
 
     @property
@@ -100,7 +124,18 @@ class Iql(TwoStageLearner):
             critics,
             adam.init(self.value.init(value_key)),
             SlopeScale.create(self.architecture.tasks) if self.ascent else None,
+            self.flow.unit_scale() if self.flow else None,
         )
+
+    def pretrain(self, state: IqlState, table: Table, key: Array) -> tuple[IqlState, Metrics]:
+        return state._replace(chunk_scale=self.flow.fit_scale(table) if self.flow else None), {}
+
+    def _std(self, actor: Params, tasks: Array | None = None) -> Array:
+        """Of the amounts in an action, [tasks, 1, size]. It is 0 for choices and angles."""
+        size, log_std = self.architecture.action_size, actor["log_std"]
+        is_amount = np.isin(np.arange(size), self.architecture.spaces.amounts(size))
+        log_std = log_std if tasks is None else log_std[tasks]
+        return jnp.exp(jnp.clip(log_std, *LOG_STD_RANGE)) * is_amount
 
     def _policy(
         self, actor: Params, observations: Array, tasks: Array | None = None
@@ -111,11 +146,12 @@ class Iql(TwoStageLearner):
         return mean, jnp.broadcast_to(jnp.clip(log_std, *LOG_STD_RANGE), mean.shape)
 
     def ascend(
-        self, state: IqlState, observations: Array, mean: Array, std: Array, tasks: Array | None
+        self, state: IqlState, observations: Array, mean: Array, tasks: Array | None
     ) -> Array:
         """The action one step from `mean` along the natural gradient of Q."""
         if state.slope_scale is None:
             return mean
+        std = self._std(state.actor.params, tasks)
         gain = state.slope_scale.gain if tasks is None else state.slope_scale.gain[tasks]
         slopes = std * q_slopes(self.critics, state.critics.params, observations, mean, tasks)
         return jnp.clip(mean + self.ascent * std * ascent_step(slopes, gain), -1, 1)
@@ -128,9 +164,26 @@ class Iql(TwoStageLearner):
         rows = probed_rows(self.critics, weights.shape[1], key)
         observations, actions = batch.observations[:, rows], batch.actions[:, rows]
         actions = for_each_task(actions, len(weights))
-        std = jnp.exp(jnp.clip(state.actor.params["log_std"], *LOG_STD_RANGE))
+        std = self._std(state.actor.params)
         slopes = std * q_slopes(self.critics, state.critics.params, observations, actions, None)
         return state.slope_scale.update(slopes, weights[:, rows])
+
+    def _chunks(
+        self, state: IqlState, observations: Array, noise: Array | None, tasks: Array | None
+    ) -> Array:
+        assert self.flow is not None and state.chunk_scale is not None
+        params, scale = state.actor.params["mean"], state.chunk_scale
+        chunks = self.flow.sample(params, scale, observations, noise, tasks)
+        first = self.ascend(state, observations, jnp.clip(chunks[:, :, 0], -1, 1), tasks)
+        return jnp.concatenate([first[:, :, None], chunks[:, :, 1:]], axis=2)
+
+    def plan(
+        self, state: IqlState, observations: Array, noise: Array | None, tasks: Array | None = None
+    ) -> Array:
+        if self.flow is None:
+            return super().plan(state, observations, noise, tasks)
+        noise = None if noise is None else self.flow.temperature * noise
+        return self._chunks(state, observations, noise, tasks)
 
     def act(
         self,
@@ -139,8 +192,11 @@ class Iql(TwoStageLearner):
         key: Array | None = None,
         tasks: Array | None = None,
     ) -> Array:
+        if self.flow:
+            noise = self.flow.noise(key, observations, tasks)
+            return self._chunks(state, observations, noise, tasks)[:, :, 0]
         mean, log_std = self._policy(state.actor.params, observations, tasks)
-        mean = self.ascend(state, observations, mean, jnp.exp(log_std), tasks)
+        mean = self.ascend(state, observations, mean, tasks)
         if key is None:
             return mean
         return jnp.clip(mean + jnp.exp(log_std) * jax.random.normal(key, mean.shape), -1, 1)
@@ -163,6 +219,14 @@ class Iql(TwoStageLearner):
         actions = for_each_task(batch.actions, len(weights))
         fit = gaussian_log_density(actions, *self._policy(actor, batch.observations))
         return -self.awr_weights(advantage, weights) * fit
+
+    def flow_loss(self, actor: Params, scale: ChunkScale, batch: Batch, key: Array) -> Array:
+        """Flow matching, and the likelihood that fits the standard deviation for `ascend`."""
+        assert self.flow is not None
+        errors, spread = self.flow.loss(actor["mean"], scale, batch, key)
+        log_std = jnp.clip(actor["log_std"], *LOG_STD_RANGE)
+        fit = jnp.sum(log_std + spread * jnp.exp(-2 * log_std) / 2, axis=-1)
+        return errors + fit - jax.lax.stop_gradient(fit)
 
     def ddpg_bc_loss(self, actor: Params, critics: Params, batch: Batch, weights: Array) -> Array:
         """Climbs Q while it clones the data with a Gaussian of unit variance (Park et al. 2024)."""
@@ -198,6 +262,9 @@ class Iql(TwoStageLearner):
 
         def actor_loss(params: Params, advantage: Array) -> Array:
             seen = self._with_noise(batch, jax.random.fold_in(key, 1))
+            if state.chunk_scale is not None:
+                errors = self.flow_loss(params, state.chunk_scale, seen, jax.random.fold_in(key, 2))
+                return jnp.mean(self.awr_weights(advantage, weights) * errors)
             if self.extraction == "awr":
                 return jnp.mean(self.awr_loss(params, seen, weights, advantage))
             return jnp.mean(
@@ -210,6 +277,6 @@ class Iql(TwoStageLearner):
         actor, actor_error = actor_adam.minimize(state.actor, lambda x: actor_loss(x, advantage))
         target_critics = self.follow(state.target_critics, critics.params)
         slope_scale = self._measure_slopes(state, batch, weights, key)
-        state = IqlState(actor, critics, target_critics, value, slope_scale)
+        state = IqlState(actor, critics, target_critics, value, slope_scale, state.chunk_scale)
         losses = {"loss/critic": critic_error, "loss/value": value_error, "loss/actor": actor_error}
         return state, {**losses, "q": q.mean(axis=1)}

@@ -17,6 +17,7 @@ from ml_collections import ConfigDict
 
 from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, setting
 from cds_jax.data.groups import LARGEST_GROUP, for_each_task, task_groups
+from cds_jax.data.spaces import Spaces, columns_of
 from cds_jax.errors import CdsError
 from cds_jax.learners.layers import FULL_PRECISION, bfloat16_dot_general, layer_norm_relu
 from cds_jax.learners.parallel import split_rows
@@ -59,6 +60,7 @@ class Architecture:
     critics: int = setting(2, "The number of Q-networks, whose minimum counts.", POSITIVE)
     image_shape: tuple[int, ...] = ()
     mesh: Mesh | None = None  # The devices that divide the rows among them.
+    spaces: Spaces = dataclasses.field(default_factory=Spaces)
 
     @staticmethod
     def check(config: ConfigDict) -> None:
@@ -81,11 +83,12 @@ class Architecture:
 
     def features(self, observations: Array) -> Array:
         """Appends sines and cosines of the chosen inputs, which lets a network draw fine detail."""
+        embedded = self.spaces.embed_observations(observations)
         if not self.fourier_inputs:
-            return observations
-        chosen = jnp.stack([observations[..., i] for i in self.fourier_inputs], axis=-1)
+            return embedded
+        chosen = columns_of(observations, self.fourier_inputs)
         angles = jnp.concatenate([chosen * frequency for frequency in self.frequencies], axis=-1)
-        return jnp.concatenate([observations, jnp.sin(angles), jnp.cos(angles)], axis=-1)
+        return jnp.concatenate([embedded, jnp.sin(angles), jnp.cos(angles)], axis=-1)
 
 
 class Mlp(nn.Module):
@@ -229,7 +232,8 @@ class Critics:
 
     @property
     def _network(self) -> TaskNetwork:
-        shape = self.architecture
+        width = self.architecture.spaces.width(self.architecture.action_size)
+        shape = dataclasses.replace(self.architecture, action_size=width)
         return TaskNetwork(shape, 1, True, shape.layer_norm, shape.value_scale or 1.0)
 
     def init(self, key: Array) -> Params:
@@ -248,12 +252,17 @@ class Critics:
 
         `actions` is [tasks, rows, proposals, size], or leads with a further axis of critics.
         """
+        embedded = self.architecture.spaces.embed(actions)
+        return self._outputs(params, observations, embedded, tasks)[..., 0]
+
+    def _outputs(
+        self, params: Params, observations: Array, actions: Array | None, tasks: Array | None
+    ) -> Array:
         if self.count == 1:  # On a CPU, an axis of one makes the layer norm's sums far slower.
-            actions = actions.reshape(actions.shape[-4:])
+            actions = jax.tree.map(lambda x: x.reshape(x.shape[-4:]), actions)
             alone = jax.tree.map(lambda x: x[0], params)
-            return self._network(alone, observations, actions, tasks)[None, ..., 0]
+            return self._network(alone, observations, actions, tasks)[None]
         # Given one copy of the inputs, XLA would merge the first layers and transpose the result.
         observations = jnp.broadcast_to(observations, (self.count, *observations.shape))
-        actions = jnp.broadcast_to(actions, (self.count, *actions.shape[-4:]))
-        each = jax.vmap(self._network, (0, 0, 0, None))
-        return each(params, observations, actions, tasks)[..., 0]
+        actions = jax.tree.map(lambda x: jnp.broadcast_to(x, (self.count, *x.shape[-4:])), actions)
+        return jax.vmap(self._network, (0, 0, 0, None))(params, observations, actions, tasks)

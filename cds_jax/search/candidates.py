@@ -34,7 +34,9 @@ def usual_candidates(config: ConfigDict, can_share: bool) -> list[Changes]:
     """The other sharing rules, and a learner that stays nearer the data or strays further."""
     rules = [x for x in (DEFAULT_RULE, *BASELINES) if can_share and x != rule_of(config)]
     candidates: list[Changes] = [{"sharing.rule": rule} for rule in rules[-2:]]
-    learner = config.iql.extraction if config.learner == "iql" else config.learner
+    learner = config.learner
+    if learner == "iql":
+        learner = "ddpg_bc" if config.iql.extraction == "ddpg_bc" else "awr"
     if learner == "awr" and "iql.inverse_temperature" in left_open(config):
         candidates += [{"iql.normalize_advantages": True, **x} for x in AWR_CLOSENESS]
     elif learner in CLOSENESS:

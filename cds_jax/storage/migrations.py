@@ -37,7 +37,7 @@ def _to_version_2(content: dict[str, Any]) -> dict[str, Any]:
 def _to_version_3(content: dict[str, Any]) -> dict[str, Any]:
     """The id follows from the content, so it is the same each time that the record is read."""
     digest = hashlib.sha256(json.dumps(content, sort_keys=True).encode())
-    return content | {"id": digest.hexdigest()[:32], "data": {}}
+    return content | {"id": digest.hexdigest()[:32], "data": {}, "headers": {}}
 
 
 def upgrade_record(content: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Settings that a run works out from its data, unless the user gives them."""
 
 import copy
+import functools
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -13,7 +14,8 @@ from cds_jax.config.schema import left_open
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.sampler import Table
 from cds_jax.data.traits import Traits
-from cds_jax.sharing.rules import rule_of
+from cds_jax.errors import CdsError
+from cds_jax.sharing.rules import Sharing, rule_of
 from cds_jax.training.devices import multiplies_bfloat16
 
 LARGEST_OUTPUT = 10.0  # What a fresh network reaches within its first thousand updates.
@@ -22,6 +24,7 @@ NARROWEST_BFLOAT16_LAYER = 128  # In narrower ones, rounding is as much work as 
 NARROW, BROAD = 0.15, 0.4  # Of `Traits.action_breadth`.
 MOST_STEP_NOISE = 1 / 3  # With more, a good outcome is often luck.
 SLOW_STEP, MOST_SLOW_COLUMNS = 0.05, 3  # Sines of many columns let a network memorise episodes.
+LONGEST_CHUNK, BLIND_ERROR, REACTION = 8, 0.25, 0.05
 SHORT_RUN = 5_000  # In fewer updates, the actor's standard deviation is still falling.
 
 
@@ -44,24 +47,78 @@ def _is_broad(traits: Traits) -> bool:
     return traits.action_breadth > (NARROW + BROAD) / 2
 
 
+def _has_flow(config: ConfigDict) -> bool:
+    return config.learner == "bc" or (config.learner, config.iql.extraction) == ("iql", "flow")
+
+
+def _chunk_length(config: ConfigDict, traits: Traits) -> int:
+    """Chunks suit a behaviour that follows through on its moves, and hardly reacts meanwhile."""
+    if "flow.chunk" not in left_open(config):
+        return config.flow.chunk
+    longest = LONGEST_CHUNK if "backup_steps" in left_open(config) else config.backup_steps
+    length = 1
+    while 2 * length <= longest and (errors := traits.prediction_errors(2 * length - 1)):
+        reacting, blind, both = errors
+        if blind > BLIND_ERROR * reacting or blind - both > REACTION * reacting:
+            break
+        length *= 2
+    return length
+
+
+def actor(config: ConfigDict, traits: Traits) -> Choice:
+    """A Gaussian is cheaper than a flow, but gives one action, and averages those that differ."""
+    if config.learner == "iql" and config.iql.extraction in ("awr", "ddpg_bc"):
+        return Choice({}, "")
+    if (length := _chunk_length(config, traits)) > 1:
+        reason = "the logged actions follow from those before them"
+    elif traits.has_choices:
+        reason = "the actions hold choices or directions, which must not be averaged"
+    elif _has_flow(config):
+        reason = "the logged actions follow the latest observation"
+    else:
+        return Choice({"iql.extraction": "awr"}, "each action is an amount, and answers a state")
+    extraction = {"iql.extraction": "flow"} if config.learner == "iql" else {}
+    return Choice({"flow.chunk": length} | extraction, reason)
+
+
+def flow_network(config: ConfigDict, traits: Traits) -> Choice:
+    hidden = [*config.network.hidden, *config.network.hidden[-1:]]
+    values = {"flow.hidden": tuple(hidden)} if _has_flow(config) else {}
+    return Choice(values, "a flow needs one layer more than a critic")
+
+
+def flow_temperature(config: ConfigDict, traits: Traits) -> Choice:
+    if not _has_flow(config):
+        return Choice({}, "")
+    if config.learner == "bc" or config.flow.chunk > 1:
+        return Choice({"flow.temperature": 1.0}, "a controller is to vary as the log does")
+    return Choice({"flow.temperature": 0.0}, "a new draw at every step would only add jitter")
+
+
+def clone(config: ConfigDict, traits: Traits) -> Choice:
+    values = {"backup_steps": config.flow.chunk}
+    return Choice(values, "a batch has to hold whole chunks")
+
+
 def horizon(config: ConfigDict, traits: Traits) -> Choice:
     """Far rewards need a long horizon.
 
     Long backups let many behaviours drift far enough apart to be ranked. Among the small
     variations of one behaviour, they only add noise to the gradient of Q.
     """
+    shortest = max(3, settled(config).flow.chunk)
     if not _is_sparse(traits):
-        return Choice({"discount": 0.99, "backup_steps": 3}, "rewards are dense")
+        return Choice({"discount": 0.99, "backup_steps": shortest}, "rewards are dense")
     gap = traits.reward_gap
     discount = round(1 - _rounded(1 / min(gap, LONGEST_HORIZON)), 4)
-    values = {"discount": discount, "backup_steps": 8 if _is_broad(traits) else 3}
+    values = {"discount": discount, "backup_steps": max(shortest, 8 * _is_broad(traits))}
     return Choice(values, f"rewards are sparse (one change in {gap:,.0f} steps)")
 
 
 def _stitches(config: ConfigDict, traits: Traits) -> bool:
     """Whether a far reward has to be reached by joining the better parts of many behaviours."""
     return (
-        config.iql.extraction == "awr"
+        config.iql.extraction != "ddpg_bc"
         and _is_sparse(traits)
         and _is_broad(traits)
         and traits.step_noise < MOST_STEP_NOISE
@@ -105,14 +162,15 @@ def observation_noise(config: ConfigDict, traits: Traits) -> Choice:
 def extraction(config: ConfigDict, traits: Traits) -> Choice:
     """Weighting picks among many behaviours. With one, it only adds noise, and ascent is better."""
     fields = "iql.normalize_advantages", "iql.inverse_temperature", "iql.ascent"
-    if config.iql.extraction != "awr" or "iql.inverse_temperature" not in left_open(config):
+    if config.iql.extraction == "ddpg_bc" or "iql.inverse_temperature" not in left_open(config):
         plain = False, settled(config).iql.inverse_temperature, 0.0
         return Choice(dict(zip(fields, plain, strict=True)), "the actor is set by hand")
     if config.steps < SHORT_RUN:
         return Choice(dict(zip(fields, (True, 3.0, 0.0), strict=True)), "the run is short")
     breadth = traits.action_breadth
     share = float(np.clip((breadth - NARROW) / (BROAD - NARROW), 0, 1))
-    values = True, round(4 * share, 1), round(1 - share, 2)
+    weighting = 1.0 if traits.has_choices else share  # Ascent moves only amounts.
+    values = True, round(4 * weighting, 1), round(1 - share, 2)
     reason = f"observations explain {1 - breadth:.0%} of the variance of the logged actions"
     return Choice(dict(zip(fields, values, strict=True)), reason)
 
@@ -145,6 +203,12 @@ def value_scale(config: ConfigDict, traits: Traits) -> Choice:
     return Choice({"network.value_scale": _rounded(max(1.0, steady / LARGEST_OUTPUT))}, reason)
 
 
+def sharing_rule(config: ConfigDict) -> Choice:
+    if config.learner == "bc":
+        return Choice({"sharing.rule": "none"}, "a clone of other tasks' logs would do their tasks")
+    return Choice({"sharing.rule": rule_of(config)}, "no other rule is asked for")
+
+
 def precision(config: ConfigDict, has_images: bool) -> Choice:
     """The faster one for the products between hidden layers."""
     hidden, on_cpu = config.network.hidden, jax.default_backend() == "cpu"
@@ -160,7 +224,10 @@ def precision(config: ConfigDict, has_images: bool) -> Choice:
 
 
 # In this order, since later ones read the discount.
-FOR_IQL: list[Callable[[ConfigDict, Traits], Choice]] = [
+Chooser = Callable[[ConfigDict, Traits], Choice]
+FOR_ACTOR: list[Chooser] = [actor, flow_network, flow_temperature]
+FOR_IQL: list[Chooser] = [
+    *FOR_ACTOR,
     horizon,
     optimism,
     fourier_features,
@@ -172,24 +239,45 @@ FOR_IQL: list[Callable[[ConfigDict, Traits], Choice]] = [
 ]
 
 
+def _choosers(config: ConfigDict) -> list[Chooser]:
+    if config.learner == "bc" and not Sharing.from_config(config).kind.reads_values:
+        return [*FOR_ACTOR, clone, schedule, heads]
+    return [*FOR_IQL * (config.learner in ("iql", "bc")), value_scale]
+
+
+def _take(config: ConfigDict, reasons: dict[str, str], choice: Choice) -> None:
+    fields = left_open(config)
+    values = {k: v for k, v in choice.values.items() if k in fields}
+    update(config, values)
+    reasons.update(dict.fromkeys(values, choice.reason))
+
+
+def choose_learner(config: ConfigDict, has_rewards: bool) -> tuple[ConfigDict, dict[str, str]]:
+    """As `choose_settings`, for the learner and the rule. Preparing the data depends on them."""
+    config, reasons = copy.deepcopy(config), dict[str, str]()
+    learner, reason = (
+        ("iql", "there are rewards") if has_rewards else ("bc", "there are no rewards")
+    )
+    _take(config, reasons, Choice({"learner": learner}, reason))
+    _take(config, reasons, sharing_rule(config))
+    return config, reasons
+
+
 def choose_settings(config: ConfigDict, data: Table | Catalog) -> tuple[ConfigDict, dict[str, str]]:
     """A copy of `config` with its open fields filled in, and the reason for each chosen value.
 
-    Learners other than IQL keep the declared defaults, but for the rule, value scale and precision.
+    Other learners than IQL and bc keep the declared defaults, but for value scale and precision.
     """
-    config, reasons, fields = copy.deepcopy(config), dict[str, str](), left_open(config)
-
-    def take(choice: Choice) -> None:
-        values = {k: v for k, v in choice.values.items() if k in fields}
-        update(config, values)
-        reasons.update(dict.fromkeys(values, choice.reason))
-
-    take(Choice({"sharing.rule": rule_of(config)}, "no other rule is asked for"))
+    config, reasons = copy.deepcopy(config), dict[str, str]()
+    take = functools.partial(_take, config, reasons)
     if isinstance(data, Table):
         traits = Traits(data)
-        for chooser in [*FOR_IQL * (config.learner == "iql"), value_scale]:
+        for chooser in _choosers(config):
             take(chooser(config, traits))
     else:
         take(Choice({"network.value_scale": 1.0}, "values are chances of success"))
     take(precision(config, has_images=not isinstance(data, Table)))
-    return settled(config), reasons
+    config = settled(config)
+    if _has_flow(config) and config.flow.chunk > config.backup_steps:
+        raise CdsError(f"backup_steps must be at least flow.chunk, which is {config.flow.chunk}.")
+    return config, reasons

@@ -8,12 +8,15 @@ from typing import cast
 import numpy as np
 from ml_collections import ConfigDict
 
-from cds_jax.data.alignment import align, column_names
+from cds_jax.config.settings import read
+from cds_jax.data.alignment import VECTORS, column_names
+from cds_jax.data.coding import Coding
 from cds_jax.data.dataset import Dataset, Layout, Sizes
 from cds_jax.data.held_out import Split
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.dataset import ImageDataset
 from cds_jax.data.images.indexing import image_statistics, index_images
+from cds_jax.data.inference import ActionSettings, describe_coding, extend_coding, infer_coding
 from cds_jax.data.prepared import (
     POOL,
     Prepared,
@@ -35,12 +38,13 @@ from cds_jax.data.scaling import (
 from cds_jax.data.tabulate import entries_of, tabulate
 from cds_jax.data.task import AnyDataset, Source, Task
 from cds_jax.errors import CdsError, CdsWarning
+from cds_jax.evaluation.action_space import FlatSpace
 from cds_jax.evaluation.record import RunRecord, TaskRecord
 from cds_jax.evaluation.rollouts import check_env
 from cds_jax.sharing import Sharing
 from cds_jax.storage.migrations import drawn_split
 from cds_jax.storage.paths import AnyPath
-from cds_jax.training.automatic import choose_settings
+from cds_jax.training.automatic import choose_learner, choose_settings
 
 OTHER_UNITS = 10  # If every action reaches so many times further, the units have changed.
 
@@ -74,25 +78,25 @@ def _shares_nothing(config: ConfigDict, datasets: Sequence[AnyDataset]) -> bool:
     return not (Sharing.from_config(config).borrows or config.acl.enabled) and len(datasets) > 1
 
 
-def _action_bounds(task: Task, sizes: Sizes, layout: Layout) -> Bounds | None:
-    """Checks the task's environment against the data, and returns the range of its actions."""
+def _action_space(task: Task, sizes: Sizes, layout: Layout) -> FlatSpace | None:
+    """Checks the task's environment against the data."""
     if task.env is None:
         return None
     with task.make_env() as env:
         space = check_env(task.name, env, sizes, layout)
-    return space.low.ravel(), space.high.ravel()
+    return space
 
 
 def _clipping_notes(tasks: Sequence[Task], scaling: Scaling) -> list[str]:
     notes = []
     for index, task in enumerate(tasks):
         own = scaling.of_task(index)
-        floor, ceiling = own.action_limits
-        lost = np.maximum(floor - own.action_low, own.action_high - ceiling)
-        if (lost > 0.01 * own.action_radius).any():
+        (floor, ceiling), (low, high) = own.action_limits, own.logged_limits
+        lost = np.maximum(floor - low, high - ceiling)
+        if (lost > 0.005 * (high - low)).any():
             i = int(lost.argmax())
             notes.append(
-                f"Action {i} is logged from {own.action_low[i]:g} to {own.action_high[i]:g}, "
+                f"Action {i} is logged from {low[i]:g} to {high[i]:g}, "
                 f"beyond what the environment of task {task.name!r} allows. Its policy stays "
                 f"from {floor[i]:g} to {ceiling[i]:g}. Check that both use the same units."
             )
@@ -105,8 +109,7 @@ def _in_columns_of(
     states = [dataset for dataset in datasets if isinstance(dataset, Dataset)]
     if not states:
         raise CdsError("The data has images, and start_from is for state data only.")
-    owners = ["the run to start from", *owners_of(tasks, states)]
-    return list(align(owners, [start.columns, *states])[1:])
+    return list(start.aligned(owners_of(tasks, states), states))
 
 
 def _inherited_scaling(fitted: Scaling, start: RunRecord, tasks: Sequence[Task]) -> Scaling:
@@ -155,6 +158,12 @@ def _trained_by(start: RunRecord, tasks: Sequence[Task], datasets: Sequence[Data
     return np.concatenate([entries_of(x, [x]).identities for x in datasets])
 
 
+def _has_rewards(task: Task, dataset: AnyDataset) -> bool:
+    return (
+        task.reward is not None or not isinstance(dataset, Dataset) or dataset.rewards is not None
+    )
+
+
 def _load(
     tasks: Sequence[Task], pool: Source | None, earlier: RunRecord | None, start: RunRecord | None
 ) -> list[AnyDataset]:
@@ -175,7 +184,11 @@ def _split(
     splits = _splits_of(earlier, tasks, datasets) if earlier else None
     if isinstance(datasets[0], ImageDataset):
         return index_images(tasks, cast(list[ImageDataset], datasets), config, splits)
-    return tabulate(tasks, cast(list[Dataset], datasets), config, apart, splits, trained)
+    states = cast(list[Dataset], list(datasets))
+    if config.learner == "bc" and not Sharing.from_config(config).kind.reads_values:
+        for i in (i for i, task in enumerate(tasks) if not _has_rewards(task, states[i])):
+            states[i] = dataclasses.replace(states[i], rewards=np.zeros(len(states[i]), np.float32))
+    return tabulate(tasks, states, config, apart, splits, trained)
 
 
 def check_data(
@@ -201,12 +214,31 @@ def _provenance(
     return {name: Provenance(file_hashes(x), digest, *split) for name, x, digest, split in parts}
 
 
+def _coding(
+    table: Table,
+    kinds: Dataset,
+    config: ConfigDict,
+    spaces: Sequence[FlatSpace | None],
+    apart: bool,
+    start: RunRecord | None,
+) -> Coding | None:
+    if start:
+        return start.scaling.coding and extend_coding(start.scaling.coding, table)
+    stated = [int(i) for space in spaces if space for i in np.flatnonzero(space.is_choice)]
+    settings = read(ActionSettings, config.action)
+    return infer_coding(table, kinds, settings, stated, config.observation.ignore, apart)
+
+
 def _fit_scaling(
-    data: Table | list[ImageDataset], config: ConfigDict, bounds: list[Bounds | None], apart: bool
+    data: Table | list[ImageDataset],
+    config: ConfigDict,
+    bounds: list[Bounds | None],
+    apart: bool,
+    coding: Coding | None,
 ) -> Scaling:
     if isinstance(data, Table):
-        own = list(map(Statistics.of, single_task_tables(data))) if apart else None
-        return fit_scaling(own or Statistics.of(data), config, bounds)
+        own = [Statistics.of(x, coding) for x in single_task_tables(data)] if apart else None
+        return fit_scaling(own or Statistics.of(data, coding), config, bounds)
     own = [image_statistics([x], config, [limits]) for x, limits in zip(data, bounds, strict=False)]
     return fit_scaling(own if apart else image_statistics(data, config, bounds), config, bounds)
 
@@ -232,7 +264,10 @@ def prepare(
     states = [dataset for dataset in datasets if isinstance(dataset, Dataset)]
     images = [dataset for dataset in datasets if isinstance(dataset, ImageDataset)]
     names = column_names(states)
-    bounds = [_action_bounds(x, datasets[0].sizes, names["observation_layout"]) for x in tasks]
+    spaces = [_action_space(x, datasets[0].sizes, names["observation_layout"]) for x in tasks]
+    bounds = [space and (space.low, space.high) for space in spaces]
+    rewarded = list(map(_has_rewards, tasks, datasets))
+    config, first_chosen = choose_learner(config, any(rewarded))
 
     apart = earlier.scaling.is_per_task if earlier else _shares_nothing(config, datasets)
     if start and trained is None:
@@ -242,7 +277,9 @@ def prepare(
     if earlier:
         scaling = earlier.scaling
     else:
-        scaling = _fit_scaling(images or cast(Table, data.training), config, bounds, apart)
+        table = cast(Table, data.training)
+        coding = _coding(table, states[0], config, spaces, apart, start) if states else None
+        scaling = _fit_scaling(images or table, config, bounds, apart, coding)
         scaling = _inherited_scaling(scaling, start, tasks) if start else scaling
     data, scaling = data.scaled(scaling), scaling.within(bounds)
     config, chosen = choose_settings(config, data.training)
@@ -255,8 +292,9 @@ def prepare(
             source=dataset.source,
             env_id=task.env if isinstance(task.env, str) else None,
             has_functions=bool(task.reward or task.terminal or callable(task.env)),
+            has_rewards=has_rewards,
         )
-        for task, dataset in zip(tasks, datasets, strict=False)
+        for task, dataset, has_rewards in zip(tasks, datasets, rewarded, strict=False)
     )
     record = RunRecord(
         config,
@@ -266,9 +304,11 @@ def prepare(
         fingerprint=data.fingerprint,
         image_shape=data.training.sizes[2],
         observation_shape=states[0].observation_shape if states else None,
-        chosen=earlier.chosen if earlier else chosen,
+        chosen=earlier.chosen if earlier else first_chosen | chosen,
         data=_provenance(tasks, datasets, data),
+        headers={x: states[0].headers[x] for x in VECTORS if states and x in states[0].headers},
     )
-    notes = dict.fromkeys([*data.notes, *_clipping_notes(tasks, scaling)])
+    taken = describe_coding(scaling.coding, record.columns, scaling.of_task(0).observation_gain)
+    notes = dict.fromkeys([*data.notes, *taken, *_clipping_notes(tasks, scaling)])
     trained = data.trained if trained is None else np.union1d(trained, data.trained)
     return Problem(data.training, data.held_out, record, tuple(notes), trained)

@@ -15,6 +15,7 @@ from tqdm import tqdm
 from cds_jax.data.task import Source, Task
 from cds_jax.errors import CdsError, CdsWarning
 from cds_jax.evaluation.estimate import Estimate, estimate, format_estimate
+from cds_jax.evaluation.movement import warn_of_wear
 from cds_jax.evaluation.policy import Policy
 from cds_jax.evaluation.record import RunRecord
 from cds_jax.evaluation.summary import Summary, format_summary, ranking_score, summarize
@@ -175,6 +176,7 @@ class Run:
             wanted = config.steps >= SHORTEST_ESTIMATED_RUN and any(
                 t.env is None for t in self._tasks
             )
+        wanted = wanted and all(task.has_rewards for task in self._record.tasks)
         if not wanted or policy is None or self._record.image_shape or config.discount == 1:
             return None
         say("Estimating the policy's returns from the logs.")
@@ -199,6 +201,7 @@ class Run:
             self.summary["estimate"] = found
         self._lease.confirm()
         write_json(self.workdir / "summary.json", self.summary)
+        warn_of_wear(self.summary.get("movement", {}))
         return self.summary
 
     def close(self) -> None:

@@ -101,9 +101,8 @@ class Trainer:
         observation_size, action_size, image_shape = table.sizes
         placement = Placement.create(config, mesh)
         on_one_cpu, mesh = placement.on_one_cpu, placement.mesh
-        learner = make_learner(
-            config, len(skills), observation_size, action_size, on_one_cpu, image_shape, mesh
-        )
+        sizes, spaces = (len(skills), observation_size, action_size), getattr(table, "spaces", None)
+        learner = make_learner(config, *sizes, on_one_cpu, image_shape, mesh, spaces)
         own, horizon = config.batch_size - shared, (config.discount, config.backup_steps)
         trainer = cls(learner, sharing, tuple(skills), own, shared, *horizon, placement)
         if shared and config.network.heads and learner.takes_joint_batches:

@@ -21,8 +21,8 @@ TRAINED = "trained.npy"  # A hash of each transition that a run or its parents t
 
 # The settings that give the networks their shapes, or their inputs and outputs their meaning.
 BINDING_FIELDS = re.compile(
-    r"learner|acl\.(enabled|hidden|outputs)|(observation|reward)\..*"
-    r"|network\.(?!dtype|orthogonal).*"
+    r"learner|acl\.(enabled|hidden|outputs)|(observation|action|reward)\..*"
+    r"|network\.(?!dtype|orthogonal).*|flow\.(?!temperature).*"
 )
 
 
@@ -80,7 +80,7 @@ def _change_of_actions(old: RunRecord, new: RunRecord, chosen: np.ndarray) -> np
             was = now  # Its units are its own, so no action of its donor's means the same.
         radius = now.action_radius
         ratio = np.divide(was.action_radius, radius, out=np.ones_like(radius), where=radius > 0)
-        changes.append((ratio, now.scale_actions(was.action_centre)))
+        changes.append((ratio, now.scale_codes(was.action_centre)))
     return np.swapaxes(changes, 0, 1)
 
 

@@ -1,7 +1,7 @@
 """Moves inherited networks to a wider range of actions, in which they go on acting as they did.
 
-A critic takes actions through a linear layer, so it is converted exactly. An actor ends in a tanh,
-so it is fitted to the actions that it gave before.
+A critic takes actions through a linear layer, and a flow standardises them, so both are converted
+exactly. Any other actor ends in a tanh, so it is fitted to the actions that it gave before.
 """
 
 from typing import Any
@@ -13,31 +13,47 @@ import optax
 from jax import Array
 
 from cds_jax.data.sampler import Table
+from cds_jax.data.spaces import Spaces
 from cds_jax.learners.base import Learner, State
+from cds_jax.learners.flow import ChunkScale
 from cds_jax.learners.networks import Params
 
 FITTING_STEPS, FITTING_RATE, ROWS_AT_ONCE = 1_000, 3e-3, 256
 
 
-def _convert(tree: Any, ratio: np.ndarray, offset: np.ndarray) -> Any:
-    """The critics and standard deviations of a state, for actions `ratio * old + offset`."""
+def _convert(tree: Any, spaces: Spaces, ratio: np.ndarray, offset: np.ndarray) -> Any:
+    """The critics, flow and standard deviations of a state, for actions `ratio * old + offset`."""
     # The tasks share their critics, and all whose range has moved have moved alike.
     task, columns = np.where(ratio > 0, ratio, 2).argmin(axis=0), np.arange(ratio.shape[1])
-    gain = np.divide(1, ratio[task, columns], where=ratio.any(axis=0), out=0 * ratio[0])
+    amounts = spaces.amounts(len(columns))
 
-    def is_network(node: Any) -> bool:
-        return isinstance(node, dict) and ({"action", "input"} <= set(node) or "log_std" in node)
+    def embedded(width: int) -> tuple[np.ndarray, np.ndarray]:
+        """The ratio and offset of an action's embedding, in which only the amounts move."""
+        rest = 0, width - len(amounts)
+        factor, shift = (x[task, columns][amounts] for x in (ratio, offset))
+        return np.pad(factor, rest, constant_values=1), np.pad(shift, rest)
+
+    def is_part(node: Any) -> bool:
+        is_network = isinstance(node, dict) and ("action" in node or "log_std" in node)
+        return is_network or isinstance(node, ChunkScale)
 
     def convert(path: tuple, node: Any) -> Any:
-        if not is_network(node) or "optimizer" in jax.tree_util.keystr(path):
+        where = jax.tree_util.keystr(path)
+        if not is_part(node) or "optimizer" in where:
             return node
+        if isinstance(node, ChunkScale):
+            factor, shift = embedded(node.mean.shape[-1])
+            return ChunkScale(node.mean * factor + shift, node.std * np.where(factor, factor, 1))
         if "log_std" in node:
             return node | {"log_std": node["log_std"] + np.log(ratio + (ratio == 0))[:, None]}
-        kernel = node["action"]["kernel"] * gain[:, None]
-        bias = node["input"]["bias"] - offset[task, columns] @ kernel
+        if "critics" not in where:
+            return node
+        factor, shift = embedded(node["action"]["kernel"].shape[-2])
+        kernel = node["action"]["kernel"] / np.where(factor, factor, np.inf)[:, None]
+        bias = node["input"]["bias"] - shift @ kernel
         return node | {"action": {"kernel": kernel}, "input": node["input"] | {"bias": bias}}
 
-    return jax.tree.map_with_path(convert, tree, is_leaf=is_network)
+    return jax.tree.map_with_path(convert, tree, is_leaf=is_part)
 
 
 def _core(state: State) -> State:
@@ -59,8 +75,8 @@ def widen(
     learner: Learner, old: State, table: Table, ratio: np.ndarray, offset: np.ndarray
 ) -> State:
     """The state for scaled actions of `ratio * old + offset`. Both are [tasks, size]."""
-    new, core = _convert(old, ratio, offset), _core(old)
-    if not hasattr(core, "actor"):
+    new, core = _convert(old, learner.architecture.spaces, ratio, offset), _core(old)
+    if not hasattr(core, "actor") or learner.noise_size:
         return new
     own = max(8, ROWS_AT_ONCE // 2 // len(ratio))
     shared = own * table.has_rows_to_share

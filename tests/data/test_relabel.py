@@ -1,5 +1,6 @@
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 
@@ -117,7 +118,7 @@ def test_scaling_removes_units_and_survives_constant_columns():
     np.testing.assert_allclose(table.observations.std(axis=0), [1, 0], atol=1e-6)
     np.testing.assert_allclose([table.rewards.mean(), table.rewards.std()], [0, 1], atol=1e-6)
     for unit in (1e3, 1e-3):
-        for ours, theirs in zip(table[:-1], scaled(unit)[0][:-1], strict=True):
+        for ours, theirs in zip(*map(jax.tree.leaves, (table, scaled(unit)[0])), strict=True):
             np.testing.assert_allclose(ours, theirs, atol=1e-5)
 
 

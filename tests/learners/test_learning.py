@@ -79,9 +79,8 @@ def bandit_miss(rule, own_centre, other_centre, workdir):
         return cds.Task(name, data, lambda s, a, s2: -abs(a[:, 0] - best))
 
     tasks = [task("ours", own_centre, 0.6), task("other", other_centre, other_centre)]
-    config = make_config(
-        LEARNING, steps=1_000, sharing__rule=rule, sharing__hard=True, iql__inverse_temperature=1.0
-    )
+    sharing = {"sharing__rule": rule, "sharing__hard": rule == "cds"}
+    config = make_config(LEARNING, steps=1_000, iql__inverse_temperature=1.0, **sharing)
     cds.train(tasks, config, workdir / rule)
     return np.abs(cds.load_policy(workdir / rule)(random.normal(size=(50, 1)), "ours") - 0.6).mean()
 

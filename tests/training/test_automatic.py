@@ -32,7 +32,8 @@ def log(noise, goal_every=None):
 
 
 def prepared(data, **changes):
-    return prepare([cds.Task("a", data)], None, make_config({"data.held_out": 0.0}, **changes))
+    plain = {"data.held_out": 0.0, "action.relative": False}
+    return prepare([cds.Task("a", data)], None, make_config(plain, **changes))
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.2, 1.0])
@@ -161,7 +162,9 @@ def test_noise_on_the_actors_observations_smooths_it(tmp_path, noise, slope):
     data = {"observations": states, "actions": states / 4, "rewards": states[:, 0]}
     task = cds.Task("a", data | {"terminals": np.ones(2_000, bool)})
     settings = {"iql__inverse_temperature": 0.0, "iql__observation_noise": noise}
-    config = make_config({"network.hidden": (16, 16)}, steps=1_000, **settings)
+    config = make_config(
+        {"network.hidden": (16, 16), "action.relative": False}, steps=1_000, **settings
+    )
     cds.train([task], config, tmp_path)
     low, high = cds.load_policy(tmp_path)(np.array([[-1.0], [1.0]]))[:, 0]
     assert (high - low) / 2 == pytest.approx(slope, abs=0.03)

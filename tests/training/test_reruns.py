@@ -101,7 +101,8 @@ def test_the_record_and_the_export_say_what_made_the_policy(parent, tmp_path):
     cds.export(folder, tmp_path / "policy.onnx")
     props = onnx.load(tmp_path / "policy.onnx").metadata_props
     found = {entry.key: json.loads(entry.value) for entry in props}
-    assert (found["run_id"], found["step"], found["observation_names"]) == (record.id, 5, ["x"])
+    assert (found["run_id"], found["step"]) == (record.id, 5)
+    assert found["observation_names"] == ["observations/x"]
     assert len(record.id) == 32
 
 
