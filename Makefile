@@ -1,10 +1,21 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
 LIBTPU = 0.0.42
 
-.PHONY: train cuda-plugin test test-slow test-quick test-tpu lint docs results
+.PHONY: train gpu cuda-plugin test test-slow test-quick test-newest test-tpu lint docs results
 
 train: cuda-plugin
 	.venv/bin/python -m experiments.train --config=configs/antmaze.py $(FLAGS)
+
+# A machine that has a pack from tools/gpu/pack.py and no environment uses its own Python and JAX.
+ifeq ($(wildcard .venv/installed .gpu/wheels),.gpu/wheels)
+gpu:
+	$(PYTHON) -m pip install --quiet --no-index --no-deps --no-compile --upgrade --target build/gpu .gpu/wheels/*.whl
+	PYTHONPATH="$(CURDIR)/build/gpu" $(PYTHON) -m tools.gpu $(FLAGS)
+else
+gpu: cuda-plugin
+	.venv/bin/python -m tools.gpu $(FLAGS)
+endif
 
 test: .venv/installed
 	.venv/bin/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow" $(FLAGS)
@@ -14,6 +25,9 @@ test-slow: .venv/installed
 
 test-quick: .venv/installed
 	.venv/bin/python -m pytest -n 2 --dist loadfile tests/sharing tests/data tests/test_config.py $(FLAGS)
+
+test-newest: .venv/installed
+	.ci/check-wheel $(NEWEST_PYTHON)
 
 # libtpu stays out of the environment's own packages, where JAX would look for a TPU on every start.
 test-tpu: .venv/installed .venv/libtpu-$(LIBTPU)/installed

@@ -41,6 +41,7 @@ nav:
       - Run and resume: running.md
       - Compare and tune: comparing.md
       - Use GPUs and TPUs: scaling.md
+      - Check a GPU: gpu.md
       - Plan for a TPU slice: planning.md
       - Use buckets: buckets.md
       - Add a rule: adding-a-rule.md

@@ -3,10 +3,8 @@
 Any field of the reference config can be set with --config.FIELD=VALUE.
 """
 
-import contextlib
 import functools
 import json
-import sys
 from collections.abc import Sequence
 
 from absl import flags
@@ -15,14 +13,7 @@ from cds_jax import cli
 from cds_jax.config.loading import apply_settings
 from cds_jax.errors import choose
 
-SUITE = flags.DEFINE_string(
-    "suite", "updates", "updates, sharing, tasks, data, learning, stream or paper_step."
-)
-D3RLPY = flags.DEFINE_string("d3rlpy", None, "A Python that has d3rlpy 2.x, to time beside us.")
-JAXCQL = flags.DEFINE_string("jaxcql", None, "A checkout of JaxCQL, to time beside us.")
-JAXCQL_PYTHON = flags.DEFINE_string(
-    "jaxcql_python", sys.executable, "The Python that runs JaxCQL. It needs distrax and mlxu."
-)
+SUITE = flags.DEFINE_string("suite", "updates", "updates, sharing, tasks or data.")
 CASES = flags.DEFINE_list("cases", [], "Those of the updates suite to time. By default all.")
 ROUNDS = flags.DEFINE_integer("rounds", 5, "Turns for each contender.", lower_bound=1)
 SECONDS = flags.DEFINE_float("seconds", 0.5, "The length of a turn.", lower_bound=0)
@@ -30,22 +21,12 @@ JSON = flags.DEFINE_bool("json", False, "Prints one JSON object in place of the 
 
 
 def main(argv: Sequence[str]) -> None:
-    from cds_jax.benchmark.peer import D3rlpy, JaxCql, Peer
     from cds_jax.benchmark.suites import SUITES, Plan, hardware
     from cds_jax.terminal import format_table
 
     suite = choose(SUITES, SUITE.value, "suite")
-    with contextlib.ExitStack() as stack:
-        peers: list[Peer] = []
-        if JAXCQL.value:
-            peers.append(JaxCql(JAXCQL_PYTHON.value, JAXCQL.value))
-            stack.callback(peers[-1].close)
-        if D3RLPY.value:
-            peers.append(D3rlpy(D3RLPY.value))
-            stack.callback(peers[-1].close)
-        adjust = functools.partial(apply_settings, settings=argv[1:])
-        plan = Plan(ROUNDS.value, SECONDS.value, adjust, peers, CASES.value)
-        report = suite(plan) | hardware()
+    adjust = functools.partial(apply_settings, settings=argv[1:])
+    report = suite(Plan(ROUNDS.value, SECONDS.value, adjust, CASES.value)) | hardware()
     if JSON.value:
         print(json.dumps(report))
         return

@@ -9,10 +9,14 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from cds_jax.benchmark.images import paper_step, stream
-from cds_jax.benchmark.learning import SETTINGS, shares_of_best
-from cds_jax.benchmark.peer import Peer
-from cds_jax.benchmark.timing import PRODUCT_SIZES, matrix_product, race, ratio, training_step
+from cds_jax.benchmark.timing import (
+    PRODUCT_SIZES,
+    Contender,
+    TrainingStep,
+    matrix_product,
+    race,
+    ratio,
+)
 from cds_jax.benchmark.workload import (
     CASES,
     TASKS,
@@ -37,7 +41,6 @@ class Plan(NamedTuple):
     rounds: int
     seconds: float
     adjust: Callable[[ConfigDict], ConfigDict]
-    peers: Sequence[Peer] = ()
     cases: Sequence[str] = ()  # Those of the `updates` suite to time; all by default.
 
     def config(self, *changes: Mapping[str, Any]) -> ConfigDict:
@@ -74,15 +77,15 @@ def _update_cases(plan: Plan) -> dict[str, ConfigDict]:
     return {name: choose(configs, name, "case") for name in plan.cases or configs}
 
 
-def updates(plan: Plan) -> Report:
-    """Each case beside the float32 matrix-product rate, and the reference work beside the peers."""
+def updates(plan: Plan, peers: Mapping[tuple[str, str], Contender] = {}) -> Report:
+    """Each case beside the float32 matrix-product rate, and any `peers` by library and learner."""
     offer_cores()
     table, configs = random_table(), _update_cases(plan)
     devices = {name: Devices.start(config) for name, config in configs.items()}
     contenders = {f"product {size}": matrix_product(size) for size in PRODUCT_SIZES}
-    contenders |= {name: training_step(configs[name], table, devices[name]) for name in configs}
-    for peer in plan.peers:
-        contenders |= {f"{peer.name} {name}": peer.contender(name) for name in peer.learners}
+    for name, config in configs.items():
+        contenders[name] = TrainingStep(config, table, devices[name]).compile()
+    contenders |= {" ".join(key): peer for key, peer in peers.items()}
     rates = race(contenders, plan.rounds, plan.seconds)
 
     one_device = max(
@@ -98,13 +101,12 @@ def updates(plan: Plan) -> Report:
             "gflop_per_update": flops / 1e9,
             "share_of_limit": ratio(flops * rates[name], limit),
         }
-        for peer in plan.peers:
-            if name.removesuffix("_bfloat16") in CASES and config.learner in peer.learners:
-                theirs = rates[f"{peer.name} {config.learner}"]
-                cases[name][f"{peer.name}_updates_per_second"] = float(np.median(theirs))
-                cases[name][f"times_{peer.name}"] = ratio(rates[name], theirs)
-    report = {"cases": cases, "limit_gflops": float(np.median(limit)) / 1e9}
-    return report | {peer.name: peer.version for peer in plan.peers}
+        for library, learner in peers:
+            if name.removesuffix("_bfloat16") in CASES and config.learner == learner:
+                theirs = rates[f"{library} {learner}"]
+                cases[name][f"{library}_updates_per_second"] = float(np.median(theirs))
+                cases[name][f"times_{library}"] = ratio(rates[name], theirs)
+    return {"cases": cases, "limit_gflops": float(np.median(limit)) / 1e9}
 
 
 def _ratios(
@@ -118,7 +120,7 @@ def _ratios(
     tables = [random_table(tasks, transitions) for _, tasks, transitions in variants]
     for name, case in CASES.items():
         contenders = {
-            str(i): training_step(plan.config(case, variants[i][0]), table, devices)
+            str(i): TrainingStep(plan.config(case, variants[i][0]), table, devices).compile()
             for i, table in enumerate(tables)
         }
         first, *later = race(contenders, plan.rounds, plan.seconds).values()
@@ -144,21 +146,9 @@ def data(plan: Plan) -> Report:
     return _ratios(plan, ["time_of_10m_transitions_over_1m"], sizes)
 
 
-def learning(plan: Plan) -> Report:
-    """Learning per step, with the exact gradient and the sampled one."""
-    cases = {}
-    for name in ("cql_exact", "cql_sampled"):
-        for seed, shares in shares_of_best(plan.config(SETTINGS, CASES[name])).items():
-            cases[f"{name}, {seed}"] = shares
-    return {"cases": cases}
-
-
 SUITES: dict[str, Callable[[Plan], Report]] = {
     "updates": updates,
     "sharing": sharing,
     "tasks": tasks,
     "data": data,
-    "learning": learning,
-    "stream": stream,
-    "paper_step": paper_step,
 }

@@ -1,6 +1,7 @@
 """The algorithm of one update: a stratified batch, sharing weights, and the learner's step."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -117,10 +118,14 @@ class Trainer:
         sharing = self.sharing.init(len(self.skills))
         return TrainState(jnp.zeros((), jnp.int32), key, self.learner.init(init_key), sharing)
 
+    @functools.cached_property
+    def _compiled_init(self) -> jax.stages.Wrapped:
+        # It runs once for a seed, so optimising its code would only cost time.
+        return jax.jit(self.init, compiler_options={"xla_backend_optimization_level": 0})
+
     def first_state(self, seed: int) -> TrainState:
-        """`init` as NumPy arrays. It runs once, so optimising its code would only cost time."""
-        options = {"xla_backend_optimization_level": 0}
-        return jax.device_get(jax.jit(self.init, compiler_options=options)(np.uint32(seed)))
+        """`init` as NumPy arrays."""
+        return jax.device_get(self._compiled_init(np.uint32(seed)))
 
     def draw(self, state: TrainState, table: Table) -> tuple[Array, Array]:
         """The rows [tasks, rows] and the keys of the update that follows `state`."""

@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
+from cds_jax.benchmark.suites import Plan, Report
+from cds_jax.benchmark.workload import CASES
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.relabel import relabel
 from cds_jax.data.sampler import Table
@@ -73,3 +75,12 @@ def shares_of_best(config: ConfigDict) -> dict[str, dict[str, float]]:
             earned = _return(functools.partial(act, state.learner))
             row[f"share_of_best_at_{check}"] = (earned - idle) / (best - idle)
     return shares
+
+
+def learning(plan: Plan) -> Report:
+    """Learning per step, with the exact gradient and the sampled one."""
+    cases = {}
+    for name in ("cql_exact", "cql_sampled"):
+        for seed, shares in shares_of_best(plan.config(SETTINGS, CASES[name])).items():
+            cases[f"{name}, {seed}"] = shares
+    return {"cases": cases}

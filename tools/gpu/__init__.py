@@ -1,0 +1,1 @@
+"""`make gpu`, which proves and times an accelerator."""

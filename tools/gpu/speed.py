@@ -1,0 +1,189 @@
+"""The compiled update in turns: with the peers, with its own variants, and without its rule."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+from unittest import mock
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+from cds_jax.benchmark.timing import Contender, TrainingStep, race, ratio
+from cds_jax.benchmark.workload import random_table, reference_config
+from cds_jax.config import default_config, settled
+from cds_jax.errors import CdsError
+from cds_jax.learners import LEARNERS, layers, networks
+from cds_jax.sharing import Sharing
+from cds_jax.training.devices import Devices
+from cds_jax.training.schedule import SCHEDULES, schedule_for
+from tools.gpu.traces import start_trace, stop_trace
+from tools.gpu.workers import Report, Request, failure
+from tools.peers import LIBRARIES, Peer
+
+Patch = Callable[[], contextlib.AbstractContextManager]
+
+SEED_COUNTS, TRACED_UPDATES = (1, 8, 64), 100
+TIMED_LEARNERS = ("cql", "iql")  # Those that the peers have. One is large, and one is small.
+
+
+def scheduled(**changes: Any) -> Patch:
+    def patch() -> contextlib.AbstractContextManager:
+        platform = jax.default_backend()
+        schedule = dataclasses.replace(schedule_for(platform), **changes)
+        return mock.patch.dict(SCHEDULES, {platform: schedule})
+
+    return patch
+
+
+# Each differs from what `train` does in one way. The patch is in force while the step is traced.
+VARIANTS: dict[str, Patch] = {
+    "traced_bounds": scheduled(fixed_trips=False),
+    "unrolled_5_times": scheduled(unroll=5),
+    "cpu_barrier": lambda: mock.patch.object(layers, "_transposed", layers._hidden_transpose),
+    "tensorfloat32_at_the_ends": lambda: mock.patch.object(networks, "FULL_PRECISION", "high"),
+}
+_WITH_LOOPS = "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,WHILE,CONDITIONAL"
+# These are timed apart, since XLA may crash with an option that is not its default.
+COMMAND_BUFFERS: dict[str, Patch] = {
+    "none": scheduled(compiler_options={"xla_gpu_enable_command_buffer": ""}),
+    "with_loops": scheduled(compiler_options={"xla_gpu_enable_command_buffer": _WITH_LOOPS}),
+    "concurrent": scheduled(
+        compiler_options={"xla_gpu_command_buffer_scheduling_mode": "CONCURRENT"}
+    ),
+}
+
+
+def _config(request: Request, learner: str, changes: Mapping[str, Any]) -> ConfigDict:
+    return reference_config(request.settings({"learner": learner, "devices.count": 1, **changes}))
+
+
+class Race:
+    """Contenders that compile side by side, and then take turns. One that fails drops out."""
+
+    def __init__(self, request: Request) -> None:
+        self._request, self._table, self._threads = request, random_table(), ThreadPoolExecutor()
+        self._compiling: dict[str, Future] = {}
+        self.contenders: dict[str, Contender] = {}
+        self.failures: dict[str, Report] = {}
+
+    def enter(self, name: str, config: ConfigDict, patch: Patch = contextlib.nullcontext) -> None:
+        with patch():
+            step = TrainingStep(config, self._table, Devices.start(config))
+        self._compiling[name] = self._threads.submit(step.compile)
+
+    def enter_peer(self, name: str, peer: Peer) -> None:
+        def ready() -> Peer:
+            peer.wait(0.8 * self._request.seconds_left)  # The rest is for the turns.
+            return peer
+
+        self._compiling[name] = ThreadPoolExecutor(1).submit(ready)
+
+    def run(self) -> dict[str, np.ndarray]:
+        """Each contender's updates a second in each round."""
+        for name, future in self._compiling.items():
+            try:
+                future.result()(1)
+                self.contenders[name] = future.result()
+            except (CdsError, jax.errors.JaxRuntimeError) as error:
+                self.failures[name] = failure(error)
+        return race(self.contenders, self._request.rounds, self._request.turn_seconds)
+
+    def report(self, rates: Mapping[str, np.ndarray]) -> Report:
+        medians = {name: {"updates_per_second": float(np.median(x))} for name, x in rates.items()}
+        return medians | self.failures
+
+
+def _timed_learners(request: Request) -> list[str]:
+    return [learner for learner in TIMED_LEARNERS if learner in request.learners]
+
+
+def peers(request: Request) -> Report:
+    """The reference work in float32. An update of many seeds counts once."""
+    counts = SEED_COUNTS[:2] if request.rehearse else SEED_COUNTS
+    cases = {
+        (learner, n): _config(request, learner, {"seeds": tuple(range(n)) if n > 1 else ()})
+        for learner in _timed_learners(request)
+        for n in counts
+    }
+    checkouts = {name: request.find(name) for name, x in LIBRARIES.items() if x.source_file}
+    field = Race(request)
+    with contextlib.ExitStack() as stack:
+        for (learner, n), config in cases.items():
+            for library, checkout in checkouts.items():
+                if checkout and learner in LIBRARIES[library].learners:
+                    peer = stack.enter_context(contextlib.closing(Peer(library, config, checkout)))
+                    field.enter_peer(f"{library} {learner} x{n}", peer)
+        for (learner, n), config in cases.items():
+            field.enter(f"{learner} x{n}", config)
+        rates = field.run()
+    report = field.report(rates)
+    for learner, n in cases:
+        ours, alone = f"{learner} x{n}", f"{learner} x1"
+        for library in checkouts:
+            if {ours, f"{library} {ours}"} <= rates.keys():
+                report[ours][f"times_{library}"] = ratio(rates[ours], rates[f"{library} {ours}"])
+        if n > 1 and {ours, alone} <= rates.keys():
+            report[ours]["time_over_one_seed"] = ratio(rates[alone], rates[ours])
+    absent = [name for name, checkout in checkouts.items() if not checkout]
+    return report | {x: {"skipped": f"There is no {x} in {request.inputs}."} for x in absent}
+
+
+def against_default(variant: np.ndarray, default: np.ndarray) -> Report:
+    """From rates in each round. A variant wins or loses if it does so by 2% in every round."""
+    ratios = variant / default
+    verdict = "faster" if ratios.min() > 1.02 else "slower" if ratios.max() < 0.98 else "the same"
+    return {"times_default": ratio(variant, default), "rounds": ratios.tolist(), "verdict": verdict}
+
+
+def _in_turns(request: Request, patches: Mapping[str, Patch], all_devices: bool) -> Report:
+    """In bfloat16, which a run takes on a recent GPU."""
+    field, settings = Race(request), {"network.dtype": "bfloat16"}
+    for learner in _timed_learners(request):
+        config = _config(request, learner, settings)
+        field.enter(learner, config)
+        for name, patch in patches.items():
+            field.enter(f"{learner} {name}", config, patch)
+        if all_devices:
+            sharded = _config(request, learner, settings | {"devices.count": jax.device_count()})
+            field.enter(f"{learner} rows_on_all_devices", sharded)
+    rates = field.run()
+    report = field.report(rates)
+    for name in rates:
+        learner, _, variant = name.partition(" ")
+        if variant and learner in rates:
+            report[name] |= against_default(rates[name], rates[learner])
+    return report
+
+
+def variants(request: Request) -> Report:
+    return _in_turns(request, VARIANTS, all_devices=jax.device_count() in (2, 4, 8))
+
+
+def command_buffers(request: Request) -> Report:
+    return _in_turns(request, COMMAND_BUFFERS, all_devices=False)
+
+
+def kernels(request: Request) -> Report:
+    """Each learner of states: its kernels, and the share of its time that a rule takes."""
+    learners = [name for name in request.learners if not LEARNERS[name].takes_images]
+    default, field, rules = settled(default_config()), Race(request), {}
+    for learner in learners:
+        usual = [Sharing.from_config(default).rule] * (learner == default.learner)
+        rules[learner] = ["cds", *usual]
+        for rule in ["all", *rules[learner]]:
+            settings = {"network.dtype": "bfloat16", "sharing.rule": rule}
+            field.enter(f"{learner} {rule}", _config(request, learner, settings))
+    rates = field.run()
+    report = field.report(rates)
+    for learner in learners:
+        for rule in rules[learner]:
+            name, unweighted = f"{learner} {rule}", f"{learner} all"
+            if {name, unweighted} <= rates.keys():
+                report[name]["share_of_rule"] = 1 - ratio(rates[name], rates[unweighted])
+                start_trace(folder := request.scratch / "traces" / f"{learner}-{rule}")
+                updates = field.contenders[name](1 if request.rehearse else TRACED_UPDATES)
+                report[name] |= stop_trace(folder, updates)
+    return report
