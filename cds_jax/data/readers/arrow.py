@@ -92,16 +92,13 @@ def _list_columns(file: pq.ParquetFile) -> Iterator[tuple[str, Column]]:
             yield name, first if first.problem else Column(shape, first.dtype, read)
 
 
-@contextlib.contextmanager
-def open_parquet(path: pathlib.Path, options: Options) -> Iterator[Log]:
-    with contextlib.ExitStack() as stack:
-        with reading("it as Parquet"):
-            file = stack.enter_context(pq.ParquetFile(path, pre_buffer=False, buffer_size=1 << 20))
-            check_limits(columns=file.metadata.num_columns)
-            if not file.metadata.num_rows:
-                raise CdsError("it holds no rows.")
-            # Per-column figures would be finer, but Arrow aborts the process if those are damaged.
-            groups = map(file.metadata.row_group, range(file.num_row_groups))
-            options.check_size(sum(group.total_byte_size for group in groups))
-            columns = dict(_list_columns(file))
-        yield Log({"": columns}, is_table=True)
+def read_parquet(path: pathlib.Path, options: Options, stack: contextlib.ExitStack) -> Log:
+    with reading("it as Parquet"):
+        file = stack.enter_context(pq.ParquetFile(path, pre_buffer=False, buffer_size=1 << 20))
+        check_limits(columns=file.metadata.num_columns)
+        if not file.metadata.num_rows:
+            raise CdsError("it holds no rows.")
+        # Per-column figures would be finer, but Arrow aborts the process if those are damaged.
+        groups = map(file.metadata.row_group, range(file.num_row_groups))
+        options.check_size(sum(group.total_byte_size for group in groups))
+        return Log({"": dict(_list_columns(file))}, is_table=True)

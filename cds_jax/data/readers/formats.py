@@ -1,28 +1,26 @@
 """Tells a source's format from its content, and opens it."""
 
-import contextlib
 import itertools
 import json
 import pathlib
 import re
+import zipfile
 from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any
 
 import h5py
 
 from cds_jax.data.readers import lerobot_metadata, minari_folder, zarr_store
 from cds_jax.data.readers.arrays import read_arrays
-from cds_jax.data.readers.arrow import open_parquet
+from cds_jax.data.readers.arrow import read_parquet
 from cds_jax.data.readers.csv_table import read_csv
-from cds_jax.data.readers.diffusion_policy import open_replay_buffer
-from cds_jax.data.readers.hdf5 import open_hdf5
+from cds_jax.data.readers.hdf5 import read_hdf5
 from cds_jax.data.readers.lerobot import read_lerobot
-from cds_jax.data.readers.log import Log, natural_order
-from cds_jax.data.readers.npz import open_npz, read_npz_episodes
+from cds_jax.data.readers.log import Log, natural_order, reading
+from cds_jax.data.readers.npz import read_npz, read_npz_episodes
 from cds_jax.data.readers.options import Options
 from cds_jax.errors import CdsError
-
-OpenLog = contextlib.AbstractContextManager[Log]
 
 _FORMATS = "HDF5, Minari, LeRobot, zarr, .npz, CSV and Parquet"
 _RECIPE = "docs/data-formats.md has a recipe under 'Converting RLDS and RLlib'."
@@ -48,24 +46,21 @@ _MISTAKES = {
 _BINARY_SUFFIXES = (".h5", ".hdf5", ".npz", ".parquet")
 
 
-def refuse_task(task: str | None) -> None:
-    if task is not None:
-        raise CdsError("only LeRobot folders have tasks to pick from. Leave out task.")
-
-
 def _refuse_tfrecord(path: pathlib.Path) -> None:
     if ".tfrecord" in path.name.lower():
         raise CdsError(f"it is in TFRecord format, as RLDS is, which needs TensorFlow. {_RECIPE}")
 
 
-def _open_folder(folder: pathlib.Path, options: Options) -> OpenLog:
+def _open_folder(folder: pathlib.Path, options: Options, stack: ExitStack) -> Log:
+    if lerobot_metadata.is_lerobot(folder):
+        return read_lerobot(folder, options)
     if zarr_store.is_zarr_folder(folder):
-        return open_replay_buffer(folder, options)
+        return zarr_store.read_zarr(folder, options, stack)
     if data := minari_folder.data_folder(folder):
-        return minari_folder.open_minari(data, options)
+        return minari_folder.read_minari(data, options, stack)
     paths = sorted(folder.glob("[!.]*"), key=lambda path: natural_order(path.name))
     if episodes := [path for path in paths if path.suffix.lower() == ".npz"]:
-        return contextlib.nullcontext(read_npz_episodes(episodes, options))
+        return read_npz_episodes(episodes, options)
     for path in itertools.islice(folder.rglob("*"), 300):
         _refuse_tfrecord(path)
     raise CdsError(
@@ -74,15 +69,17 @@ def _open_folder(folder: pathlib.Path, options: Options) -> OpenLog:
     )
 
 
-def _open_file(path: pathlib.Path, options: Options) -> OpenLog:
+def _open_file(path: pathlib.Path, options: Options, stack: ExitStack) -> Log:
     with open(path, "rb") as file:
         head = file.read(1024)
     if head.startswith(b"\x89HDF") or h5py.is_hdf5(path):
-        return open_hdf5(path, options)
+        return read_hdf5(path, options, stack)
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return (open_replay_buffer if zarr_store.is_zarr_zip(path) else open_npz)(path, options)
+        with reading("it as a zip archive"), zipfile.ZipFile(path) as archive:
+            read = zarr_store.read_zarr if zarr_store.groups_in(archive) else read_npz
+        return read(path, options, stack)
     if head.startswith(b"PAR1"):
-        return open_parquet(path, options)
+        return read_parquet(path, options, stack)
     _refuse_tfrecord(path)
     for start, advice in _MISTAKES.items():
         if re.match(start, head):
@@ -91,7 +88,7 @@ def _open_file(path: pathlib.Path, options: Options) -> OpenLog:
     is_binary = len(re.findall(r"[\x00-\x08]", text)) > len(text) / 100 and not options.encoding
     if is_binary or (path.suffix.lower() in _BINARY_SUFFIXES and "\n" not in text.strip()):
         raise CdsError(f"it is damaged, or in none of the formats that can be read: {_FORMATS}.")
-    return contextlib.nullcontext(read_csv(path, options.encoding or encoding, options))
+    return read_csv(path, options.encoding or encoding, options)
 
 
 def find_path(source: str) -> pathlib.Path:
@@ -106,15 +103,12 @@ def find_path(source: str) -> pathlib.Path:
     raise CdsError("there is no such file or folder. Check the path.")
 
 
-def open_source(source: str | Mapping[str, Any], options: Options) -> OpenLog:
-    """Opens arrays, a path or a Minari id. The columns can be read until the context ends."""
+def open_source(source: str | Mapping[str, Any], options: Options, stack: ExitStack) -> Log:
+    """Opens arrays, a path or a Minari id. The columns can be read until `stack` is closed."""
     if not isinstance(source, str):
-        refuse_task(options.task)
-        return contextlib.nullcontext(read_arrays(source))
+        return read_arrays(source)
     try:
-        if lerobot_metadata.is_lerobot(path := find_path(source)):
-            return contextlib.nullcontext(read_lerobot(path, options))
-        refuse_task(options.task)
-        return _open_folder(path, options) if path.is_dir() else _open_file(path, options)
+        path = find_path(source)
+        return (_open_folder if path.is_dir() else _open_file)(path, options, stack)
     except OSError as error:
         raise CdsError(f"cannot open it ({error.strerror or error}).") from error

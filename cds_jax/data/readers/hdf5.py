@@ -5,7 +5,6 @@ import contextlib
 import functools
 import pathlib
 import re
-from collections.abc import Iterator
 
 import h5py
 import numpy as np
@@ -94,7 +93,7 @@ def _scalar(columns: Columns, name: str) -> bool:
 def _d3rlpy_1(columns: Columns) -> Log:
     choices = frozenset(["actions"] if _scalar(columns, "discrete_action") else [])
     note = "It has no version, and d3rlpy before 1.0 logged each reward one row late. Check them."
-    return Log({"": columns}, notes=() if "version" in columns else (note,), choices=choices)
+    return Log({"": columns}, [] if "version" in columns else [note], choices=choices)
 
 
 def _d3rlpy_2(columns: Columns) -> Log:
@@ -140,7 +139,7 @@ def _robomimic(demos: dict[str, dict[str, Column]], columns: Columns, options: O
             name: {"terminals" if key == "dones" else key: c for key, c in demo.items()}
             for name, demo in demos.items()
         }
-    return Log(demos, tuple(notes), mask=options.mask)
+    return Log(demos, notes, mask=options.mask)
 
 
 def _interpret(file: h5py.File, options: Options) -> Log:
@@ -164,9 +163,6 @@ def _interpret(file: h5py.File, options: Options) -> Log:
     return Log({"": _counts(file) | columns})
 
 
-@contextlib.contextmanager
-def open_hdf5(path: pathlib.Path, options: Options) -> Iterator[Log]:
-    with contextlib.ExitStack() as stack:
-        with reading("it as HDF5"):
-            log = _interpret(stack.enter_context(h5py.File(path, "r")), options)
-        yield log
+def read_hdf5(path: pathlib.Path, options: Options, stack: contextlib.ExitStack) -> Log:
+    with reading("it as HDF5"):
+        return _interpret(stack.enter_context(h5py.File(path, "r")), options)

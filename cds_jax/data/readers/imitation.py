@@ -56,4 +56,4 @@ def read_imitation(columns: Columns, options: Options) -> Log:
         keys["dones"] = "terminal"
         if "dones" in options.keys and "terminal" not in options.keys.values():
             del per_step["terminal"]
-    return Log({"": per_step | episode_columns(stops)}, keys=keys)
+    return Log({"": per_step | episode_columns(stops)}, keys=options.keys_over(keys))

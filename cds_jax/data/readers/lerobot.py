@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import functools
 import math
 import pathlib
 import unicodedata
@@ -11,7 +10,6 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pyarrow.parquet as pq
 
-from cds_jax.data.dataset import Dataset
 from cds_jax.data.readers.arrow import to_column
 from cds_jax.data.readers.lerobot_metadata import INFO, Feature, Metadata, read_metadata
 from cds_jax.data.readers.log import Column, Log, check_count, images, naming, reading
@@ -76,7 +74,7 @@ def _plain(task: str) -> str:
 def _read_frames(
     folder: pathlib.Path, metadata: Metadata, names: list[str], options: Options, notes: list[str]
 ) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
-    """The chosen episodes' columns, their rows in the whole folder, and each file's first row."""
+    """The chosen episodes' columns, a mask of their rows, and each file's first row."""
     pieces, rows, tops = collections.defaultdict(list), [], [0]
     counts, tasks, unlisted = collections.Counter[int](), dict[int, str](), 0
     for file in metadata.files:
@@ -92,7 +90,7 @@ def _read_frames(
             keep &= np.isin(ids, ids[np.isin(own, wanted)])
         for name in names:
             pieces[name].append(arrays[name][keep])
-        rows.append(tops[-1] + np.flatnonzero(keep))
+        rows.append(keep)
         tops.append(tops[-1] + len(ids))
     _check_counts(counts, metadata)
     choices = list(dict.fromkeys(tasks.values()))
@@ -127,18 +125,6 @@ def _columns(
         yield name, dataclasses.replace(column, entries=entries[name]) if fits else column
 
 
-def _finish(
-    keys: Keys, features: Mapping[str, Feature], rows: np.ndarray, data: Dataset
-) -> Dataset:
-    """Keeps the state's key, and counts rows through the whole folder as LeRobot's `index` does."""
-    layout = data.observation_layout
-    if not layout and isinstance(name := keys["observations"], str) and name in features:
-        fits = math.prod(features[name].shape) == data.sizes[0]
-        layout = ((name, features[name].shape),) if fits else ()
-    rows = rows[data.rows_in_source(np.arange(len(data)))]
-    return dataclasses.replace(data, observation_layout=layout, source_rows=rows)
-
-
 def read_lerobot(folder: pathlib.Path, options: Options) -> Log:
     metadata = read_metadata(folder)
     features, notes = metadata.features, []
@@ -146,7 +132,8 @@ def read_lerobot(folder: pathlib.Path, options: Options) -> Log:
     defaults = _default_keys(offered)
     if "step" in options.keys:
         defaults.pop("time", None)
-    keys = options.with_keys(defaults).keys
+    keys = dict(options.keys_over(defaults))
+    keys["observations"] = columns_in({"": keys.get("observations")})  # A list keeps its keys.
     for role in ("observations", "actions"):
         if not keys.get(role):
             raise CdsError(
@@ -175,21 +162,15 @@ def read_lerobot(folder: pathlib.Path, options: Options) -> Log:
     is_bare = not (keys.get("rewards") or keys.keys() & {"terminals", "timeouts"})
     done = str(keys.get("dones"))
     if is_bare and "dones" not in options.keys and done in arrays and arrays[done][lasts].all():
-        defaults["dones"] = None
+        keys["dones"] = None
         notes.append(
             f"{done!r} is set at the end of every episode and there are no rewards, so it was "
             f"not read as terminal. If it is, pass keys={{'terminals': {done!r}}}."
         )
 
     def locate(row: int) -> str:
-        file = np.searchsorted(tops, rows[row], "right") - 1
-        return f"row {rows[row] - tops[file]} of {metadata.files[file]}"
+        file = np.searchsorted(tops, row, "right") - 1
+        return f"row {row - tops[file]} of {metadata.files[file]}"
 
-    return Log(
-        {"": dict(_columns(arrays, features, keys))},
-        tuple(notes),
-        locate=locate,
-        keys=defaults,
-        finish=functools.partial(_finish, keys, features, rows),
-        source_length=int(tops[-1]),
-    )
+    columns = dict(_columns(arrays, features, keys))
+    return Log({"": columns}, notes, locate=locate, keys=keys, chosen_rows=rows)

@@ -1,15 +1,18 @@
 """From any source to a `Dataset`: open it, read its steps, find its episodes, pair the rows."""
 
+import contextlib
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.images.dataset import shard_paths
 from cds_jax.data.joining import join
 from cds_jax.data.kinds import declare
-from cds_jax.data.readers.formats import find_path, open_source, refuse_task
+from cds_jax.data.readers.formats import find_path, open_source
 from cds_jax.data.readers.log import naming
 from cds_jax.data.readers.options import DEFAULT_MAX_BYTES, Keys, Options
 from cds_jax.data.readers.patterns import expand
@@ -19,6 +22,10 @@ from cds_jax.errors import CdsError
 
 Member = str | os.PathLike[str] | Dataset
 Source = Member | Sequence[Member] | Mapping[str, Any]
+
+
+def _several(value: Any) -> tuple[Any, ...]:
+    return () if value is None else (value,) if np.isscalar(value) else tuple(value)
 
 
 def load_dataset(
@@ -89,8 +96,7 @@ def load_dataset(
     Raises:
         CdsError: If the source is missing, damaged, ambiguous or unfit to learn from.
     """
-    keys, infos = keys or {}, (infos,) if isinstance(infos, str) else tuple(infos)
-    discrete = (discrete,) if isinstance(discrete, str | int) else tuple(discrete)
+    keys, infos, discrete, last_rows = keys or {}, *map(_several, (infos, discrete, last_rows))
     options = Options(**{k: v for k, v in locals().items() if k not in ("source", "angles")})
     if not isinstance(angles or {}, Mapping):
         raise CdsError(f"angles is {angles!r}. Give each its period, as in angles={{'roll': 360}}.")
@@ -108,7 +114,7 @@ def _load(source: str | Mapping[str, Any] | Dataset, options: Options) -> tuple[
     """One source, and how many rows it has."""
     if isinstance(source, Dataset):
         with naming(source.source):
-            refuse_task(options.task)
+            options.refuse_unread(mask=True)
         rows = source.source_rows
         return source, len(source) if rows is None else int(rows.max(initial=-1)) + 1
     if isinstance(source, str) and shard_paths(source):
@@ -116,11 +122,11 @@ def _load(source: str | Mapping[str, Any] | Dataset, options: Options) -> tuple[
     name = source if isinstance(source, str) else "arrays"
     options.declared.append(0)
     with naming(name):
-        with open_source(source, options) as log:
-            options = options.with_keys(log.keys)
+        with contextlib.ExitStack() as stack:
+            log = open_source(source, options, stack)
+            options = dataclasses.replace(options, keys=log.keys or options.keys)
             steps = read_steps(log, options)
-        finish, length = log.finish, log.source_length or steps.source_length
         del log  # It may hold a copy of the data, and pairing the rows needs the room.
         files = (os.path.abspath(find_path(source)),) if isinstance(source, str) else ()
         dataset = dataclasses.replace(to_dataset(steps, options), source=name, files=files)
-        return finish(dataset) if finish else dataset, length
+        return dataset, steps.source_length

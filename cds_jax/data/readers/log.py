@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from cds_jax.data.dataset import Dataset
 from cds_jax.data.readers.options import Keys
 from cds_jax.errors import CdsError
 
@@ -79,26 +78,24 @@ class Log:
 
     Attributes:
         parts: The columns of each episode by its name, or of the whole log under the name "".
-        notes: What the reader assumed.
+        notes: What the reader assumed. Reading a column may add to them.
         is_table: Whether a vector may be spread over columns such as obs_x and obs_y.
         is_text: Whether the values were text, in which 50 may stand for 50.0.
         locate: For a log in one part, where each row stands.
         mask: The subset of episodes that was chosen.
-        keys: What the format's columns mean, where their names alone would mislead.
-        finish: Adds to the dataset what only this format knows, such as the names of joints.
-        source_length: The rows of the whole source, if `parts` hold only some of them.
+        keys: The caller's keys with the format's own, where names alone would mislead.
+        chosen_rows: True on the rows of the source that `parts` hold, if it has tasks to pick from.
         choices: The columns that the format declares to be discrete, whatever their type.
     """
 
     parts: Mapping[str, Columns]
-    notes: tuple[str, ...] = ()
+    notes: list[str] = dataclasses.field(default_factory=list)
     is_table: bool = False
     is_text: bool = False
     locate: Locate = "row {}".format
     mask: str | None = None
     keys: Keys = dataclasses.field(default_factory=dict)
-    finish: Callable[[Dataset], Dataset] | None = None
-    source_length: int | None = None
+    chosen_rows: np.ndarray | None = None
     choices: frozenset[str] = frozenset()
 
     @property

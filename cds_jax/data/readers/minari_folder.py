@@ -1,7 +1,6 @@
 """Minari datasets on this machine. Nothing is downloaded and no environment is made."""
 
 import contextlib
-import dataclasses
 import json
 import os
 import pathlib
@@ -12,7 +11,7 @@ from typing import Any
 import pyarrow.dataset
 
 from cds_jax.data.readers.arrow import leaves, to_column
-from cds_jax.data.readers.hdf5 import open_hdf5
+from cds_jax.data.readers.hdf5 import read_hdf5
 from cds_jax.data.readers.log import Column, Log, check_count, images, reading
 from cds_jax.data.readers.options import Options
 from cds_jax.errors import CdsError
@@ -67,32 +66,26 @@ def _arrow_episode(folder: pathlib.Path, spaces: Mapping[str, Any]) -> Iterator[
             yield name, column if field in ("observations", "infos") else column.rows(slice(-1))
 
 
-@contextlib.contextmanager
-def open_minari(data: pathlib.Path, options: Options) -> Iterator[Log]:
-    with contextlib.ExitStack() as stack:
-        with reading("it as a Minari dataset"):
-            path = data / _METADATA
-            metadata = json.loads(path.read_bytes()) if path.exists() else {}
-            spaces: dict[str, Mapping[str, Any]] = {}
-            for name in ("observation", "action"):
-                spaces |= _spaces(json.loads(metadata.get(f"{name}_space", "{}")), f"{name}s")
-            if (data / _HDF5).is_file():
-                log = stack.enter_context(open_hdf5(data / _HDF5, options))
-            else:
-                options.check_size(sum(file.stat().st_size for file in data.glob("*/*")))
-                ids = sorted({int(file.parent.name) for file in data.glob("[0-9]*/part-*")})
-                log = Log(
-                    {f"episode_{i}": dict(_arrow_episode(data / str(i), spaces)) for i in ids}
-                )
-            steps = sum(part["rewards"].shape[0] for part in log.parts.values())
-            check_count("episodes", len(log.parts), metadata.get("total_episodes"), _METADATA)
-            check_count("steps", steps, metadata.get("total_steps"), _METADATA)
-        # Images are stored as JPEG bytes, which would pass for a vector of numbers.
-        refused = {
-            name: images(name)
-            for name, space in spaces.items()
-            if space.get("dtype") == "uint8" and len(space.get("shape", ())) > 1
-        }
-        parts = {label: {**columns, **refused} for label, columns in log.parts.items()}
-        choices = frozenset(name for name, x in spaces.items() if x.get("type") in _DISCRETE)
-        yield dataclasses.replace(log, parts=parts, choices=choices)
+def read_minari(data: pathlib.Path, options: Options, stack: contextlib.ExitStack) -> Log:
+    with reading("it as a Minari dataset"):
+        metadata = json.loads(path.read_bytes()) if (path := data / _METADATA).exists() else {}
+        spaces: dict[str, Mapping[str, Any]] = {}
+        for name in ("observation", "action"):
+            spaces |= _spaces(json.loads(metadata.get(f"{name}_space", "{}")), f"{name}s")
+        if (data / _HDF5).is_file():
+            parts = read_hdf5(data / _HDF5, options, stack).parts
+        else:
+            options.check_size(sum(file.stat().st_size for file in data.glob("*/*")))
+            ids = sorted({int(file.parent.name) for file in data.glob("[0-9]*/part-*")})
+            parts = {f"episode_{i}": dict(_arrow_episode(data / str(i), spaces)) for i in ids}
+        steps = sum(part["rewards"].shape[0] for part in parts.values())
+        check_count("episodes", len(parts), metadata.get("total_episodes"), _METADATA)
+        check_count("steps", steps, metadata.get("total_steps"), _METADATA)
+    # Images are stored as JPEG bytes, which would pass for a vector of numbers.
+    refused = {
+        name: images(name)
+        for name, space in spaces.items()
+        if space.get("dtype") == "uint8" and len(space.get("shape", ())) > 1
+    }
+    choices = frozenset(name for name, x in spaces.items() if x.get("type") in _DISCRETE)
+    return Log({label: {**part, **refused} for label, part in parts.items()}, choices=choices)

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import pathlib
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -48,29 +48,25 @@ def _list_columns(path: pathlib.Path, archive: zipfile.ZipFile) -> dict[str, Col
     return columns
 
 
-@contextlib.contextmanager
-def open_npz(path: pathlib.Path, options: Options) -> Iterator[Log]:
-    with contextlib.ExitStack() as stack:
-        with reading("it as .npz"):
-            columns = _list_columns(path, stack.enter_context(zipfile.ZipFile(path)))
-        if is_imitation(columns):
-            yield read_imitation(columns, options)
-        elif columns.keys() - {"button_states"} == _OGBENCH:
-            note = "It holds OGBench's arrays, in which 'terminals' marks time limits."
-            is_told = "terminals" in columns_in(options.keys)
-            yield Log({"": columns}, () if is_told else (note,), keys={"timeouts": "terminals"})
-        else:
-            yield Log({"": columns})
+def read_npz(path: pathlib.Path, options: Options, stack: contextlib.ExitStack) -> Log:
+    with reading("it as .npz"):
+        columns = _list_columns(path, stack.enter_context(zipfile.ZipFile(path)))
+    if is_imitation(columns):
+        return read_imitation(columns, options)
+    if columns.keys() - {"button_states"} != _OGBENCH or "terminals" in columns_in(options.keys):
+        return Log({"": columns})
+    note = "It holds OGBench's arrays, in which 'terminals' marks time limits."
+    return Log({"": columns}, [note], keys=options.keys_over({"timeouts": "terminals"}))
 
 
 def read_npz_episodes(paths: Sequence[pathlib.Path], options: Options) -> Log:
     parts = {}
     for path in paths:
-        with naming(path.name), open_npz(path, options) as log:
-            if "episode" in log.keys:
+        with naming(path.name), contextlib.ExitStack() as stack:
+            parts[path.name] = (log := read_npz(path, options, stack)).parts[""]
+            if log.keys and "acts" in parts[path.name]:
                 raise CdsError(
                     "it holds imitation's trajectories, not one episode. Name the file, or "
                     f"several with a pattern: {str(path.with_name('*.npz'))!r}."
                 )
-            parts[path.name] = log.parts[""]
     return Log(parts)

@@ -67,6 +67,13 @@ class Options:
         if not holds and (value := getattr(self, name)) is not None:
             raise CdsError(f"{name} is {value!r}. Pass {wanted}.")
 
+    def refuse_unread(self, mask: bool = False, task: bool = False) -> None:
+        """Refuses a choice of episodes, unless the source's reader has made it."""
+        if self.mask is not None and not mask:
+            raise CdsError("only robomimic files have masks. Leave out mask.")
+        if self.task is not None and not task:
+            raise CdsError("only LeRobot folders have tasks to pick from. Leave out task.")
+
     def check_size(self, size: int) -> None:
         self.declared[-1] = max(self.declared[-1], size)
         if (total := sum(self.declared)) > self.max_bytes:
@@ -76,11 +83,11 @@ class Options:
                 "Raise max_bytes if that much fits in memory."
             )
 
-    def with_keys(self, defaults: Keys) -> "Options":
+    def keys_over(self, defaults: Keys) -> Keys:
         """Adds a format's own keys, except for names and columns that the user has settled."""
         taken = set(columns_in(self.keys))
         kept = {r: c for r, c in defaults.items() if taken.isdisjoint(columns_in({r: c}))}
-        return dataclasses.replace(self, keys={**kept, **self.keys})
+        return {**kept, **self.keys}
 
 
 def columns_in(keys: Keys) -> list[str]:

@@ -56,9 +56,8 @@ def read_steps(log: Log, options: Options) -> Steps:
     """Checks names, lengths and the declared size, and only then reads."""
     if not log.parts:
         raise CdsError("it holds no episodes.")
-    if log.mask != options.mask:
-        raise CdsError("only robomimic files have masks. Leave out mask.")
-    notes, stored = list(log.notes), next(iter(log.parts.values()))
+    options.refuse_unread(log.mask is not None, log.chosen_rows is not None)
+    notes, stored = log.notes, next(iter(log.parts.values()))
     # Single values are no columns, except an episode's flags, which belong to its last step.
     names = [n for n, c in stored.items() if c.shape or (log.is_episodic and c.dtype == bool)]
     roles = assign_roles(names, options.keys, log.is_table, notes)
@@ -97,7 +96,8 @@ def read_steps(log: Log, options: Options) -> Steps:
         locate=log.locate,
         notes=notes,
         fields=_naming_fields(first, roles) | action_kinds(parts, labels, log, options),
-        source_length=len(cuts),
+        source_length=len(cuts if log.chosen_rows is None else log.chosen_rows),
+        source_rows=None if log.chosen_rows is None else np.flatnonzero(log.chosen_rows),
         is_episodic=log.is_episodic,
     )
     spare = {} if log.is_episodic else {n: c for n, c in stored.items() if n not in used}

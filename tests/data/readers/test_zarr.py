@@ -110,7 +110,7 @@ def test_damaged_and_missing_chunks_are_named(write, name):
 def test_a_sparse_reward_loads_and_its_unstored_chunks_are_noted(write):
     data = load_dataset(write(reward=(ROWS == 2).astype(np.float32)))
     assert data.rewards.tolist() == [0, 1, 0, 0, 0, 0]
-    assert "data/reward has chunks that are missing, the first from row 4" in data.notes[-1]
+    assert "data/reward has chunks that are missing, the first from row 4" in data.notes[0]
 
 
 @pytest.mark.parametrize(
