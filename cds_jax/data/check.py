@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from cds_jax.data.readers.rows import Steps
 
 MOST_ENVIRONMENTS, SHOWN_ROWS = 4096, 20
-_ORDER = "Name the columns that order the rows, as in keys={'environment': NAME, 'step': NAME}"
+_ORDER = "Name the columns that order the rows, as in keys={'environment': NAME, 'time': NAME}"
 
 # What was found, and whether it makes the transitions plainly wrong.
 Findings = Iterator[tuple[str, bool]]

@@ -78,6 +78,14 @@ def test_a_slip_among_numbers_makes_no_labels(write):
         load_dataset(write(PLANT.replace("cool", "")))
 
 
+@pytest.mark.parametrize("other", ["HEAT", "heat.", "\N{FULLWIDTH LATIN SMALL LETTER H}eat"])
+def test_two_spellings_of_a_label_are_not_taken_for_two_choices(tmp_path, other):
+    (path := tmp_path / "log.csv").write_text(PLANT.replace("cool", other), "utf-8")
+    with pytest.raises(CdsError, match="holds both"):
+        load_dataset(path)
+    assert set(load_dataset(path, discrete="mode").action_labels[2]) == {"heat", other}
+
+
 def test_kinds_follow_their_columns_and_labels(write, tmp_path):
     first = load_dataset(write(PLANT))
     second = load_dataset(write(OTHER, "other.csv"), angles={"roll": 360, "valve": 100})

@@ -75,9 +75,7 @@ def _parse(
     rows = arrow_csv.ReadOptions(
         block_size=MAX_LINE, skip_rows=start, column_names=names, encoding=encoding
     )
-    parse = arrow_csv.ParseOptions(
-        delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False
-    )
+    parse = arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False)
     convert = arrow_csv.ConvertOptions(decimal_point=decimal)
 
     def read(reader: Callable[..., Any]) -> Any:
@@ -91,6 +89,7 @@ def _parse(
         return table, np.arange(len(table)) + start + 1
     # Threads do not tell the line of a faulty row.
     rows.use_threads, parse.invalid_row_handler, convert.column_types = False, skip, {}
+    parse.newlines_in_values = True  # It is slower, and matters only at the end of a block.
     try:
         table = read(arrow_csv.read_csv)
     except pa.ArrowInvalid as error:

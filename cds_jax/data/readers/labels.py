@@ -1,6 +1,7 @@
 """Action columns that the file states to be choices, by their type or by holding text."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -33,6 +34,14 @@ def _encode(
         raise CdsError(f"{problem} If it holds labels, pass discrete=[{name!r}].")
     if len(labels) > MOST_LABELS:
         raise CdsError(f"{name!r} holds more than {MOST_LABELS:,} labels. Is it the right column?")
+    spellings: dict[str, str] = {}
+    for label in () if is_named else labels:
+        folded = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
+        if (other := spellings.setdefault(folded, label)) != label:
+            raise CdsError(
+                f"{name!r} holds both {other!a} and {label!a}. Spell each choice in one way, or "
+                f"pass discrete=[{name!r}] if these two differ."
+            )
     stops = np.cumsum([piece.shape[0] for piece in pieces])
     return labels, [Column.of(piece) for piece in np.split(indices, stops[:-1])]
 

@@ -48,7 +48,7 @@ SPELLINGS = {
         for name in ("timestamp", "datetime", "time")
         for unit in ("", "_s", "_sec", "_ms", "_us", "_ns", "_utc")
     ]
-    + ["step_count"],
+    + ["step_count", "t_stamp", "unix_time", "sim_time", "wall_time"],
     "date": ["date"],
     "environment": [
         f"{name}{suffix}"

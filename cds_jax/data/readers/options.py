@@ -53,6 +53,8 @@ class Options:
             self._require(name, getattr(self, name) in choices, " or ".join(map(repr, choices)))
         is_count = isinstance(self.num_envs, numbers.Integral) and self.num_envs > 0
         self._require("num_envs", is_count, "a whole number from 1 up")
+        if not isinstance(self.max_bytes, numbers.Real):
+            raise CdsError(f"max_bytes is {self.max_bytes!r}. Pass a number of bytes.")
         is_time = isinstance(self.max_gap, numbers.Real) and self.max_gap > 0
         self._require("max_gap", is_time, "a number above 0")
         self._require("padding", isinstance(self.padding, numbers.Real), "a number, such as 0")

@@ -103,9 +103,25 @@ def _sort(steps: Steps, role: str, options: Options) -> None:
         steps.notes.append(f"The rows were out of order, and were sorted by {name}.")
 
 
+def _drop_repeats(steps: Steps) -> None:
+    """Exports that overlap hold some rows twice: the same time and id, and the same values."""
+    times, ids = steps.arrays["time"], steps.arrays.get("episode", steps.stretches())
+    if (np.diff(times) > 0)[~steps.id_ends()[:-1]].all():
+        return
+    order = np.lexsort((times, _first_rows(ids), steps.stretches()))
+    ties = np.flatnonzero(~(changes(times[order]) | changes(ids[order]) | steps.cuts))
+    first, again = order[ties], order[ties + 1]
+    # A clock that starts again repeats its first time, and a coarse one repeats most of its times.
+    is_rare = 0 < len(ties) < len(steps) / 3 and times[first].min() > times.min()
+    if is_rare and all(np.array_equal(x[first], x[again]) for x in steps.arrays.values()):
+        steps.leave_out(np.isin(np.arange(len(steps)), again), "that repeat others", cut=False)
+
+
 def sort_rows(steps: Steps, options: Options) -> None:
     """Groups interleaved or shuffled rows by episode, in the order of their steps or times."""
     _join_date_and_time(steps)
+    if "time" in steps.arrays:
+        _drop_repeats(steps)
     arrays, is_whole = steps.arrays, "next_observations" in steps.arrays
     roles = [role for role in _COUNTERS if role in arrays]
     if steps.is_stacked or (is_whole and "episode" not in arrays):

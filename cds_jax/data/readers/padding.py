@@ -67,6 +67,10 @@ def _tails(steps: Steps, blank: np.ndarray, idle: np.ndarray) -> np.ndarray:
         if counter.dtype.kind in "iuf":
             is_unset = (counter[lasts] == 0) & (counter[firsts - 1] != 0) & steps.cuts[lasts]
             is_padding |= is_unset & is_long & (firsts > 0) & ~steps.cuts[firsts - 1]
+    for counts in (arrays[role] for role in ("step", "time") if role in arrays):
+        # In a shuffled log, an earlier row at rest may follow the ending.
+        is_unset = ~(counts[firsts] > 0) & ~(counts[lasts] > 0) & (is_long | steps.cuts[lasts])
+        is_padding &= opens | is_unset | (counts[firsts] >= counts[firsts - 1])
     if "step" in arrays:  # A count that starts again and runs on belongs to an episode at rest.
         is_padding &= ~((arrays["step"][firsts] == 0) & (arrays["step"][lasts] > 0))
     is_padding &= stops[lasts] & ~(flagged[lasts] & ~(follows_flag[lasts] & steps.is_stacked))

@@ -13,6 +13,7 @@ from cds_jax.errors import CdsError
 # The flags that are set on an episode's last step, and all flags.
 END_FLAGS = ("terminals", "timeouts", "dones", "ends")
 FLAGS = (*END_FLAGS, "starts", "masks", "valids", "written")
+_FAULTS = {"nan": "empty or NaN", "": "empty", "inf": "infinite or too large for float32"}
 
 
 def changes(values: np.ndarray) -> np.ndarray:
@@ -115,8 +116,8 @@ class Steps:
         self._rearrange(lambda column: column[order])
         self.cuts = changes(groups[order])
 
-    def leave_out(self, rows: np.ndarray, why: str) -> None:
-        """Drops the rows of a mask, which hold no step, and cuts there."""
+    def leave_out(self, rows: np.ndarray, why: str, cut: bool = True) -> None:
+        """Drops the rows of a mask, which hold no step. If `cut`, no transition spans them."""
         if rows.all():
             raise CdsError(f"it holds nothing but rows {why}.")
         if rows.any():
@@ -124,7 +125,7 @@ class Steps:
             # A view of a mostly empty buffer would keep all of it in memory.
             is_few = rows.mean() > 0.5
             self._rearrange(lambda column: column[~rows] if is_few else compact(column, ~rows))
-            self.cuts = (self.cuts | np.append(rows[1:], True))[~rows]
+            self.cuts = changes(self.stretches()[~rows]) | np.append(rows[1:] & cut, True)[~rows]
 
     def require_values(self, roles: Iterable[str], rows: np.ndarray) -> None:
         """Refuses a missing or unusable value in the rows of a mask."""
@@ -136,8 +137,7 @@ class Steps:
                 valid = (values == 0) | (values == 1) if role in FLAGS else valid
                 if not valid.all() and len(faults := np.argwhere(~valid & rows[block, None])):
                     row, entry = faults[0]
-                    words = {"nan": "empty or NaN", "": "empty", "inf": "too large for float32"}
-                    found = words.get(str(values[row, entry]).lstrip("-"), values[row, entry])
+                    found = _FAULTS.get(str(values[row, entry]).lstrip("-"), values[row, entry])
                     name, place = self.labels[role][entry], self.place(block.start + row)
                     raise CdsError(
                         f"{name!r} is {found} in {place}, where {wanted} is needed. Mend that "

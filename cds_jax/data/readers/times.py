@@ -72,6 +72,8 @@ def as_seconds(
     role: str, name: str, values: np.ndarray, at: Locate, form: str | None
 ) -> np.ndarray:
     """A column of dates or times in seconds. Numbers keep their units."""
+    if role == "date" and values.dtype.kind in "iu" and 1900 <= values.min() // 10**4 <= 2200:
+        values, form = values.astype("T"), "%Y%m%d"
     if values.dtype.kind in "biuf":
         # Nanoseconds since 1970 do not fit float64.
         return (values - values.min() if values.max() > 2**53 else values).astype(np.float64)

@@ -43,6 +43,7 @@ def _prizes(steps: Steps, kept: np.ndarray) -> np.ndarray:
         prizes[rows] = (rewards[rows] != usual) & ~goes_on
     elif high > low:
         margin = (float(high) - float(low)) * (0.5 + 10 / len(others))
+        margin += float(max(high, -low)) * (20 / len(others)) ** 2  # A few rows show no range.
         is_far = (rewards[rows] < low - margin) | (rewards[rows] > high + margin)
         prizes[rows] = is_far & ~is_sentinel(rewards[rows])
     return prizes

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 
 from cds_jax.data.readers import words
 from cds_jax.data.readers.log import Columns
-from cds_jax.data.readers.names import SPELLINGS, VECTORS, Roles
+from cds_jax.data.readers.names import CLOCKS, SPELLINGS, VECTORS, Roles
 from cds_jax.data.readers.options import Keys
 from cds_jax.errors import listing
 
@@ -54,6 +54,9 @@ def note_unused(
     unused = [name for name in columns if name not in used]
     if table and unused:
         yield f"Columns that were not used: {listing(unused)}."
+    if {*keys, *roles}.isdisjoint(["step", *CLOCKS]):
+        for name in [name for name in unused if columns[name].dtype.kind == "M"][:1]:
+            yield f"If {name!r} orders the rows or shows gaps, pass keys={{'time': {name!r}}}."
 
     # A choice in keys was the user's own, and `assign_roles` notes one between two spellings.
     stems = [words.plain(stem) for role in {*keys, *roles} for stem in SPELLINGS[role]]

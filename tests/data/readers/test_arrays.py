@@ -137,7 +137,7 @@ def test_dict_observations_are_flattened_in_sorted_order():
     ("change", "message"),
     [
         ({"rewards": [1, 2, 3, np.nan, 5]}, "'rewards' is empty or NaN in row 3"),
-        ({"actions": [[0, 0.5]] * 4 + [[0, np.inf]]}, r"'actions.1.' is too large .* row 4"),
+        ({"actions": [[0, 0.5]] * 4 + [[0, np.inf]]}, r"'actions.1.' is infinite .* row 4"),
         ({"rewards": [1, 1e300, 3, 4, 5]}, "too large for float32 in row 1"),
         ({"rewards": [1, 2, None, 4, 5]}, "'rewards' holds None in row 2"),
         ({"rewards": np.ma.masked_equal(range(5), 2)}, "'rewards' is empty or NaN in row 2"),

@@ -308,6 +308,16 @@ def test_every_layout_in_every_container(system, layout):
             assert_loads(write, log, episodes, options, has_outcomes, (seed, name))
 
 
+@pytest.mark.parametrize(
+    ("system", "layout"), [("at rest", "shuffled with counters"), ("tiny", "steps by envs")]
+)
+def test_chance_makes_no_padding_and_no_prize(system, layout):
+    for seed in range(30):
+        episodes = play(system, np.random.default_rng([seed, len(layout)]), layout in EVEN)
+        log, options, has_outcomes = LAYOUTS[layout](episodes)
+        assert_loads(None, log, episodes, options, has_outcomes, seed)
+
+
 @pytest.mark.parametrize("name", FORMATS)
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_every_format(system, name):

@@ -199,3 +199,10 @@ def test_parquet_that_is_too_large_or_cut_short(write_parquet):
     path.write_bytes(path.read_bytes()[:-20])
     with pytest.raises(CdsError, match="cut short"):
         load_dataset(path)
+
+
+def test_line_breaks_in_quoted_cells_of_a_long_file(tmp_path):
+    comment = '"' + "ok\n" * 100 + '"'
+    lines = [f"{row},0.5,{comment}" for row in range(8000)]
+    (tmp_path / "log.csv").write_text("\n".join(["obs,action,comment", *lines]))
+    assert load_dataset(tmp_path / "log.csv").observations[:, 0].tolist() == list(range(7999))

@@ -42,6 +42,7 @@ def clocks(jitter):
         "month names": {"datetime": stamps("%d-%b-%Y %H:%M:%S")},
         "two columns": {"Date": stamps("%d/%m/%Y"), "Time": stamps("%H:%M:%S")},
         "days": {"date": stamps("%d/%m/%Y", 86_400 * ROWS)},
+        "days as numbers": {"date": stamps("%Y%m%d", 86_400 * ROWS)},
         "seconds": {"Time (s)": (ROWS + jitter) / 50},
         "nanoseconds": {"timestamp": 1_700_000_000_000_000_000 + 1000 * ROWS},
         "t": {"t": ROWS / 4},
@@ -63,6 +64,17 @@ def test_order_and_gaps(load, clock, order, lost):
 def test_jitter_is_no_gap(load, jitter):
     times = ROWS + np.random.default_rng(0).uniform(-jitter, jitter, 600)
     assert_pairs(load(ROWS, timestamp=times), ROWS)
+
+
+@pytest.mark.parametrize("rows", [np.r_[0:300, 280:600], np.r_[0:90, 89:600], np.r_[599:-1:-1, 5]])
+def test_rows_that_were_exported_twice_count_once(load, rows):
+    dataset = load(rows, timestamp=stamps("%Y-%m-%d %H:%M:%S"))
+    assert_pairs(dataset, ROWS)
+    assert dataset.num_episodes == 1 and says(dataset, f"repeat others: {len(rows) - 600},")
+
+
+def test_dates_under_an_unknown_name_are_pointed_out(load):
+    assert says(load(ROWS, Zeit=stamps("%Y-%m-%d %H:%M:%S")), "keys={'time': 'Zeit'}")
 
 
 def test_a_clock_that_is_coarser_than_the_steps(load):
