@@ -11,7 +11,7 @@ import absl.logging
 from absl import app
 
 from cds_jax import __version__
-from cds_jax.errors import CdsError, CdsWarning, Stopped, unknown
+from cds_jax.errors import CdsError, CdsWarning, Diverged, Stopped, unknown
 from cds_jax.installation import shipped
 
 _SETTINGS = ("--config.", "--noconfig.")
@@ -51,7 +51,8 @@ def run(main: Callable[[Sequence[str]], None], takes_settings: bool = False) -> 
         except KeyboardInterrupt:
             sys.exit(130)
         except (CdsError, OSError) as error:
-            sys.exit(f"error: {error}")
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(Diverged.status if isinstance(error, Diverged) else 1)
 
     app.run(guarded, flags_parser=parse)
     sys.exit()

@@ -13,6 +13,12 @@ class CdsError(ValueError):
     """Something the user can mend. The message names the cause and the fix."""
 
 
+class Diverged(CdsError):
+    """Training reached numbers that are not finite. A launcher exits with `status`."""
+
+    status = 3
+
+
 class CdsWarning(UserWarning):
     """Something odd in the user's data or settings that does not stop the run."""
 

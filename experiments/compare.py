@@ -9,12 +9,13 @@ from absl import flags
 
 from cds_jax import cli
 from cds_jax.errors import CdsError
+from cds_jax.sharing.rules import COMPARED
 
 CONFIG = flags.DEFINE_string(
     "config", None, "FILE or NAME, then any :PRESET,PRESET.", required=True
 )
 WORKDIR = flags.DEFINE_string("workdir", None, "Gets a folder for each run.", required=True)
-RULES = flags.DEFINE_list("rules", ["match", "cds", "all", "none"], "The sharing rules.")
+RULES = flags.DEFINE_list("rules", list(COMPARED), "The sharing rules.")
 SEEDS = flags.DEFINE_list("seeds", ["0", "1", "2"], "The training seeds.")
 VARY = flags.DEFINE_multi_string("vary", [], "FIELD=A,B adds an axis. Lists go in [brackets].")
 WORKERS = flags.DEFINE_integer(
@@ -28,7 +29,7 @@ SLURM = flags.DEFINE_multi_string("slurm", [], "NAME=VALUE, an option of sbatch 
 def main(argv: Sequence[str]) -> None:
     from cds_jax.analysis.runs import find_runs
     from cds_jax.analysis.scores import format_scores
-    from cds_jax.search.executors import choose_venue
+    from cds_jax.search.executors import choose_executor
     from cds_jax.search.grid import check_stored_runs, parse_axis, plan, run_grid
     from cds_jax.storage.paths import as_path, log_folder
 
@@ -46,9 +47,9 @@ def main(argv: Sequence[str]) -> None:
     variants = plan(CONFIG.value, argv[1:], axes, workdir)
     check_stored_runs(variants)
 
-    venue = choose_venue(EXECUTOR.value, log_folder(workdir) / "slurm", SLURM.value)
-    vmap = venue.accelerated if VMAP.value is None else VMAP.value
-    failures = run_grid(variants, seeds, WORKERS.value or venue.workers, vmap, venue.executor)
+    executor = choose_executor(EXECUTOR.value, log_folder(workdir) / "slurm", SLURM.value)
+    vmap = executor.accelerated if VMAP.value is None else VMAP.value
+    failures = run_grid(variants, seeds, WORKERS.value or executor.workers, vmap, executor.run)
     if len(failures) < len(variants) * len(seeds):
         print(format_scores(find_runs(workdir)))
         print(f"\nFor curves and weights: cds report --workdir={WORKDIR.value}")

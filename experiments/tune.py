@@ -13,6 +13,7 @@ from absl import flags
 
 from cds_jax import cli
 from cds_jax.config.loading import load_config, parse_changes
+from cds_jax.errors import CdsError
 
 CONFIG = flags.DEFINE_string(
     "config", None, "FILE or NAME, then any :PRESET,PRESET.", required=True
@@ -34,7 +35,7 @@ def main(argv: Sequence[str]) -> None:
     from cds_jax.evaluation.estimate import format_estimate
     from cds_jax.evaluation.summary import format_summary
     from cds_jax.search.candidates import usual_candidates
-    from cds_jax.search.executors import choose_venue
+    from cds_jax.search.executors import choose_executor
     from cds_jax.search.grid import Variant, run_grid
     from cds_jax.search.tune import search
     from cds_jax.storage.paths import AnyPath, as_path, log_folder
@@ -42,13 +43,13 @@ def main(argv: Sequence[str]) -> None:
     (tasks, pool), workdir = load_domain(config), as_path(WORKDIR.value)
     candidates = [parse_changes(config, text) for text in CANDIDATE.value]
     usual = usual_candidates(config, can_share=len(tasks) > 1 or pool is not None)
-    venue = choose_venue(EXECUTOR.value, log_folder(workdir) / "slurm", SLURM.value)
+    executor = choose_executor(EXECUTOR.value, log_folder(workdir) / "slurm", SLURM.value)
 
-    def train_all(variants: Sequence[Variant]) -> dict[AnyPath, str]:
+    def train_all(variants: Sequence[Variant]) -> dict[AnyPath, CdsError]:
         common = f"--config={CONFIG.value}", *argv[1:]
         variants = [dataclasses.replace(x, flags=(*common, *x.flags)) for x in variants]
-        workers = WORKERS.value or venue.workers
-        return run_grid(variants, [config.seed], workers, False, venue.executor)
+        workers = WORKERS.value or executor.workers
+        return run_grid(variants, [config.seed], workers, False, executor.run)
 
     with contextlib.redirect_stdout(sys.stderr):  # Environments may print.
         summary = search(tasks, pool, config, workdir, candidates or usual, train_all)

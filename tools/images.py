@@ -62,10 +62,11 @@ def paper_step(_: object) -> dict[str, Any]:
     config, datasets = load_config("pickplace:paper", flags), _datasets("pickplace:paper", flags)
     catalog = Catalog.create(list(datasets), list(datasets.values()))
     trainer = Trainer.create(config, catalog, [None] * 10).for_stream()
-    chosen = BalancedSampler(catalog, 0.5).draw(np.random.default_rng(0), np.array([False, True]))
-    catalog.gather(*chosen, config.discount, 1)  # Opens the files.
+    sampler = BalancedSampler(catalog, 0.5)
+    chosen = sampler.sample_rows(np.random.default_rng(0), np.array([False, True]))
+    catalog.gather(chosen, config.discount, 1)  # Opens the files.
     started = time.process_time()
-    batch = catalog.gather(*chosen, config.discount, 1)
+    batch = catalog.gather(chosen, config.discount, 1)
     reading, rows = time.process_time() - started, batch.rewards.size
 
     state = trainer.first_state(0)

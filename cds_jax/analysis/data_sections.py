@@ -15,7 +15,7 @@ from cds_jax.data.sampler import Table
 from cds_jax.data.task import Source, Task
 from cds_jax.domains import load_domain
 from cds_jax.errors import CdsError
-from cds_jax.evaluation.policy import load_policy
+from cds_jax.evaluation.policy import restore_policy
 from cds_jax.sharing import Sharing
 from cds_jax.training.problem import prepare
 
@@ -78,7 +78,7 @@ def divergence_blocks(runs: Runs, data: RunData) -> tuple[list[Block], list[dict
     for label, group in runs.variants.items():
         for run in group:
             twin, weigher = _single_task_twin(run, runs), Weigher.load(run.workdir)
-            policy = load_policy(twin.workdir) if twin else weigher.policy
+            policy = restore_policy(twin.workdir) if twin else weigher.policy
             stand_ins += [label] * (twin is None)
             values = divergence(weigher, policy, data.table(run)).tolist()
             by_task = dict(zip(run.record.names, values, strict=True))

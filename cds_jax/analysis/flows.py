@@ -7,7 +7,7 @@ import numpy as np
 from cds_jax.analysis.runs import FinishedRun
 from cds_jax.analysis.tables import Cell, Rows
 from cds_jax.data.prepared import POOL
-from cds_jax.training.metrics import weight_metric
+from cds_jax.training.metrics import OTHERS, weight_metric
 
 LATE_SHARE = 0.25  # Of training, over which the final weights are averaged.
 
@@ -16,9 +16,9 @@ Pair = tuple[str, str]  # A target task, and the source that it borrows from.
 
 def weight_curves(run: FinishedRun) -> dict[Pair, dict[int, float]]:
     names = run.record.names
-    pairs = [(target, source) for target in names for source in [*names, POOL] if source != target]
-    curves = {pair: run.series(weight_metric(*pair)) for pair in pairs}
-    return {pair: curve for pair, curve in curves.items() if curve}
+    logged = {name for row in run.metrics for name in row}
+    pairs = ((to, source) for to in names for source in [*names, OTHERS, POOL] if source != to)
+    return {pair: run.series(name) for pair in pairs if (name := weight_metric(*pair)) in logged}
 
 
 def final_weights(run: FinishedRun) -> dict[Pair, float]:
@@ -34,7 +34,8 @@ def weight_rows(seeds: Sequence[Mapping[Pair, float]]) -> Rows:
     """Means over seeds, with targets down and sources across."""
     pairs = dict.fromkeys(pair for weights in seeds for pair in weights)
     targets = list(dict.fromkeys(target for target, _ in pairs))
-    sources = [name for name in [*targets, POOL] if any(name == source for _, source in pairs)]
+    lenders = {source for _, source in pairs}
+    sources = [name for name in [*targets, OTHERS, POOL] if name in lenders]
 
     def cell(pair: Pair) -> Cell:
         if pair not in pairs:

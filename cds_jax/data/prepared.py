@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 from cds_jax.config.settings import SEED, UNDER_ONE, setting
 from cds_jax.data.alignment import align
 from cds_jax.data.dataset import Dataset
-from cds_jax.data.held_out import Entries, Split
+from cds_jax.data.held_out import Entries, Split, choose_splits
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.sampler import Table
 from cds_jax.data.scaling import Scaling
@@ -107,16 +107,45 @@ def held_out_shares(tasks: Sequence[Task], config: ConfigDict) -> list[float]:
     return [config.data.held_out if task.env is None else 0.0 for task in tasks]
 
 
-def leave_out_copies(
-    tasks: Sequence[Task], entries: Entries, held: np.ndarray, usable: np.ndarray, notes: list[str]
-) -> np.ndarray:
-    """`usable` without what another source has held out."""
+class Partition(NamedTuple):
+    """`held` masks the entries that `splits` keep back, and `usable` those that are fit for use."""
+
+    splits: Sequence[Split]
+    held: np.ndarray
+    usable: np.ndarray
+    notes: list[str]
+
+
+def partition(
+    tasks: Sequence[Task],
+    entries: Entries,
+    sound: np.ndarray,
+    successes: Callable[[], Iterable[np.ndarray]],
+    config: ConfigDict,
+    splits: Sequence[Split] | None,
+    trained: np.ndarray | None = None,
+) -> Partition:
+    """Holds data out, by a resumed run's `splits` or anew, and leaves out the copies of that data.
+
+    `sound` masks the entries without glitches. `choose_splits` explains the other arguments.
+    """
+    notes = []
+    if splits is None:
+        shares = held_out_shares(tasks, config)
+        splits = choose_splits(entries, shares, config.data.seed, successes, trained)
+        notes += [
+            f"Task {task.name!r} holds nothing out, since the run to start from may have trained "
+            "on all of its data."
+            for task, share, split in zip(tasks, shares, splits, strict=True)
+            if share and trained is not None and not any(split)
+        ]
+    held = entries.mask(splits)
     copies = entries.copies(held)
     notes += [f"Left out {copies.sum():,} copies of held-out data."] * int(copies.any())
-    usable = usable & ~copies
+    usable = sound & ~copies
     if len(empty := np.setdiff1d(np.arange(len(tasks)), entries.sources[usable & ~held])):
         raise CdsError(
             f"Nothing of task {tasks[empty[0]].name!r} is left to train on: it all holds glitches "
             "or is another task's held-out data. Set data.drop_glitches=false or data.held_out=0."
         )
-    return usable
+    return Partition(splits, held, usable, notes)

@@ -11,8 +11,8 @@ from ml_collections import ConfigDict
 from cds_jax.data.chains import chain_order, find_successors, row_hashes
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.glitches import find_outliers
-from cds_jax.data.held_out import Entries, Split, choose_splits
-from cds_jax.data.prepared import Prepared, held_out_shares, leave_out_copies, owners_of
+from cds_jax.data.held_out import Entries, Split
+from cds_jax.data.prepared import Prepared, owners_of, partition
 from cds_jax.data.relabel import (
     doubt_borrowed_endings,
     fingerprint,
@@ -143,20 +143,13 @@ def tabulate(
         uses_rewards = [task.reward is None for task in tasks] + [False]
         usable = np.concatenate(list(map(_sound_rows, owners, datasets, uses_rewards)))
 
-    if splits is None:
-        shares = held_out_shares(tasks, config)
-        successes = functools.partial(_successes, tasks, table, usable)
-        splits = choose_splits(entries, shares, config.data.seed, successes, trained)
-        notes += [
-            f"Task {task.name!r} holds nothing out, since the run to start from may have trained "
-            "on all of its data."
-            for task, share, split in zip(tasks, shares, splits, strict=True)
-            if share and trained is not None and not any(split)
-        ]
-    held = entries.mask(splits)
+    successes = functools.partial(_successes, tasks, table, usable)
+    splits, held, usable, said = partition(
+        tasks, entries, usable, successes, config, splits, trained
+    )
+    notes += said
     # Taken before any repair, so that a better repair does not disown a stored run.
     digest, digests = fingerprint(table, ~held), _digests(table, entries)
-    usable = leave_out_copies(tasks, entries, held, usable, notes)
     mend_stand_in_rewards(tasks, table, usable)
 
     if apart:

@@ -43,13 +43,12 @@ def _evenly_spaced(sizes: np.ndarray, width: int) -> np.ndarray:
 
 def _batches(data: Table | Catalog, *horizon: Any) -> tuple[np.ndarray, Iterable[Batch]]:
     """How many rows each task has, and batches of some of them."""
+    sizes = np.diff(data.bounds)
     if isinstance(data, Table):
-        sizes = np.diff(data.bounds)
         return sizes, [_gather(data, _evenly_spaced(sizes, min(sizes.max(), MOST_ROWS)), *horizon)]
-    sizes = np.bincount(data.episodes.source, data.episodes.length, len(data.names)).astype(int)
     parts = -(-min(sizes.max(), MOST_IMAGES) // IMAGES_AT_ONCE)
     pieces = np.hsplit(_evenly_spaced(sizes, parts * IMAGES_AT_ONCE), parts)
-    return sizes, (data.gather(*data.locate(rows), *horizon) for rows in pieces)
+    return sizes, (data.gather(rows, *horizon) for rows in pieces)
 
 
 def held_out_measures(policy: Policy, data: Table | Catalog) -> dict[str, dict[str, float]]:

@@ -13,13 +13,13 @@ from cds_jax.search import slurm
 from cds_jax.search.launches import Launch, run_all
 
 # Empties a queue that may grow meanwhile, so many launches at a time, and yields exit statuses.
-Executor = Callable[[list[Launch], int | None], Generator[tuple[Launch, int], None, None]]
+RunQueue = Callable[[list[Launch], int | None], Generator[tuple[Launch, int], None, None]]
 
 
-class Venue(NamedTuple):
-    """An executor, whether its runs get an accelerator, and how many run at once by default."""
+class Executor(NamedTuple):
+    """What runs launches, whether they get an accelerator, and how many run at once by default."""
 
-    executor: Executor
+    run: RunQueue
     accelerated: bool
     workers: int | None = None
 
@@ -33,22 +33,22 @@ def has_accelerator() -> bool:
     return answer.stdout.split()[-1:] not in (["cpu"], [])
 
 
-def _local(folder: Path, options: Sequence[str]) -> Venue:
+def _local(folder: Path, options: Sequence[str]) -> Executor:
     if options:
         raise CdsError("--slurm sets options of Slurm jobs. Add --executor=slurm, or drop it.")
     accelerated = has_accelerator()
-    return Venue(run_all, accelerated, 1 if accelerated else None)
+    return Executor(run_all, accelerated, 1 if accelerated else None)
 
 
-def _slurm(folder: Path, options: Sequence[str]) -> Venue:
+def _slurm(folder: Path, options: Sequence[str]) -> Executor:
     parsed = slurm.parse_options(options)
-    executor = functools.partial(slurm.run_jobs, slurm.cluster(folder, parsed))
-    return Venue(executor, slurm.asks_for_gpus(parsed))
+    run = functools.partial(slurm.run_jobs, slurm.cluster(folder, parsed))
+    return Executor(run, slurm.asks_for_gpus(parsed))
 
 
-VENUES = {"local": _local, "slurm": _slurm}
+EXECUTORS = {"local": _local, "slurm": _slurm}
 
 
-def choose_venue(name: str, folder: Path, options: Sequence[str] = ()) -> Venue:
+def choose_executor(name: str, folder: Path, options: Sequence[str] = ()) -> Executor:
     """`folder` gets the jobs' own files, and `options` are sbatch's, each as `NAME=VALUE`."""
-    return choose(VENUES, name, "executor")(folder, options)
+    return choose(EXECUTORS, name, "executor")(folder, options)

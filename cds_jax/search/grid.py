@@ -13,9 +13,9 @@ from ml_collections import ConfigDict
 from cds_jax.config import update, validate
 from cds_jax.config.loading import load_config
 from cds_jax.domains import load_domain
-from cds_jax.errors import CdsError
+from cds_jax.errors import CdsError, Diverged
 from cds_jax.evaluation.record import RunRecord
-from cds_jax.search.executors import Executor
+from cds_jax.search.executors import RunQueue
 from cds_jax.search.launches import Launch, run_all
 from cds_jax.sharing.rules import idle_fields, refuse_unread_settings, unread_settings
 from cds_jax.storage.checkpoints import last_step, saved_steps
@@ -127,8 +127,8 @@ def run_grid(
     seeds: Sequence[int],
     workers: int | None,
     vmap: bool,
-    executor: Executor = run_all,
-) -> dict[AnyPath, str]:
+    run: RunQueue = run_all,
+) -> dict[AnyPath, CdsError]:
     """Trains what is left. Returns the workdirs of the runs that failed, with the causes."""
     # Seed by seed, so that a grid that is cut short still compares like with like.
     left = [(variant, group) for variant in variants for group in _groups(variant, seeds, vmap)]
@@ -138,7 +138,7 @@ def run_grid(
     say(f"{total - sum(len(group) for _, group in left)} of {total} runs are finished already.")
 
     failures, queue = {}, list(jobs)
-    with contextlib.closing(executor(queue, workers)) as endings:
+    with contextlib.closing(run(queue, workers)) as endings:
         for launch, status in endings:
             variant, group = jobs[launch]
             say(f"{'failed' if status else 'finished'}: {launch.log}")
@@ -147,6 +147,7 @@ def run_grid(
                 jobs |= singles
                 queue.extend(singles)
             elif status:
-                killed = f"killed by signal {-status}"
-                failures[variant.workdir(group[0])] = killed if status < 0 else launch.last_words()
+                cause = f"killed by signal {-status}" if status < 0 else launch.last_words()
+                kind = Diverged if status == Diverged.status else CdsError
+                failures[variant.workdir(group[0])] = kind(cause)
     return failures

@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 from cds_jax.config import default_config, update, validate
 from cds_jax.data.prepared import check_names
 from cds_jax.data.task import Source, Task
-from cds_jax.errors import CdsError
+from cds_jax.errors import CdsError, Diverged
 from cds_jax.evaluation.estimate import gather_estimates
 from cds_jax.evaluation.policy import restore_policy
 from cds_jax.evaluation.record import RunRecord
@@ -29,7 +29,7 @@ from cds_jax.training.train import train
 SCREENING_SHARE, FINALISTS = 0.2, 2  # Beside the default, which always trains to the end.
 
 # Trains these as far as their configs say. It returns the causes of any failures by workdir.
-TrainAll = Callable[[Sequence[Variant]], Mapping[AnyPath, str]]
+TrainAll = Callable[[Sequence[Variant]], Mapping[AnyPath, CdsError]]
 
 
 def _variant(config: ConfigDict, workdir: AnyPath, name: str, changes: Changes) -> Variant:
@@ -54,7 +54,7 @@ def _stage(variants: Mapping[str, Variant], train_all: TrainAll) -> dict[str, Su
     summaries = {}
     for name, variant in variants.items():
         cause = failures.get(variant.workdir(seed))
-        if cause and (name == DEFAULT or "Training diverged" not in cause):
+        if cause and (name == DEFAULT or not isinstance(cause, Diverged)):
             raise CdsError(f"The candidate {name} failed: {cause}")
         if cause:
             say(f"Dropping {name}. {cause}")
@@ -165,7 +165,7 @@ def tune(
     if candidates is None:
         candidates = usual_candidates(config, can_share=len(tasks) > 1 or pool is not None)
 
-    def train_all(variants: Sequence[Variant]) -> dict[AnyPath, str]:
+    def train_all(variants: Sequence[Variant]) -> dict[AnyPath, CdsError]:
         """In this process, since tasks hold functions. Each run takes all the cores."""
         failures = {}
         for index, variant in enumerate(variants):
@@ -176,7 +176,7 @@ def tune(
             except CdsError as error:
                 if not index:
                     raise
-                failures[folder] = str(error)
+                failures[folder] = error
         return failures
 
     return search(tasks, pool, config, as_path(workdir), candidates, train_all)

@@ -41,6 +41,7 @@ RULES: dict[str, Callable[..., Any]] = {
 }
 DEFAULT_RULE = "match"
 BASELINES = ("all", "none")  # What any rule has to beat.
+COMPARED = (DEFAULT_RULE, "cds", *BASELINES)  # By `compare`, unless it is given others.
 
 
 @dataclasses.dataclass(frozen=True)

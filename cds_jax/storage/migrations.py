@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 RECORD_VERSION = 3
+FORMER_DEFAULT_RULE = "cds"  # The default workdir of a run is named after its rule.
 
 # What runs did before these settings existed.
 FORMER_BEHAVIOUR = {

@@ -61,8 +61,8 @@ def streamed_feed(
     borrowed = (rows % 2 == 1) & trainer.alternating
 
     def read(seed: int, step: int) -> Batch:
-        chosen = sampler.draw(np.random.default_rng([seed, step, process]), borrowed)
-        return catalog.gather(*chosen, trainer.discount, trainer.backup_steps)
+        chosen = sampler.sample_rows(np.random.default_rng([seed, step, process]), borrowed)
+        return catalog.gather(chosen, trainer.discount, trainer.backup_steps)
 
     def make(step: int) -> Batch:
         batch = stack([read(seed, step) for seed in seeds])

@@ -13,7 +13,7 @@ from ml_collections import ConfigDict
 from tqdm import tqdm
 
 from cds_jax.data.task import Source, Task
-from cds_jax.errors import CdsError, CdsWarning
+from cds_jax.errors import CdsError, CdsWarning, Diverged
 from cds_jax.evaluation.estimate import Estimate, estimate, format_estimate
 from cds_jax.evaluation.movement import warn_of_wear
 from cds_jax.evaluation.policy import Policy
@@ -127,7 +127,7 @@ class Run:
             kept = (
                 f"The checkpoint of step {steps[-1]} is whole." if steps else "Nothing was saved."
             )
-            raise CdsError(
+            raise Diverged(
                 f"Training diverged: by step {step} these are not finite: {', '.join(broken[:3])}. "
                 f"{kept} Try a lower learning rate or reward.scale."
             )

@@ -103,7 +103,7 @@ def test_the_papers_network_learns_from_full_size_renders(tmp_path):
     config.batch_size, config.qtopt.samples, config.sharing.rule = 2, 6, "none"
     episodes = scripted("lift_can", 1, noise=0, image_size=472, camera="shoulder")
     catalog = Catalog.create(["lift_can"], [cds.write_images(tmp_path, episodes)])
-    batch = catalog.gather(*catalog.locate(np.array([[0, 7]])), 0.9, 1)
+    batch = catalog.gather(np.array([[0, 7]]), 0.9, 1)
     assert batch.observations.image.shape == (1, 2, 472, 472, 3)
     trainer = Trainer.create(config, catalog, [None])
     start = trainer.first_state(0)

@@ -1,10 +1,15 @@
 import shutil
 
+import numpy as np
 import pytest
 
 import cds_jax as cds
-from cds_jax.search.grid import parse_axis, plan
+from cds_jax.domains import load_domain
+from cds_jax.errors import Diverged
+from cds_jax.search.grid import check_stored_runs, parse_axis, plan, run_grid
 from cds_jax.storage.paths import as_path
+from cds_jax.training.problem import prepare
+from tests.problems import random_walks
 from tests.processes import LINE, launch
 
 
@@ -63,3 +68,43 @@ def test_a_rules_settings_go_to_the_variants_that_read_them(tmp_path):
     assert percentiles(["cds", "all"], **{"sharing.percentile": ["20", "70"]}) == [20, 70, 50]
     with pytest.raises(cds.CdsError, match="the rule all or none does not read it"):
         percentiles(["all", "none"], "--config.sharing.percentile=70")
+
+
+TASKS = """
+import cds_jax as cds
+
+get_config = cds.default_config
+
+def get_tasks(config):
+    return [cds.Task("a", {log!r}, lambda s, a, after: {gain} * after[:, 0], skill={skill!r})]
+"""
+
+
+@pytest.mark.parametrize(
+    "episodes, gain, skill, message",
+    [(21, 1, "push", "differ for: a"), (20, 2.0, "push", "differ for: a"), (20, 1, "a", "skill")],
+)
+def test_a_grid_refuses_runs_of_other_data(episodes, gain, skill, message, tmp_path):
+    def variants(episodes, **fields):
+        np.savez(log := str(tmp_path / "log.npz"), **random_walks(0, episodes))
+        (file := tmp_path / "tasks.py").write_text(TASKS.format(log=log, **fields))
+        return plan(str(file), [], {"sharing.rule": ["all"]}, tmp_path)
+
+    (first,) = variants(20, gain=1, skill="push")
+    prepare(*load_domain(first.config), first.config).record.write(first.workdir(0))
+    check_stored_runs([first])
+    with pytest.raises(cds.CdsError, match=message):
+        check_stored_runs(variants(episodes, gain=gain, skill=skill))
+
+
+def test_a_divergence_is_told_from_other_failures_by_its_exit_status(tmp_path):
+    def fail(queue, workers):
+        for launch_, status in zip(queue, (Diverged.status, 1), strict=True):
+            launch_.log.parent.mkdir(exist_ok=True)
+            launch_.log.write_text("error: Training diverged")
+            yield launch_, status
+
+    failures = run_grid(
+        plan("ant", [], {"sharing.rule": ["all"]}, tmp_path), [0, 1], 1, False, fail
+    )
+    assert [type(error) for error in failures.values()] == [Diverged, cds.CdsError]

@@ -9,7 +9,7 @@ import submitit
 
 import cds_jax as cds
 from cds_jax.search import slurm
-from cds_jax.search.executors import choose_venue
+from cds_jax.search.executors import choose_executor
 from cds_jax.search.launches import Launch
 from tests.processes import ROOT
 from tests.programs import write_programs
@@ -91,8 +91,8 @@ def submit(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
 
     def run(argument, *options):
-        venue = choose_venue("slurm", tmp_path / "it's $here", options)
-        ((launch, status),) = venue.executor([Launch((argument,), tmp_path / "log")], None)
+        executor = choose_executor("slurm", tmp_path / "it's $here", options)
+        ((launch, status),) = executor.run([Launch((argument,), tmp_path / "log")], None)
         return status, launch.last_words()
 
     return run
@@ -130,13 +130,13 @@ def test_what_slurm_kills_or_refuses_is_reported(submit):
 )
 def test_mistakes_are_refused(submit, tmp_path, name, folder, option, message):
     with pytest.raises(cds.CdsError, match=message):
-        choose_venue(name, tmp_path / folder, [option])
+        choose_executor(name, tmp_path / folder, [option])
 
 
 def test_a_machine_without_slurm_is_told_so(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path))
     with pytest.raises(cds.CdsError, match="login node"):
-        choose_venue("slurm", tmp_path)
+        choose_executor("slurm", tmp_path)
 
 
 def test_jobs_that_ask_for_a_gpu_count_as_accelerated():

@@ -1,6 +1,7 @@
 """All tasks' episodes in one index, and batches of their frames."""
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -93,11 +94,21 @@ class Catalog:
                 )
         return self.select(np.isin(shard, used[process::processes]))
 
+    @functools.cached_property
+    def starts(self) -> np.ndarray:
+        """The row of each episode's first transition. Rows are numbered through all episodes."""
+        return np.cumsum(self.episodes.length) - self.episodes.length
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """As in `Table`."""
+        edges = np.searchsorted(self.episodes.source, np.arange(len(self.names) + 1))
+        return np.append(self.starts, self.episodes.length.sum())[edges]
+
     def locate(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The episodes and steps of transitions, which are numbered through all episodes."""
-        starts = np.cumsum(self.episodes.length) - self.episodes.length
-        episodes = np.searchsorted(starts, rows, side="right") - 1
-        return episodes, rows - starts[episodes]
+        """The episodes and steps of these rows."""
+        episodes = np.searchsorted(self.starts, rows, side="right") - 1
+        return episodes, rows - self.starts[episodes]
 
     def frames(self, episodes: np.ndarray, steps: np.ndarray) -> tuple[View, np.ndarray]:
         """The observations at those steps, and the actions taken there."""
@@ -117,13 +128,14 @@ class Catalog:
             states, actions = scaling.scale_observations(states), scaling.scale_actions(actions)
         return View(images.reshape(*steps.shape, *image_shape), states), actions
 
-    def gather(self, episodes: np.ndarray, steps: np.ndarray, discount: float, span: int) -> Batch:
-        """Transitions [tasks, rows] over `span` logged steps, each line labelled for its task."""
-        ends = steps[..., None] + np.arange(1, span + 1) >= self.episodes.length[episodes, None]
+    def gather(self, rows: np.ndarray, discount: float, steps: int = 1) -> Batch:
+        """As `Table.gather`, for rows [tasks, rows], on the host."""
+        episodes, first = self.locate(rows)
+        ends = first[..., None] + np.arange(1, steps + 1) >= self.episodes.length[episodes, None]
         won = self.episodes.successes[episodes, np.arange(len(episodes))[:, None], None]
         terminals = ends & (won | self.episodes.terminated[episodes, None])
         rewards, taken, discounts = multi_step(ends & won, terminals, ends, discount)
-        views, actions = self.frames(np.stack([episodes] * 2), np.stack([steps, steps + taken]))
+        views, actions = self.frames(np.stack([episodes] * 2), np.stack([first, first + taken]))
         return Batch(
             View(views.image[0], views.state[0]),
             actions[0],

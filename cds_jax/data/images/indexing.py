@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from ml_collections import ConfigDict
 
-from cds_jax.data.held_out import Entries, Split, choose_splits
+from cds_jax.data.held_out import Entries, Split
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.dataset import ImageDataset
-from cds_jax.data.prepared import Prepared, held_out_shares, leave_out_copies
+from cds_jax.data.prepared import Prepared, partition
 from cds_jax.data.scaling import Bounds, Statistics, inverse_std, widest
 from cds_jax.data.task import Task
 from cds_jax.errors import CdsError, CdsWarning
@@ -67,7 +67,7 @@ def index_images(
 ) -> Prepared:
     """The episodes to train on, and those held out. `splits` are those of a run that resumes."""
     _check(tasks, datasets, config)
-    catalog, notes = Catalog.create([task.name for task in tasks], datasets), list[str]()
+    catalog = Catalog.create([task.name for task in tasks], datasets)
     sources = catalog.episodes.source
     entries = Entries(catalog.identities, np.ones(len(sources), bool), sources)
 
@@ -75,11 +75,7 @@ def index_images(
         for task, column in enumerate(catalog.episodes.successes.T):
             yield from map(np.flatnonzero, (column, column & (sources == task)))
 
-    if splits is None:
-        shares = held_out_shares(tasks, config)
-        splits = choose_splits(entries, shares, config.data.seed, successes)
-    held = entries.mask(splits)
-    usable = leave_out_copies(tasks, entries, held, np.ones_like(held), notes)
+    splits, held, usable, notes = partition(tasks, entries, entries.ends, successes, config, splits)
     shards = ("".join(shard.digest for shard in own.shards) for own in datasets)
     return Prepared(
         catalog.select(usable & ~held),

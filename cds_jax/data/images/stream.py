@@ -43,25 +43,24 @@ class BalancedSampler:
             for task, borrowed, won in np.ndindex(tasks, 2, 2)
         ]
         # The groups' transitions are numbered one after another.
-        self._members = np.concatenate(groups)
-        self._starts = np.append(0, np.cumsum(episodes.length[self._members]))
+        members = np.concatenate(groups)
+        self._rows = catalog.starts[members]
+        self._starts = np.append(0, np.cumsum(episodes.length[members]))
         bounds = self._starts[np.append(0, np.cumsum([len(group) for group in groups]))]
         self._first, self._sizes = (x.reshape(tasks, 2, 2) for x in (bounds[:-1], np.diff(bounds)))
         self._shares = self._sizes[..., 1] / np.maximum(self._sizes.sum(axis=-1), 1)
         if success_share is not None:
             self._shares[self._sizes.all(axis=-1)] = success_share
 
-    def draw(
-        self, random: np.random.Generator, borrowed: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Episodes and steps [tasks, rows], where `borrowed` [rows] marks the rows of others."""
+    def sample_rows(self, random: np.random.Generator, borrowed: np.ndarray) -> np.ndarray:
+        """The catalog's rows [tasks, rows], where `borrowed` [rows] marks those of others."""
         tasks, side = np.arange(len(self._sizes))[:, None], borrowed.astype(int)
         rank = np.where(borrowed, np.cumsum(borrowed), np.cumsum(~borrowed)) - 1
         levels = (rank + random.random(tasks.shape)) / np.bincount(side)[side]
         group = tasks, side, (levels < self._shares[tasks, side]).astype(int)
         numbers = self._first[group] + random.integers(self._sizes[group])
         places = np.searchsorted(self._starts, numbers, side="right") - 1
-        return self._members[places], numbers - self._starts[places]
+        return self._rows[places] + numbers - self._starts[places]
 
 
 @contextlib.contextmanager

@@ -97,10 +97,10 @@ class OnlineQtOpt:
         sampler = BalancedSampler(catalog, config.stream.success_share)
 
         def read(step: int) -> Batch:
-            rows = sampler.draw(
+            rows = sampler.sample_rows(
                 np.random.default_rng([seed, step]), np.zeros(self.batch_size, bool)
             )
-            return catalog.gather(*rows, config.discount, config.backup_steps)
+            return catalog.gather(rows, config.discount, config.backup_steps)
 
         stream = config.stream
         with prefetched(read, 0, self.updates, stream.threads, stream.prefetch) as batches:

@@ -29,8 +29,8 @@ def catalog(tmp_path_factory):
 
 
 def test_rows_are_relabelled_and_only_an_ending_cuts_off_the_future(catalog):
-    episodes, steps = np.tile([0, 0, 0, 1, 2], (2, 1)), np.tile([0, 1, 2, 1, 5], (2, 1))
-    batch = catalog.gather(episodes, steps, discount=0.5, span=2)
+    batch = catalog.gather(np.tile([0, 1, 2, 4, 10], (2, 1)), discount=0.5, steps=2)
+    assert catalog.bounds.tolist() == [0, 11, 16]
     assert batch.observations.image[0, :, 0, 0, 0].tolist() == [0, 1, 2, 11, 25]
     assert batch.actions[0, :, 0].tolist() == [0, 1, 2, 11, 25]
     assert batch.next_observations.state[0, :, 0].tolist() == [2, 3, 3, 12, 26]
@@ -41,7 +41,7 @@ def test_rows_are_relabelled_and_only_an_ending_cuts_off_the_future(catalog):
 def test_batches_hold_a_fixed_share_of_successes_from_own_and_borrowed_data(catalog):
     sampler, random = BalancedSampler(catalog, 0.25), np.random.default_rng(0)
     borrowed = np.arange(8_000) % 2 == 1
-    episodes, steps = sampler.draw(random, borrowed)
+    episodes, steps = catalog.locate(sampler.sample_rows(random, borrowed))
     assert ((catalog.episodes.source[episodes] != [[0], [1]]) == borrowed).all()
     shares = [np.bincount(line, minlength=5) / 4_000 for line in episodes]
     # Task a can borrow no success. Its own failures have 2 and 6 steps.
@@ -49,8 +49,8 @@ def test_batches_hold_a_fixed_share_of_successes_from_own_and_borrowed_data(cata
     np.testing.assert_allclose(shares[1], [0.45, 0.3, 0.25, 0.25, 0.75], atol=0.02)
     assert shares[0][0] == shares[1][2] == 0.25
     assert set(steps[episodes == 2]) == set(range(6))
-    natural = BalancedSampler(catalog, None).draw(random, np.zeros(1_100, bool))[0]
-    assert np.sum(natural[0] == 0) == 300
+    natural = BalancedSampler(catalog, None).sample_rows(random, np.zeros(1_100, bool))
+    assert np.sum(natural[0] < 3) == 300
 
 
 def test_processes_get_disjoint_shards_of_every_task(catalog):
