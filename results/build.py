@@ -17,6 +17,7 @@ from results.calibration import calibration
 from results.choices import choices
 from results.curves import time_to_score
 from results.estimate_cost import estimate_cost
+from results.known_values import known_values
 from results.plans import plans
 from results.reference import settings
 from results.store import FOLDER, read
@@ -27,7 +28,7 @@ PAGES = [FOLDER.parent / "README.md", *sorted(FOLDER.parent.glob("docs/*.md"))]
 
 def rebuilt(page: Path) -> str:
     others = added_task, blind_tuning, calibration, choices, estimate_cost, plans, settings
-    tables: dict[str, Any] = TABLES | {x.__name__: x for x in (*others, time_to_score)}
+    tables: dict[str, Any] = TABLES | {x.__name__: x for x in (*others, known_values, time_to_score)}
 
     def table(marked: re.Match) -> str:
         name, *arguments = marked[1].split()

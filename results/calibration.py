@@ -93,7 +93,7 @@ def measure(workdir: Path, count: int, python: str | None) -> Iterator[Record]:
         }
         yield {
             "task": task.name,
-            "doubt": (own["reason"] or "").partition(":")[0],
+            "doubt": " ".join(doubt for doubt in own["doubts"] if doubt != "untested"),
             "commit": commit(),
             **{name: f"{float(value):.5g}" for name, value in figures.items()},
         }
@@ -106,14 +106,14 @@ def main(experiment: str, folder: str, episodes: str, python: str | None = None)
             replace("calibration", measure(path.parent, int(episodes), python), **names)
 
 
-def _ranking(rows: list[Record], column: str, against: str = "rollouts") -> tuple[str, str]:
+def _ranking(rows: list[Record], column: str) -> tuple[str, str]:
     """The means over tasks of Spearman's correlation and of the first choice's regret.
 
     Regret is a share of the range of the task's rollouts. A task needs four policies to count.
     """
     figures = []
     for own in grouped("task", rows).values():
-        truth, guess = (np.array([float(row[name]) for row in own]) for name in (against, column))
+        truth, guess = (np.array([float(row[x]) for row in own]) for x in ("rollouts", column))
         if len(own) >= FEWEST_RANKED and np.ptp(truth) and np.ptp(guess):
             regret = (truth.max() - truth[guess.argmax()]) / np.ptp(truth)
             figures.append((stats.spearmanr(truth, guess).statistic, regret))
@@ -135,12 +135,9 @@ def _accuracy(rows: list[Record], ranges: dict[str, float]) -> tuple[str, str]:
 def _lines(rows: list[Record]) -> Iterator[tuple[str, list[Record], tuple[str, ...]]]:
     tasks = grouped("task", rows).items()
     ranges = {task: np.ptp([float(x["rollouts"]) for x in own]) for task, own in tasks}
-    reliable = [x for x in rows if not x["doubt"]]
-    for label, own in (("all", rows), ("reliable", reliable)):
+    undoubted = [x for x in rows if not x["doubt"]]
+    for label, own in (("all", rows), ("with no other doubt", undoubted)):
         yield label, own, (*_ranking(own, "estimate"), *_accuracy(own, ranges))
-    if own := [x for x in reliable if x["from_evaluation_starts"]]:
-        ranking = _ranking(own, "estimate", "from_evaluation_starts")
-        yield "reliable, evaluation starts", own, (*ranking, "", "")
     if peer := [x for x in rows if x["d3rlpy"]]:
         for label, column in (("d3rlpy's", "d3rlpy"), ("ours on the same", "estimate")):
             yield label, peer, (*_ranking(peer, column), "", "")

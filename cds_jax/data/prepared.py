@@ -58,6 +58,12 @@ class Prepared(NamedTuple):
 
     def scaled(self, scaling: Scaling) -> "Prepared":
         """Tables are rewritten in place. A catalog scales each batch as it reads it."""
+        factors = scaling.observation_gain, scaling.reward_gain, scaling.reward_shift
+        if not all(np.isfinite(x).all() for x in factors):
+            raise CdsError(
+                "Scaling the rewards or the observations overflows float32. Give values as tiny "
+                "as 1e-38 in other units, and lower any huge reward.scale or reward.shift."
+            )
 
         def scale(part: Any) -> Any:
             if isinstance(part, Table):

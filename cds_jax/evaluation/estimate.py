@@ -9,12 +9,15 @@ import numpy as np
 
 from cds_jax.config import default_config, settled, update
 from cds_jax.data.dataset import Dataset
-from cds_jax.data.prepared import check_names, load_sources, owners_of
+from cds_jax.data.prepared import POOL, check_names, load_sources, owners_of
+from cds_jax.data.relabel import take_rows
 from cds_jax.data.sampler import Table
 from cds_jax.data.scaling import Scaling, Statistics, fit_scaling
 from cds_jax.data.tabulate import tabulate
 from cds_jax.data.task import Source, Task
-from cds_jax.errors import CdsError, CdsWarning, unknown
+from cds_jax.errors import CdsError, CdsWarning, listing, unknown
+from cds_jax.evaluation.assumptions import Regression, has_hidden_state, same_dynamics
+from cds_jax.evaluation.coverage import Coverage
 from cds_jax.evaluation.evidence import Act, Evidence
 from cds_jax.evaluation.fitted_values import can_fit, fitted_values, logged_values
 from cds_jax.evaluation.model_values import Unscorable, model_values
@@ -29,6 +32,14 @@ Estimate = dict[str, Any]
 METHODS = {"fqe": "fitted Q evaluation", "model": "rollouts in a model of the dynamics"}
 ROWS_AT_ONCE = 16_384
 NO_IMAGES = "Estimates are for state observations only. Judge a policy for images in an `env`."
+UNTESTED = (
+    "its interval is untested on such problems: coverage is shown only for FQE, on logged states "
+    "that lie close together and with a discount of at most 0.995"
+)
+HIDDEN_STATE = (
+    "the state is not fully observed: earlier steps help to predict the next observation, so add "
+    "them or the missing quantity to the observations"
+)
 
 
 def _checked_actions(
@@ -68,6 +79,21 @@ def _load(policy: Controller, tasks: Sequence[Task], pool: Source | None) -> tup
     return table, scaling
 
 
+def _only(table: Table, logs: np.ndarray) -> Table:
+    """Without the rows of the logs that this mask leaves out."""
+    sizes = np.diff([*table.bounds, len(table.actions)])[: len(logs)]
+    successors = np.where(table.episode_ends, -1, np.arange(1, len(table.actions) + 1))
+    return take_rows(table, np.flatnonzero(np.repeat(logs, sizes)), successors)
+
+
+def _doubts(evidence: Evidence, method: str, regression: Regression) -> dict[str, str]:
+    """Of the problem and the method, whatever the policy."""
+    own = np.arange(*regression.table.bounds[evidence.index : evidence.index + 2])
+    if method != "fqe" or not can_fit(evidence):
+        return {"untested": UNTESTED}
+    return {"hidden_state": HIDDEN_STATE} if has_hidden_state(regression, own) else {}
+
+
 def _findings(
     evidence: Sequence[Evidence], acts: Sequence[Act], method: str | None
 ) -> tuple[str, list[Findings]]:
@@ -95,8 +121,8 @@ def estimate(
     Args:
         policy: A workdir, a `Policy`, or a function from observations [n, size] and a task's name
             to actions [n, size].
-        tasks: As for `train`. A task with a reward function is estimated on all the data, and one
-            without on its own.
+        tasks: As for `train`. A task with a reward function is estimated on all the logs that
+            have its dynamics, and one without on its own.
         pool: Data that belongs to no task.
         discount: By default the run's, or for a function the default config's.
         method: "fqe" for fitted Q evaluation, or "model" for rollouts in a learned model. By
@@ -104,8 +130,9 @@ def estimate(
 
     Returns:
         `discount`, `mean`, and under `tasks` for each name: `value` with its 95% `interval`, the
-        behaviour's `logged_value`, `reliable`, the `reason` if not, the `starts` in words, the
-        `method`, and the values that the ensemble's `members` found.
+        behaviour's `logged_value`, `reliable`, the `doubts` and their `reason` if not, the `starts`
+        in words, the `method`, the values that the ensemble's `members` found, and the logs that
+        were `left_out` for their dynamics.
     """
     if method not in (None, *METHODS):
         raise unknown("method", method, list(METHODS))
@@ -123,11 +150,19 @@ def estimate(
 
     table, scaling = _load(policy, tasks, pool)
     seen = ~np.isin(np.arange(table.sizes[0]), config.observation.ignore)
-    evidence = [Evidence(table, scaling, *each, discount, seen) for each in enumerate(tasks)]
-    acts = [functools.partial(_checked_actions, policy, x.name, table.sizes[1]) for x in tasks]
-    method, findings = _findings(evidence, acts, method)
-    verdicts = zip(tasks, map(judge, evidence, findings, logged_values(evidence)), strict=True)
-    return gather_estimates({task.name: x | {"method": method} for task, x in verdicts}, discount)
+    regression, names = Regression(table, seen), [*(task.name for task in tasks), POOL]
+    coarse = Coverage(table.observations * seen, table.actions).has_gaps
+    same, verdicts = same_dynamics(regression, coarse), {}
+    for logs in np.unique(same, axis=0):  # Tasks that borrow the same logs are fitted together.
+        part, group = _only(table, logs), np.flatnonzero((same == logs).all(axis=1)).tolist()
+        evidence = [Evidence(part, scaling, i, tasks[i], discount, seen) for i in group]
+        acts = [functools.partial(_checked_actions, policy, names[i], part.sizes[1]) for i in group]
+        used, findings = _findings(evidence, acts, method)
+        facts = {"method": used, "left_out": [names[i] for i in np.flatnonzero(~logs)]}
+        for own, found, logged in zip(evidence, findings, logged_values(evidence), strict=True):
+            doubts = _doubts(own, used, regression)
+            verdicts[own.task.name] = judge(own, found, logged, doubts) | facts
+    return gather_estimates({task.name: verdicts[task.name] for task in tasks}, discount)
 
 
 def gather_estimates(verdicts: dict[str, Verdict], discount: float) -> Estimate:
@@ -144,9 +179,12 @@ def format_estimate(found: Estimate) -> str:
         figures = f"{own['value']:,.4g}", interval, f"{own['logged_value']:,.4g}"
         rows.append([name, *figures, "yes" if own["reliable"] else "no"])
         notes.append(f"{name} starts from {own['starts']}.")
+        if own["left_out"]:
+            others = listing(own["left_out"])
+            notes.append(f"{name} leaves out logs that do not show its dynamics: {others}.")
         if not own["reliable"]:
             notes.append(f"Do not rely on the estimate for {name}, since {own['reason']}.")
-    methods = sorted({METHODS[own.get("method", "fqe")] for own in found["tasks"].values()})
+    methods = sorted({METHODS[own["method"]] for own in found["tasks"].values()})
     notes.append(f"The values come from {' and '.join(methods)}.")
     mean = found["mean"]
     rows.append(["mean", f"{mean['value']:,.4g}", "", f"{mean['logged_value']:,.4g}", ""])

@@ -51,9 +51,17 @@ def discounted_returns(rewards: np.ndarray, alive: np.ndarray, discount: float) 
 
 
 def _roll_out(
-    model: Dynamics, support: Support | None, evidence: Evidence, act: Act, learns_ending: bool
+    model: Dynamics,
+    support: Support | None,
+    output: int,
+    evidence: Evidence,
+    act: Act,
+    learns_ending: bool,
 ) -> Findings:
-    """Every policy meets the same starts and the same noise, so that their values compare."""
+    """Every policy meets the same starts and the same noise, so that their values compare.
+
+    `output` is the task's column among the model's rewards and terminals.
+    """
     task, discount, random = evidence.task, evidence.discount, np.random.default_rng(0)
     length = int(np.clip(HORIZONS / (1 - discount), 10, LONGEST))
     starts = evidence.starts[: max(FEWEST_ROLLOUTS, FEWEST_STEPS // length)]
@@ -68,7 +76,7 @@ def _roll_out(
             after[going], held = support.hold_back(after[going])
             strayed[going] |= held
         row = states, actions, after
-        reward, ending = step.rewards[:, evidence.index], step.terminal_chances[:, evidence.index]
+        reward, ending = step.rewards[:, output], step.terminal_chances[:, output]
         if not learns_ending:
             ending = _label(evidence, "terminal", *row) if task.terminal else 0 * ending
         rewards.append(_label(evidence, "reward", *row) if task.reward else reward)
@@ -102,4 +110,5 @@ def model_values(evidence: Sequence[Evidence], acts: Sequence[Act]) -> list[Find
     learned = ~np.isnan(terminals).all(axis=0)
     has_gaps = any(own.coverage.has_gaps for own in evidence)
     support = None if has_gaps else Support(evidence[0].table, evidence[0].seen)
-    return [_roll_out(model, support, *each) for each in zip(evidence, acts, learned, strict=True)]
+    tasks = enumerate(zip(evidence, acts, learned, strict=True))
+    return [_roll_out(model, support, output, *each) for output, each in tasks]

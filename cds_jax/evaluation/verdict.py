@@ -1,5 +1,6 @@
 """From what an ensemble found for one task to a value, an interval, and any reasons for doubt."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ Verdict = dict[str, Any]
 MOST_OUTSIDE = 0.2  # Of the policy's discounted time.
 MOST_DRIFT, MOST_DISAGREEMENT, MOST_GAIN = 0.1, 0.1, 2.0  # Shares of the extent.
 # The interval allows for the noise of a fit, but not for these.
-LEAVES_DATA, UNCHECKED_GAIN = "the policy leaves the data", "the logs cannot confirm the gain"
+BIASES = frozenset({"leaves_data", "unconfirmed_gain", "hidden_state"})
 
 
 class Findings(NamedTuple):
@@ -33,7 +34,8 @@ class Findings(NamedTuple):
     misses_stalls: bool = False
 
 
-def judge(evidence: Evidence, found: Findings, logged: float) -> Verdict:
+def judge(evidence: Evidence, found: Findings, logged: float, known: Mapping[str, str]) -> Verdict:
+    """`known` are the doubts that need no fit, each with its reason."""
     members, starts = found.values.mean(axis=1), found.values.mean(axis=0)
     value, disagreement = members.mean(), members.std(ddof=1)
     drift = abs(value - found.earlier)
@@ -41,32 +43,36 @@ def judge(evidence: Evidence, found: Findings, logged: float) -> Verdict:
     student = special.stdtrit(len(members) - 1, 0.975)
     margin = np.hypot(student * disagreement, 1.96 * start_error) + drift
     scale = max(found.extent, abs(value - logged))
-    doubts = {
-        f"{LEAVES_DATA}: about {found.outside:.0%} of its states and actions are unlike any "
-        "that were logged": found.outside > MOST_OUTSIDE,
-        f"{UNCHECKED_GAIN}: the fit has the policy far ahead of the logged behaviour from every "
-        "state, and would miss it getting stuck between the logged states": (
-            found.misses_stalls and value - logged > MOST_GAIN * found.extent
-        ),
-        f"the fit has not settled: the value moved by {drift:.3g} near its end": (
-            drift > MOST_DRIFT * scale
-        ),
-        f"the ensemble disagrees: its values run from {members.min():.3g} to {members.max():.3g}": (
-            disagreement > MOST_DISAGREEMENT * scale
-        ),
-    }
-    reasons = [reason for reason, holds in doubts.items() if holds]
+    doubts = dict(known)
+    if found.outside > MOST_OUTSIDE:
+        doubts["leaves_data"] = (
+            f"the policy leaves the data: about {found.outside:.0%} of its states and actions are "
+            "unlike any that were logged"
+        )
+    if found.misses_stalls and value - logged > MOST_GAIN * found.extent:
+        doubts["unconfirmed_gain"] = (
+            "the logs cannot confirm the gain: the fit has the policy far ahead of the logged "
+            "behaviour from every state, and would miss it getting stuck between the logged states"
+        )
+    if drift > MOST_DRIFT * scale:
+        doubts["unsettled"] = (
+            f"the fit has not settled: the value moved by {drift:.3g} near its end"
+        )
+    if disagreement > MOST_DISAGREEMENT * scale:
+        span = f"{members.min():.3g} to {members.max():.3g}"
+        doubts["disagreement"] = f"the ensemble disagrees: its values run from {span}"
     return {
         "value": float(value),
         "interval": [float(value - margin), float(value + margin)],
         "members": members.tolist(),
         "logged_value": logged,
-        "reliable": not reasons,
-        "reason": "; ".join(reasons) or None,
+        "reliable": not doubts,
+        "doubts": list(doubts),
+        "reason": "; ".join(doubts.values()) or None,
         "starts": evidence.starts_in_words,
     }
 
 
 def may_be_biased(verdict: Verdict) -> bool:
     """Whether a task's estimate is in doubt for more than its noise."""
-    return any(cause in (verdict["reason"] or "") for cause in (LEAVES_DATA, UNCHECKED_GAIN))
+    return not BIASES.isdisjoint(verdict["doubts"])

@@ -94,7 +94,8 @@ def choose_for(task: str, summaries: Mapping[str, Summary]) -> Choice:
     if ahead := [name for name in leads if leads[name][0] > 1]:
         best = max(ahead, key=merit)
         return Choice(best, leads[best][1])
-    if not _scores(summaries[DEFAULT], task):
+    found = _modelled(summaries[DEFAULT], task)
+    if not _scores(summaries[DEFAULT], task) and not (found and found["doubts"] == ["untested"]):
         return Choice(DEFAULT, "neither rollouts nor a reliable estimate could tell")
     return Choice(DEFAULT, "no other candidate is ahead of it by more than noise")
 

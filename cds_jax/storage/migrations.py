@@ -1,4 +1,4 @@
-"""What opens the run records of earlier releases.
+"""What opens the run records and summaries of earlier releases.
 
 Version 2 allows a scaling for each task, and limits on actions. Version 3 adds the run's id, and
 where its data came from, with the episodes that were held out.
@@ -17,6 +17,12 @@ FORMER_DEFAULT_RULE = "cds"  # The default workdir of a run is named after its r
 FORMER_BEHAVIOUR = {
     "network": {"value_scale": 1.0, "heads": False},
     "iql": {"normalize_advantages": False, "ascent": 0.0, "observation_noise": 0.0},
+}
+FORMER_DOUBTS = {
+    "the policy leaves the data": "leaves_data",
+    "the logs cannot confirm the gain": "unconfirmed_gain",
+    "the fit has not settled": "unsettled",
+    "the ensemble disagrees": "disagreement",
 }
 
 
@@ -46,6 +52,17 @@ def upgrade_record(content: dict[str, Any]) -> dict[str, Any]:
     if content["format_version"] < 3:
         content = _to_version_3(_to_version_2(content))
     return content
+
+
+def upgrade_estimate(stored: dict[str, Any]) -> dict[str, Any]:
+    """One task's estimate from a `summary.json`, which once gave its doubts only in words."""
+    if "doubts" in stored:
+        return stored
+    found: dict[str, Any] = {"method": "fqe", "left_out": [], **stored}
+    reasons = found["reason"].split("; ") if found["reason"] else []
+    reasons += ["its interval is untested on such problems"] * (found["method"] == "model")
+    doubts = [FORMER_DOUBTS.get(reason.partition(":")[0], "untested") for reason in reasons]
+    return found | {"doubts": doubts, "reliable": not doubts, "reason": "; ".join(reasons) or None}
 
 
 def drawn_split(episodes: int, rows: int, share: float, seed: int) -> tuple[tuple[int, ...], int]:

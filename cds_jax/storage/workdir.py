@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from cds_jax.errors import CdsError
+from cds_jax.storage.migrations import upgrade_estimate
 from cds_jax.storage.paths import AnyPath, write_text
 
 
@@ -34,4 +35,6 @@ def read_summary(workdir: AnyPath) -> dict[str, Any] | None:
         numbers = [summary["step"], *(value for scores in own for value in scores.values())]
         if not all(isinstance(number, int | float | None) for number in numbers):
             raise TypeError("a score is no number")
+        if found := summary.get("estimate"):
+            found["tasks"] = {task: upgrade_estimate(x) for task, x in found["tasks"].items()}
     return summary

@@ -65,6 +65,13 @@ def true_value(policy, noise, reward, terminal=None):
     return np.mean((reward(*rows).reshape(-1, 80) * alive) @ DISCOUNT ** np.arange(80))
 
 
+def has_only_the_methods_doubt(found):
+    expected = ["untested"] * (found["method"] == "model")
+    return found["doubts"] == expected and found["reliable"] == (not expected) != bool(
+        found["reason"]
+    )
+
+
 @pytest.fixture(autouse=True)
 def _small_networks_and_seeded_logs(monkeypatch):
     monkeypatch.setitem(globals(), "CHANCE", np.random.default_rng(1))
@@ -92,7 +99,11 @@ def test_known_values(noise, reward, terminal, method):
     for name, own in found["tasks"].items():
         assert own["value"] == pytest.approx(truth[name], abs=tolerance)
         assert own["interval"][0] < own["value"] < own["interval"][1]
-        assert own["reliable"] and own["reason"] is None and "400 logged episodes" in own["starts"]
+        assert (
+            has_only_the_methods_doubt(own)
+            and not own["left_out"]
+            and "400 logged episodes" in own["starts"]
+        )
         logged = true_value(at_random, noise, reward, terminal)
         assert own["logged_value"] == pytest.approx(logged, abs=tolerance)
     assert json.loads(json.dumps(found)) == found
@@ -114,7 +125,7 @@ def test_a_policy_in_a_gap_of_the_data_is_not_reliable_and_stand_in_rewards_are_
         lambda x, task: 0 * x + (task == "push"), tasks, discount=DISCOUNT, method=method
     )
     push, rest = found["tasks"].values()
-    assert push["reliable"] and push["value"] == pytest.approx(10_000, rel=0.05)
+    assert has_only_the_methods_doubt(push) and push["value"] == pytest.approx(10_000, rel=0.05)
     assert push["logged_value"] == pytest.approx(5_000, rel=0.05)
     assert not rest["reliable"] and "leaves the data" in rest["reason"]
     assert "Do not rely on the estimate for rest" in format_estimate(found)
@@ -133,7 +144,7 @@ def test_a_policy_that_walks_off_the_edge_is_not_reliable_and_loose_transitions_
         method=method,
     )
     away, stay = found["tasks"].values()
-    assert "leaves the data" in away["reason"] and stay["reliable"]
+    assert "leaves the data" in away["reason"] and has_only_the_methods_doubt(stay)
     assert "all of its logged states" in stay["starts"]
 
 
@@ -182,7 +193,7 @@ def test_scattered_states_get_a_model_that_learns_rewards_and_terminals(outcomes
         found = cds.estimate(
             lambda x, task, policy=policy: policy(x[:, :1]), [cds.Task("a", log)], discount=DISCOUNT
         )["tasks"]["a"]
-        assert found["method"] == "model" and found["reason"] is None
+        assert found["method"] == "model" and found["doubts"] == ["untested"]
         assert found["value"] == pytest.approx(truth[name], abs=0.1 * np.ptp([*truth.values()]))
 
 
@@ -208,6 +219,18 @@ def test_mistakes_are_named(policy, discount, message):
         cds.estimate(
             policy, [cds.Task("a", log_of(at_random, episodes=5), cost)], discount=discount
         )
+
+
+def test_a_task_is_estimated_without_the_log_of_a_machine_that_is_wired_the_other_way():
+    ours, theirs = log_of(at_random, episodes=100), log_of(at_random)
+    theirs["actions"] *= -1
+    tasks = [cds.Task("a", ours, near_target)]
+    found = cds.estimate(
+        lambda x, task: POLICIES["right"](x), tasks, pool=theirs, discount=DISCOUNT
+    )
+    own, truth = found["tasks"]["a"], true_value(POLICIES["right"], 0, near_target)
+    assert own["left_out"] == ["(pool)"] and own["value"] == pytest.approx(truth, abs=0.3)
+    assert "do not show its dynamics: (pool)" in format_estimate(found)
 
 
 def test_an_unknown_method_is_named():
@@ -251,7 +274,8 @@ def test_a_model_does_not_cut_through_a_wall_that_the_logs_never_touch():
     own, rest = ({k: x[kept][part] for k, x in log.items()} for part in np.s_[:400, 400:])
     tasks = [cds.Task(name, own, cost, at_goal) for name in ("round", "across")]
     found = cds.estimate(policy, tasks, pool=rest, discount=0.996)["tasks"]
-    assert found["round"]["reliable"] and found["round"]["value"] == pytest.approx(-83, abs=8)
+    assert found["round"]["doubts"] == ["untested"]
+    assert found["round"]["value"] == pytest.approx(-83, abs=8)
     assert "leaves the data" in found["across"]["reason"] and found["across"]["value"] < -240
 
 

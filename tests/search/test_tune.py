@@ -4,14 +4,13 @@ import numpy as np
 import pytest
 
 import cds_jax as cds
-from cds_jax.evaluation.verdict import LEAVES_DATA
 from cds_jax.search.candidates import named, usual_candidates
 from cds_jax.search.selection import choose_for, survivors
 from cds_jax.storage.checkpoints import saved_steps
 from tests.problems import Line, random_walks, tiny
 from tests.processes import launch
 
-NOISY = "the ensemble disagrees"
+NOISY, LEAVES_DATA, UNTESTED = "disagreement", "leaves_data", "untested"
 
 
 def played(**returns):
@@ -19,19 +18,19 @@ def played(**returns):
     return {"tasks": tasks, "return_errors": dict.fromkeys(returns, 1.0)}
 
 
-def estimated(value, reason=None):
+def estimated(value, doubt=None):
     own = {
         "value": value,
         "interval": [value - 2, value + 2],
         "logged_value": 5,
-        "reliable": reason is None,
-        "reason": reason,
+        "reliable": doubt is None,
+        "doubts": [doubt] if doubt else [],
     }
     return played(a=None) | {"estimate": {"tasks": {"a": own}}}
 
 
-def modelled(members, reason=NOISY):
-    summary = estimated(np.mean(members), reason)
+def modelled(members, doubt=NOISY):
+    summary = estimated(np.mean(members), doubt)
     summary["estimate"]["tasks"]["a"] |= {"method": "model", "members": members}
     return summary
 
@@ -49,8 +48,8 @@ def modelled(members, reason=NOISY):
         (estimated(0, NOISY), estimated(4), "default", "could tell"),
         (modelled([0, 50]), modelled([2, 53]), "other", "27.5, and the default's is 25"),
         (modelled([0, 50]), modelled([53, 2]), "default", "could tell"),
-        (modelled([500, 500], None), modelled([502, 502], None), "default", "noise"),
-        (modelled([0, 0], None), modelled([9, 9], LEAVES_DATA), "default", "noise"),
+        (modelled([500, 500], UNTESTED), modelled([502, 502], UNTESTED), "default", "noise"),
+        (modelled([0, 0], UNTESTED), modelled([9, 9], LEAVES_DATA), "default", "noise"),
     ],
 )
 def test_the_default_stays_unless_another_is_known_to_be_ahead(default, other, winner, reason):

@@ -148,6 +148,14 @@ def test_a_reward_beyond_float32_is_named(tmp_path):
             cds.train([task], tiny(steps=5), tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("size, scale", [(1e-42, 1.0), (1.0, 1e40)])
+def test_a_scaling_beyond_float32_is_named(size, scale, tmp_path):
+    task = cds.Task("a", random_walks(0), lambda x, action, after: size * after[:, 0])
+    with pytest.raises(cds.CdsError, match="overflows float32"):
+        cds.train([task], tiny(reward__scale=scale), tmp_path)
+
+
 def test_a_loaded_policy_has_nothing_left_to_compile(parent):
     policy = cds.load_policy(parent[0])
     with jax.no_tracing():
