@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from absl import flags
 
 from cds_jax import cli
+from cds_jax.config.loading import load_config
 from cds_jax.errors import CdsError
-from cds_jax.sharing.rules import COMPARED
+from cds_jax.sharing.rules import BASELINES, COMPARED
 
 CONFIG = flags.DEFINE_string(
     "config", None, "FILE or NAME, then any :PRESET,PRESET.", required=True
@@ -29,6 +30,8 @@ SLURM = flags.DEFINE_multi_string("slurm", [], "NAME=VALUE, an option of sbatch 
 def main(argv: Sequence[str]) -> None:
     from cds_jax.analysis.runs import find_runs
     from cds_jax.analysis.scores import format_scores
+    from cds_jax.domains import load_domain
+    from cds_jax.search.candidates import has_rewards
     from cds_jax.search.executors import choose_executor
     from cds_jax.search.grid import check_stored_runs, parse_axis, plan, run_grid
     from cds_jax.storage.paths import as_path, log_folder
@@ -43,7 +46,10 @@ def main(argv: Sequence[str]) -> None:
         ):
             raise CdsError(f"In place of {setting}, use --seeds or --rules.")
     seeds, workdir = list(dict.fromkeys(map(int, SEEDS.value))), as_path(WORKDIR.value)
-    axes = {"sharing.rule": RULES.value, **dict(map(parse_axis, VARY.value))}
+    config, rules = load_config(CONFIG.value, argv[1:]), RULES.value
+    if not RULES.present and not has_rewards(load_domain(config)[0], config):
+        rules = list(BASELINES)  # The others compare values.
+    axes = {"sharing.rule": rules, **dict(map(parse_axis, VARY.value))}
     variants = plan(CONFIG.value, argv[1:], axes, workdir)
     check_stored_runs(variants)
 

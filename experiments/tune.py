@@ -34,7 +34,7 @@ def main(argv: Sequence[str]) -> None:
     from cds_jax.domains import load_domain
     from cds_jax.evaluation.estimate import format_estimate
     from cds_jax.evaluation.summary import format_summary
-    from cds_jax.search.candidates import usual_candidates
+    from cds_jax.search.candidates import has_rewards, usual_candidates
     from cds_jax.search.executors import choose_executor
     from cds_jax.search.grid import Variant, run_grid
     from cds_jax.search.tune import search
@@ -42,7 +42,8 @@ def main(argv: Sequence[str]) -> None:
 
     (tasks, pool), workdir = load_domain(config), as_path(WORKDIR.value)
     candidates = [parse_changes(config, text) for text in CANDIDATE.value]
-    usual = usual_candidates(config, can_share=len(tasks) > 1 or pool is not None)
+    can_share = len(tasks) > 1 or pool is not None
+    usual = usual_candidates(config, can_share, has_rewards(tasks, config))
     executor = choose_executor(EXECUTOR.value, log_folder(workdir) / "slurm", SLURM.value)
 
     def train_all(variants: Sequence[Variant]) -> dict[AnyPath, CdsError]:

@@ -28,7 +28,9 @@ PAGES = [FOLDER.parent / "README.md", *sorted(FOLDER.parent.glob("docs/*.md"))]
 
 def rebuilt(page: Path) -> str:
     others = added_task, blind_tuning, calibration, choices, estimate_cost, plans, settings
-    tables: dict[str, Any] = TABLES | {x.__name__: x for x in (*others, known_values, time_to_score)}
+    tables: dict[str, Any] = TABLES | {
+        x.__name__: x for x in (*others, known_values, time_to_score)
+    }
 
     def table(marked: re.Match) -> str:
         name, *arguments = marked[1].split()

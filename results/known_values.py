@@ -25,6 +25,10 @@ class Problem(NamedTuple):
     noise: float = 0.0
     ends: bool = False
     inertia: bool = False  # The second axis is then the speed along the first.
+    switches: bool = False  # Actions are then rounded at random to -1, 0 or 1.
+
+    def allowed(self, actions: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        return np.floor(actions + random.random(actions.shape)) if self.switches else actions
 
     def step(self, x: np.ndarray, action: np.ndarray, random: np.random.Generator) -> np.ndarray:
         change = np.hstack([x[:, 1:], action - x[:, 1:]]) if self.inertia else action
@@ -60,19 +64,24 @@ PROBLEMS = {
     "line with a goal": Problem(noise=0.05, ends=True),
     "plane": Problem(axes=2, noise=0.03),
     "mass": Problem(axes=2, noise=0.03, inertia=True),
+    "line with a switch": Problem(noise=0.05, switches=True),
 }
 
 
 def measure(problem: Problem, discount: float, seed: int) -> Iterator[Record]:
     random = np.random.default_rng(seed)
-    rows = problem.play(lambda x: random.uniform(-1, 1, x.shape), EPISODES, STEPS, seed + 100)
+
+    def behaviour(x: np.ndarray) -> np.ndarray:
+        return problem.allowed(random.uniform(-1, 1, x.shape), random)
+
+    rows = problem.play(behaviour, EPISODES, STEPS, seed + 100)
     log = dict(zip(("obs", "actions", "next_obs"), rows, strict=True))
     log["timeouts"] = np.arange(EPISODES * STEPS) % STEPS == STEPS - 1
     places = {str(gain): random.uniform(0.65 if problem.ends else -0.5, 0.9) for gain in GAINS}
 
     def policy(x: np.ndarray, name: str) -> np.ndarray:
         seen = x[:, : problem.axes - problem.inertia]
-        return np.clip(float(name) * (places[name] - seen), -0.9, 0.9)
+        return problem.allowed(np.clip(float(name) * (places[name] - seen), -0.9, 0.9), random)
 
     tasks = [cds.Task(name, log, problem.reward, problem.terminal) for name in places]
     for name, own in cds.estimate(policy, tasks, discount=discount)["tasks"].items():

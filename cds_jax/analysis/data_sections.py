@@ -73,6 +73,8 @@ def _single_task_twin(run: FinishedRun, runs: Runs) -> FinishedRun | None:
 def divergence_blocks(runs: Runs, data: RunData) -> tuple[list[Block], list[dict[str, Any]]]:
     if runs.first.record.image_shape:
         raise CdsError("A policy that searches for its action has no density to compare.")
+    if (coding := runs.first.record.scaling.coding) and coding.spaces.choices:
+        raise CdsError("The measure compares Gaussians, and these actions hold choices.")
     measured: dict[str, list] = {label: [] for label in runs.variants}
     records, stand_ins = [], []
     for label, group in runs.variants.items():

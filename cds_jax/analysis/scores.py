@@ -13,7 +13,7 @@ from cds_jax.evaluation.summary import success_variance
 from cds_jax.terminal import format_table
 
 # The first that all runs have is the score.
-MEASURES = ("success", "return", "estimated_return", "bellman_error")
+MEASURES = ("success", "return", "estimated_return", "bellman_error", "action_distance")
 # A score with its variance over episodes, by task. A variant has one of these for each seed.
 SeedScores = Mapping[str, tuple[float, float]]
 
@@ -55,7 +55,7 @@ class Scores:
 
     @property
     def ranks(self) -> bool:
-        """Whether more is better. A Bellman error does not say which policy is."""
+        """Whether more is better. An error on held-out data does not say which policy is."""
         return self.measure in ("success", "return", "estimated_return", "points")
 
     def rows(self) -> Rows:

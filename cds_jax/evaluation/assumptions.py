@@ -15,6 +15,7 @@ from cds_jax.evaluation.dynamics import lacks_outcome
 from cds_jax.evaluation.evidence import exactly
 
 PROBES, MOST_REFERENCES, MOST_NEIGHBOURS, RIDGE = 1_024, 20_000, 64, 1e-3
+PROBES_AT_ONCE, MOST_TERMS = 64, 128
 # Two logs disagree at a probe if their predictions are further apart than so many standard errors
 # and a tolerance, in standard deviations of the change.
 STANDARD_ERRORS, TOLERANCE, NOISE_TOLERANCE = 2.5, 0.1, 0.25
@@ -53,19 +54,25 @@ class Regression:
         return [(x - mean) * gain for x, (mean, gain) in pairs]
 
     def fit(self, rows: np.ndarray, probes: np.ndarray) -> LocalFit:
-        """From the nearest of `rows`. Too few of them give an infinite leverage."""
+        """From the nearest of `rows`. Too few of them, or too many columns, give an infinite leverage."""
         inputs, changes = self.examples(exactly(min(len(rows), MOST_REFERENCES), rows))
         points, terms = self.examples(probes)[0], inputs.shape[1] + 1
         count = max(3 * terms, min(len(rows) // 30, MOST_NEIGHBOURS))
-        if len(rows) < count:
+        if len(rows) < count or terms > MOST_TERMS or not len(probes):
             nothing = np.zeros((len(probes), changes.shape[1]))
             return LocalFit(nothing, nothing, np.full(len(probes), np.inf))
-        near = spatial.KDTree(inputs, balanced_tree=False).query(points, count)[1]
-        x = np.insert(inputs[near] - points[:, None], 0, 1, axis=-1)
-        inverse = np.linalg.inv(x.mT @ x + RIDGE * np.diag(np.arange(terms) > 0))
-        weights = inverse @ (x.mT @ changes[near])
-        squares = np.sum((changes[near] - x @ weights) ** 2, axis=1)
-        return LocalFit(weights[:, 0], np.sqrt(squares / (count - terms)), inverse[:, 0, 0])
+        tree = spatial.KDTree(inputs, balanced_tree=False)
+
+        def at(points: np.ndarray) -> tuple[np.ndarray, ...]:
+            near = tree.query(points, count)[1]
+            x = np.insert(inputs[near] - points[:, None], 0, 1, axis=-1)
+            inverse = np.linalg.inv(x.mT @ x + RIDGE * np.diag(np.arange(terms) > 0))
+            weights = inverse @ (x.mT @ changes[near])
+            squares = np.sum((changes[near] - x @ weights) ** 2, axis=1)
+            return weights[:, 0], np.sqrt(squares / (count - terms)), inverse[:, 0, 0]
+
+        blocks = map(at, np.array_split(points, -(-len(points) // PROBES_AT_ONCE)))
+        return LocalFit(*map(np.concatenate, zip(*blocks, strict=True)))
 
 
 def _agree(one: LocalFit, other: LocalFit, coarse: bool) -> bool:

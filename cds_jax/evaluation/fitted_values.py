@@ -97,9 +97,7 @@ def _policy_problem(evidence: Evidence, act: Act) -> Problem:
     table, rows = evidence.table, _sample(evidence, evidence.usable)
     probed = table.observations[np.append(evidence.starts, exactly(STARTS, evidence.usable))]
     after = table.next_observations[rows]
-    first, chosen = (
-        evidence.scaling.scale_actions(act(x)).astype(np.float32) for x in (probed, after)
-    )
+    first, chosen = (evidence.features(act(x)) for x in (probed, after))
     outside = evidence.coverage.outside(evidence.states(after), chosen)
     random = np.random.default_rng(evidence.index)
     episodes = (np.cumsum(table.episode_ends) - table.episode_ends)[rows]

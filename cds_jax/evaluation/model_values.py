@@ -69,7 +69,7 @@ def _roll_out(
     rewards, alive, visits = [], [np.ones(len(states))], []
     for _ in range(length):
         actions = act(states).astype(np.float32)
-        scaled = evidence.scaling.scale_actions(actions)
+        scaled = evidence.features(actions)
         step = model.step(states, scaled, random)
         after, strayed, going = step.observations, step.off_the_edge, alive[-1] >= ENDED
         if support:

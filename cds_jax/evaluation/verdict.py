@@ -13,7 +13,7 @@ Verdict = dict[str, Any]
 MOST_OUTSIDE = 0.2  # Of the policy's discounted time.
 MOST_DRIFT, MOST_DISAGREEMENT, MOST_GAIN = 0.1, 0.1, 2.0  # Shares of the extent.
 # The interval allows for the noise of a fit, but not for these.
-BIASES = frozenset({"leaves_data", "unconfirmed_gain", "hidden_state"})
+BIASES = frozenset({"leaves_data", "unconfirmed_gain", "hidden_state", "chunks"})
 
 
 class Findings(NamedTuple):

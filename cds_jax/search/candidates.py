@@ -7,8 +7,10 @@ from ml_collections import ConfigDict
 
 from cds_jax.config import flatten
 from cds_jax.config.schema import left_open
+from cds_jax.data.task import Task, resolve
 from cds_jax.errors import CdsError
 from cds_jax.sharing.rules import BASELINES, DEFAULT_RULE, rule_of
+from cds_jax.training.automatic import choose_learner
 
 Changes = Mapping[str, Any]
 DEFAULT = "default"
@@ -30,15 +32,31 @@ AWR_CLOSENESS = [
 FIXED_FIELDS = ("seed", "seeds", "steps", "domain")
 
 
-def usual_candidates(config: ConfigDict, can_share: bool) -> list[Changes]:
-    """The other sharing rules, and a learner that stays nearer the data or strays further."""
-    rules = [x for x in (DEFAULT_RULE, *BASELINES) if can_share and x != rule_of(config)]
+def has_rewards(tasks: Sequence[Task], config: ConfigDict) -> bool:
+    """Whether any task has. The data is read only if cloning is in question."""
+    may_clone = config.learner == "bc" or "learner" in left_open(config)
+    if not may_clone or any(task.reward for task in tasks):
+        return True
+    return any(getattr(resolve(task.data), "rewards", True) is not None for task in tasks)
+
+
+def usual_candidates(config: ConfigDict, can_share: bool, rewarded: bool = True) -> list[Changes]:
+    """The other sharing rules, and a learner that stays nearer the data or strays further.
+
+    A clone is tried without its sampling, and without its chunks.
+    """
+    config, _ = choose_learner(config, rewarded)
+    rules = [
+        x for x in (*[DEFAULT_RULE] * rewarded, *BASELINES) if can_share and x != rule_of(config)
+    ]
     candidates: list[Changes] = [{"sharing.rule": rule} for rule in rules[-2:]]
     learner = config.learner
     if learner == "iql":
         learner = "ddpg_bc" if config.iql.extraction == "ddpg_bc" else "awr"
     if learner == "awr" and "iql.inverse_temperature" in left_open(config):
         candidates += [{"iql.normalize_advantages": True, **x} for x in AWR_CLOSENESS]
+    elif learner == "bc":
+        candidates += [{"flow.temperature": 0.0}, {"flow.chunk": 1}]
     elif learner in CLOSENESS:
         field, factor = CLOSENESS[learner]
         candidates += [{field: flatten(config)[field] * x} for x in (factor, 1 / factor)]

@@ -14,7 +14,7 @@ from cds_jax.evaluation.estimate import gather_estimates
 from cds_jax.evaluation.policy import restore_policy
 from cds_jax.evaluation.record import RunRecord
 from cds_jax.evaluation.summary import Summary, summarize
-from cds_jax.search.candidates import DEFAULT, Changes, named, usual_candidates
+from cds_jax.search.candidates import DEFAULT, Changes, has_rewards, named, usual_candidates
 from cds_jax.search.grid import Variant
 from cds_jax.search.selection import choose_for, survivors
 from cds_jax.sharing.rules import refuse_unread_settings, unread_settings
@@ -163,7 +163,8 @@ def tune(
     config = default_config() if config is None else config
     check_names(tasks)
     if candidates is None:
-        candidates = usual_candidates(config, can_share=len(tasks) > 1 or pool is not None)
+        can_share = len(tasks) > 1 or pool is not None
+        candidates = usual_candidates(config, can_share, has_rewards(tasks, config))
 
     def train_all(variants: Sequence[Variant]) -> dict[AnyPath, CdsError]:
         """In this process, since tasks hold functions. Each run takes all the cores."""

@@ -9,6 +9,7 @@ import cds_jax as cds
 from cds_jax.evaluation.dynamics import priority_sample
 from cds_jax.evaluation.estimate import format_estimate
 from cds_jax.evaluation.memo import forget
+from cds_jax.training.problem import prepare
 from tests.problems import line_tasks, tiny
 
 DISCOUNT, STEPS, CHANCE = 0.9, 20, np.random.default_rng()
@@ -231,6 +232,36 @@ def test_a_task_is_estimated_without_the_log_of_a_machine_that_is_wired_the_othe
     own, truth = found["tasks"]["a"], true_value(POLICIES["right"], 0, near_target)
     assert own["left_out"] == ["(pool)"] and own["value"] == pytest.approx(truth, abs=0.3)
     assert "do not show its dynamics: (pool)" in format_estimate(found)
+
+
+def test_a_choice_has_no_order_and_one_that_was_never_logged_leaves_the_data():
+    pay = np.array([0.0, 5, 0, 9, 1, 0, 7, 0, 2, 8, 0, 3])
+    log = log_of(at_random) | {"actions": CHANCE.choice([*range(5), *range(6, 12)], 400 * STEPS)}
+    log["next_obs"] = log["obs"] = at_random(log["obs"])
+    tasks = [cds.Task(name, log, lambda x, a, after: pay[np.int64(a[:, 0])]) for name in "35"]
+    found = cds.estimate(lambda x, task: np.full(len(x), int(task)), tasks, discount=DISCOUNT)
+    assert found["tasks"]["3"]["value"] == pytest.approx(90, rel=0.05)
+    assert "leaves_data" in found["tasks"]["5"]["doubts"]
+
+
+def test_a_policy_keeps_its_chunks_in_a_model_and_is_never_reliable(monkeypatch):
+    """Whatever it sees, it plans to push right and then left, so it earns 1 / (1 + discount)."""
+    tasks = [cds.Task("a", log_of(at_random), lambda x, action, after: action[:, 0])]
+    record = prepare(tasks, None, tiny(learner="bc", flow__chunk=2)).record
+    chunk = np.float32([[1], [-1]])
+    monkeypatch.setattr(cds.Policy, "plan", lambda _, x, *__, **___: np.tile(chunk, (len(x), 1, 1)))
+    policy = cds.Policy(record, 0, ())
+    modelled, fitted = (
+        cds.estimate(policy, tasks, discount=DISCOUNT, method=x)["tasks"]["a"]
+        for x in (None, "fqe")
+    )
+    assert modelled["value"] == pytest.approx(1 / 1.9, abs=0.05) and not modelled["reliable"]
+    assert "chunks" in fitted["doubts"]
+
+
+def test_data_without_rewards_is_named():
+    with pytest.raises(cds.CdsError, match="cannot be estimated for task 'a'.* no rewards"):
+        cds.estimate(lambda x, task: x, [cds.Task("a", log_of(at_random, episodes=5))])
 
 
 def test_an_unknown_method_is_named():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cds_jax as cds
-from cds_jax.search.candidates import named, usual_candidates
+from cds_jax.search.candidates import has_rewards, named, usual_candidates
 from cds_jax.search.selection import choose_for, survivors
 from cds_jax.storage.checkpoints import saved_steps
 from tests.problems import Line, random_walks, tiny
@@ -79,6 +79,18 @@ def test_candidates():
     ]
     with pytest.raises(cds.CdsError, match="the same steps"):
         named([{"steps": 5}], config)
+
+
+def test_clones_of_a_log_without_rewards_are_tuned_and_reported(tmp_path):
+    log = {name: x for name, x in random_walks(0).items() if name != "rewards"}
+    tasks, config = [cds.Task("a", log | {"actions": np.int64(log["actions"] > 0)})], tiny()
+    assert not has_rewards(tasks, config)
+    usual = usual_candidates(config, can_share=True, rewarded=False)
+    assert usual == [{"sharing.rule": "all"}, {"flow.temperature": 0.0}, {"flow.chunk": 1}]
+    summary = cds.tune(tasks, config, tmp_path, candidates=[])
+    assert "could tell" in summary["choices"]["a"]["reason"]
+    assert "hold choices" in cds.report(tmp_path, tasks).read_text()
+    assert "action_distance" in (tmp_path / "report/scores.csv").read_text()
 
 
 def test_each_task_takes_its_own_best_and_the_workdir_serves_as_a_run(tmp_path, monkeypatch):
