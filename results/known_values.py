@@ -15,7 +15,7 @@ from results.store import Record, grouped, read, replace
 from results.tables import text_table
 
 DISCOUNTS, EPISODES, STEPS, ROLLOUTS = (0.9, 0.99), 300, 30, 4_000
-GAINS = 0.3, 1.0, 3.0  # Each gives a policy that steers towards a place of its own.
+GAINS = 0.3, 1.0, 3.0  # Each policy steers with its gain to a random place, or the last to 0.6.
 
 
 class Problem(NamedTuple):
@@ -78,6 +78,7 @@ def measure(problem: Problem, discount: float, seed: int) -> Iterator[Record]:
     log = dict(zip(("obs", "actions", "next_obs"), rows, strict=True))
     log["timeouts"] = np.arange(EPISODES * STEPS) % STEPS == STEPS - 1
     places = {str(gain): random.uniform(0.65 if problem.ends else -0.5, 0.9) for gain in GAINS}
+    places[str(GAINS[-1])] = 0.9 if problem.ends else 0.6
 
     def policy(x: np.ndarray, name: str) -> np.ndarray:
         seen = x[:, : problem.axes - problem.inertia]

@@ -54,7 +54,7 @@ class Regression:
         return [(x - mean) * gain for x, (mean, gain) in pairs]
 
     def fit(self, rows: np.ndarray, probes: np.ndarray) -> LocalFit:
-        """From the nearest of `rows`. Too few of them, or too many columns, give an infinite leverage."""
+        """From the nearest of `rows`. With too few, or too many columns, leverages are infinite."""
         inputs, changes = self.examples(exactly(min(len(rows), MOST_REFERENCES), rows))
         points, terms = self.examples(probes)[0], inputs.shape[1] + 1
         count = max(3 * terms, min(len(rows) // 30, MOST_NEIGHBOURS))

@@ -14,6 +14,7 @@ from cds_jax.evaluation.verdict import Findings
 MOST_ROWS = 200_000
 FEWEST_STEPS, MOST_STEPS, STEPS_PER_HORIZON = 4_000, 20_000, 100
 BEHAVIOUR_STEPS_PER_HORIZON = 15  # Its values only add what came after a time limit.
+SMOOTHING = 0.1  # Of a usual reward, on each step.
 
 
 class Problem(NamedTuple):
@@ -124,6 +125,7 @@ def _findings(evidence: Evidence, problem: Problem, fitted: np.ndarray) -> Findi
         np.where(at_once, 1, later).mean(),
         extent,
         misses_stalls=evidence.coverage.has_gaps,
+        smoothing=SMOOTHING * _reward_size(evidence) * evidence.horizon,
     )
 
 

@@ -25,6 +25,7 @@ class Findings(NamedTuple):
         outside: The share of the policy's discounted time that it spends outside the data.
         extent: The size of a difference in value that matters in this task.
         misses_stalls: Whether the method cannot see the policy stall between the logged states.
+        smoothing: How far all members may be off alike, since networks round off sharp peaks.
     """
 
     values: np.ndarray
@@ -32,6 +33,7 @@ class Findings(NamedTuple):
     outside: float
     extent: float
     misses_stalls: bool = False
+    smoothing: float = 0.0
 
 
 def judge(evidence: Evidence, found: Findings, logged: float, known: Mapping[str, str]) -> Verdict:
@@ -41,7 +43,7 @@ def judge(evidence: Evidence, found: Findings, logged: float, known: Mapping[str
     drift = abs(value - found.earlier)
     start_error = starts.std() / np.sqrt(min(evidence.distinct_starts, len(starts)))
     student = special.stdtrit(len(members) - 1, 0.975)
-    margin = np.hypot(student * disagreement, 1.96 * start_error) + drift
+    margin = np.hypot(student * disagreement, 1.96 * start_error) + drift + found.smoothing
     scale = max(found.extent, abs(value - logged))
     doubts = dict(known)
     if found.outside > MOST_OUTSIDE:

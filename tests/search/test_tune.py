@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import cds_jax as cds
+from cds_jax.config import update
 from cds_jax.search.candidates import has_rewards, named, usual_candidates
 from cds_jax.search.selection import choose_for, survivors
 from cds_jax.storage.checkpoints import saved_steps
@@ -83,7 +84,8 @@ def test_candidates():
 
 def test_clones_of_a_log_without_rewards_are_tuned_and_reported(tmp_path):
     log = {name: x for name, x in random_walks(0).items() if name != "rewards"}
-    tasks, config = [cds.Task("a", log | {"actions": np.int64(log["actions"] > 0)})], tiny()
+    tasks = [cds.Task("a", log | {"actions": np.int64(log["actions"] > 0)})]
+    config = update(cds.default_config(), {"steps": 10, "network.hidden": (8,)})
     assert not has_rewards(tasks, config)
     usual = usual_candidates(config, can_share=True, rewarded=False)
     assert usual == [{"sharing.rule": "all"}, {"flow.temperature": 0.0}, {"flow.chunk": 1}]
