@@ -47,13 +47,6 @@ nav:
       - Add a rule: adding-a-rule.md
       - Add a learner: adding-a-learner.md
       - Add a domain: adding-a-domain.md
-  - Explanation:
-      - When sharing helps: when-sharing-helps.md
-      - Methods: methods.md
-      - Settings that a run chooses: defaults.md
-      - Estimates: estimates.md
-      - Faults in real logs: real-logs.md
-      - Architecture: architecture.md
   - Reference:
       - Python API: api.md
       - Config fields: config.md
@@ -63,3 +56,10 @@ nav:
       - Domains: domains.md
       - Results: results.md
       - Speed: speed.md
+  - Explanation:
+      - When sharing helps: when-sharing-helps.md
+      - Methods: methods.md
+      - Settings that a run chooses: defaults.md
+      - Estimates: estimates.md
+      - Faults in real logs: real-logs.md
+      - Architecture: architecture.md
