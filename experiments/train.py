@@ -4,7 +4,6 @@ Any field of the config can be set with --config.FIELD=VALUE.
 """
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from absl import flags
 from ml_collections import ConfigDict
@@ -20,21 +19,12 @@ START_FROM = flags.DEFINE_string("start_from", None, "A run whose networks to be
 
 
 def default_workdir(name: str, config: ConfigDict) -> str:
-    """A run that was stored under an earlier default rule is found again under that name."""
-    from cds_jax.config.schema import left_open
     from cds_jax.sharing.rules import rule_of
-    from cds_jax.storage.migrations import FORMER_DEFAULT_RULE
 
     file, presets = split_name(name)
     seed = "seeds" if config.seeds else f"seed{config.seed}"
-
-    def folder(rule: str) -> str:
-        words = [file.stem, *sorted(presets.split(",")), config.learner, rule, seed]
-        return "runs/" + "-".join(filter(None, words))
-
-    own, former = folder(rule_of(config)), folder(FORMER_DEFAULT_RULE)
-    is_open = "sharing.rule" in left_open(config)
-    return former if is_open and Path(former).exists() and not Path(own).exists() else own
+    words = [file.stem, *sorted(presets.split(",")), config.learner, rule_of(config), seed]
+    return "runs/" + "-".join(filter(None, words))
 
 
 def main(argv: Sequence[str]) -> None:

@@ -87,7 +87,7 @@ def _try_job(path: AnyPath, job: Callable[[], None], lease: Lease) -> bool:
     return True
 
 
-def share_out(jobs: Mapping[AnyPath, Callable[[], None]], title: str | None = None) -> None:
+def make_missing(jobs: Mapping[AnyPath, Callable[[], None]], title: str | None = None) -> None:
     """Runs the jobs whose files are missing. Other processes that do so take a share of them."""
     with progress_bar(title, len(jobs), "part", delay=2, disable=not title) as bar:
         left = {path: Lease(path.with_suffix(".lock")) for path in jobs}
@@ -106,7 +106,7 @@ def cached_shards(shards: Mapping[AnyPath, Callable[[], Dataset]], title: str | 
     def write(path: AnyPath) -> None:
         write_dataset(path, shards[path]())
 
-    share_out({path: functools.partial(write, path) for path in shards}, title)
+    make_missing({path: functools.partial(write, path) for path in shards}, title)
     return concatenate([read_dataset(path) for path in shards])
 
 

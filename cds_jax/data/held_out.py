@@ -63,7 +63,7 @@ def among(identities: np.ndarray, others: np.ndarray) -> np.ndarray:
     return others.take(np.searchsorted(others, identities), mode="clip") == identities
 
 
-def _lots(identities: np.ndarray, starts: np.ndarray, seed: int) -> np.ndarray:
+def _uniform_hashes(identities: np.ndarray, starts: np.ndarray, seed: int) -> np.ndarray:
     """A number from 0 to 1 for each episode, from its entries and the seed (SplitMix64)."""
     x = np.add.reduceat(identities, starts) + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -79,10 +79,12 @@ def _split(
     if share * len(starts) < 1:  # A whole episode would be too much.
         free = len(barred) - 1 - np.flatnonzero(barred).max(initial=-1)
         return Split(tail=int(min(share * len(barred), free)))
-    lots = np.where(np.logical_or.reduceat(barred, starts), np.inf, _lots(identities, starts, seed))
-    chosen = np.flatnonzero(lots < share)
-    if len(chosen) in (0, len(lots)) and lots.min() < np.inf:
-        chosen = np.array([lots.argmin()])
+    hashes = np.where(
+        np.logical_or.reduceat(barred, starts), np.inf, _uniform_hashes(identities, starts, seed)
+    )
+    chosen = np.flatnonzero(hashes < share)
+    if len(chosen) in (0, len(hashes)) and hashes.min() < np.inf:
+        chosen = np.array([hashes.argmin()])
     return Split(tuple(chosen.tolist()))
 
 

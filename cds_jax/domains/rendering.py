@@ -80,7 +80,7 @@ class Camera:
 
 
 # An OpenGL context belongs to one thread, and environments are stepped by many.
-_PHOTOGRAPHER = ThreadPoolExecutor(1, "photographer")
+_RENDER_THREAD = ThreadPoolExecutor(1, "render")
 
 
 @functools.cache
@@ -91,7 +91,7 @@ def _shared_camera(model: mujoco.MjModel, size: int) -> Camera:
     return camera
 
 
-def photograph(
+def render_camera(
     model: mujoco.MjModel, data: mujoco.MjData, name: str, size: int, hidden_groups: tuple[int, ...]
 ) -> np.ndarray:
     """A square picture through one of the model's cameras. Any thread may ask.
@@ -105,10 +105,10 @@ def photograph(
         camera.options.geomgroup = [group not in hidden_groups for group in range(6)]
         return camera.render(data)
 
-    return _PHOTOGRAPHER.submit(take).result()
+    return _RENDER_THREAD.submit(take).result()
 
 
-class Filmed(gymnasium.Env[np.ndarray, np.ndarray]):
+class RenderedEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     """A MuJoCo environment that makes its camera when it first renders."""
 
     metadata = {"render_modes": ["rgb_array"], "thread_safe": True}  # noqa: RUF012

@@ -25,7 +25,7 @@ FEW_COLUMNS, OCTAVES = 4, 4
 LOG_STD_RANGE = -5.0, 1.0
 # An end of a column's range may be a wall if its last hundredth holds this share of the rows.
 EDGE, CROWDED = 0.01, 0.002
-GIVE, GIVE_OF_WALLS = 0.1, 0.5  # How far past an end a step may aim, in usual steps.
+OVERSHOOT, WALL_OVERSHOOT = 0.1, 0.5  # How far past an end a step may aim, in usual steps.
 
 
 class Examples(NamedTuple):
@@ -177,8 +177,8 @@ class Dynamics:
         self._box = np.minimum(before.min(0), after.min(0)), np.maximum(before.max(0), after.max(0))
         edge = EDGE * (self._box[1] - self._box[0])
         walls = [(np.abs(after - end) <= edge).mean(axis=0) >= CROWDED for end in self._box]
-        give = np.where(walls, GIVE_OF_WALLS, GIVE) * self._changes.std
-        self._limits = self._box[0] - give[0], self._box[1] + give[1]
+        overshoot = np.where(walls, WALL_OVERSHOOT, OVERSHOOT) * self._changes.std
+        self._limits = self._box[0] - overshoot[0], self._box[1] + overshoot[1]
         self._whole = (before == before.round()).all(axis=0) & (after == after.round()).all(axis=0)
 
         # A small log counts for more than its rows, since its task's policy stays near it.

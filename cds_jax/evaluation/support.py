@@ -12,7 +12,7 @@ STRETCHES, HELD_OUT_EVERY, PROBES = 50, 10, 20_000
 USUAL_QUANTILE = 0.999
 
 
-class _Cloud:
+class _NearestNeighbours:
     def __init__(self, points: np.ndarray) -> None:
         self._tree = spatial.KDTree(np.unique(points, axis=0), balanced_tree=False)
         self._ranks = list(range(1, min(NEIGHBOURS, self._tree.n) + 1))
@@ -41,11 +41,11 @@ class Support:
         points = (states - self._mean) * self._gain
         held = np.arange(len(points)) * STRETCHES // len(points) % HELD_OUT_EVERY == 0
         probes = np.random.default_rng(0).permutation(points[held])[:PROBES]
-        usual = np.quantile(_Cloud(points[~held]).overshoot(probes)[0], USUAL_QUANTILE)
-        self._cloud, self._slack = _Cloud(points), max(float(usual), 0) + 1e-6
+        usual = np.quantile(_NearestNeighbours(points[~held]).overshoot(probes)[0], USUAL_QUANTILE)
+        self._neighbours, self._slack = _NearestNeighbours(points), max(float(usual), 0) + 1e-6
 
     def hold_back(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The states, moved to the edge if they are past it, and which of them were."""
-        beyond, away = self._cloud.overshoot((states - self._mean) * self._gain)
+        beyond, away = self._neighbours.overshoot((states - self._mean) * self._gain)
         excess = np.maximum(beyond - self._slack, 0)
         return (states - excess[:, None] * away * self._std).astype(np.float32), excess > 0

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 RECORD_VERSION = 3
-FORMER_DEFAULT_RULE = "cds"  # The default workdir of a run is named after its rule.
 
 # What runs did before these settings existed.
 FORMER_BEHAVIOUR = {
     "network": {"value_scale": 1.0, "heads": False},
     "iql": {"normalize_advantages": False, "ascent": 0.0, "observation_noise": 0.0},
 }
+FORMER_DOMAINS: dict[str, dict] = {"antmaze": {"flood": 0}, "metaworld": {"varied": False}}
 FORMER_DOUBTS = {
     "the policy leaves the data": "leaves_data",
     "the logs cannot confirm the gain": "unconfirmed_gain",
@@ -38,6 +38,7 @@ def _to_version_2(content: dict[str, Any]) -> dict[str, Any]:
     }
     config = content["config"]
     sections = {name: own | config.get(name, {}) for name, own in FORMER_BEHAVIOUR.items()}
+    sections |= {name: own | config[name] for name, own in FORMER_DOMAINS.items() if name in config}
     return added | content | {"config": config | sections}
 
 

@@ -9,7 +9,7 @@ import filelock
 import pytest
 
 import cds_jax as cds
-from cds_jax.data.cache import share_out
+from cds_jax.data.cache import make_missing
 from cds_jax.storage import lease as leases
 from cds_jax.storage.lease import Lease, Note, claimed, holding
 from cds_jax.storage.paths import as_path, write_text
@@ -53,7 +53,7 @@ def test_a_lost_host_s_workdir_is_taken_over(anywhere, capsys):
 def test_a_lost_host_s_part_of_the_cache_is_made_by_another(anywhere):
     part = anywhere / "part.npz"
     with left_by_a_lost_host(anywhere, "part"):
-        share_out({part: lambda: write_text(part, "made")})
+        make_missing({part: lambda: write_text(part, "made")})
     assert part.read_bytes() == b"made"
 
 
@@ -98,5 +98,5 @@ def test_workers_that_share_a_cache_make_each_part_once(anywhere):
     paths = [anywhere / f"{number}.npz" for number in range(5)]
     jobs = {path: lambda path=path: make(path) for path in paths}
     with ThreadPoolExecutor(3) as workers:
-        list(workers.map(share_out, [jobs] * 3))
+        list(workers.map(make_missing, [jobs] * 3))
     assert sorted(made) == [path.name for path in paths]

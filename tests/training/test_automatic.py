@@ -92,14 +92,9 @@ def test_an_open_rule_is_match(changes, rule):
     assert prepared(log(1.0), **changes).record.config.sharing.rule == rule
 
 
-def test_a_run_of_cds_resumes_under_an_open_rule_and_is_found_again(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_a_run_of_cds_resumes_under_an_open_rule():
     config, earlier = make_config({}), prepared(log(1.0), sharing__rule="cds").record
     assert earlier.complete(config).sharing.rule == "cds"
-    assert default_workdir("mine.py", config) == "runs/mine-iql-match-seed0"
-    (tmp_path / "runs/mine-iql-cds-seed0").mkdir(parents=True)
-    assert default_workdir("mine.py", config) == "runs/mine-iql-cds-seed0"
-    config.sharing.rule = "match"
     assert default_workdir("mine.py", config) == "runs/mine-iql-match-seed0"
 
 

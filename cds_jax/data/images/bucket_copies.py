@@ -7,7 +7,7 @@ So a host copies the shards that it trains on, and of the others only the ends, 
 from collections.abc import Generator
 from pathlib import Path
 
-from cds_jax.data.cache import share_out
+from cds_jax.data.cache import make_missing
 from cds_jax.errors import CdsError
 from cds_jax.storage.buckets import BucketPath
 from cds_jax.storage.paths import local_cache_folder, scratch_folder, writing
@@ -46,7 +46,7 @@ def local_copy(path: BucketPath, digest: str) -> Path:
             path.download(scratch)
 
     try:
-        share_out({copy: download})
+        make_missing({copy: download})
     except OSError as error:
         raise CdsError(
             f"Could not copy {path} to {copy.parent}: {error} "

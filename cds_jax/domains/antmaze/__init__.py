@@ -82,19 +82,15 @@ def get_tasks(config: ConfigDict) -> list[Task]:
     return [task(index) for index in range(len(goals))]
 
 
-def _flood(config: ConfigDict) -> int:
-    return config.antmaze.get("flood", 0)  # Older runs have no such field.
-
-
 def get_pool(config: ConfigDict) -> Source | None:
     """Ants all over the maze, whose actions are nearly all noise."""
-    if not _flood(config):
+    if not config.antmaze.flood:
         return None
     require(config, "antmaze.flood", lambda x: x >= 0, "0 or more")
-    recipe = config.antmaze.maze, _flood(config), FLOOD_NOISE, config.data.seed
+    recipe = config.antmaze.maze, config.antmaze.flood, FLOOD_NOISE, config.data.seed
     return lambda: dataclasses.replace(play_data(*recipe), rewards=None)
 
 
 def get_sizes(config: ConfigDict) -> DataSizes:
     rows = D4RL_TRANSITIONS if config.data.source == "d4rl" else config.antmaze.transitions
-    return DataSizes(POSITIONS + VELOCITIES, ACTIONS, rows + _flood(config))
+    return DataSizes(POSITIONS + VELOCITIES, ACTIONS, rows + config.antmaze.flood)

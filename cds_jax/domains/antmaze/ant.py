@@ -11,7 +11,7 @@ import mujoco
 import numpy as np
 
 from cds_jax.domains.antmaze.maze import CELL_WIDTH, WALL_HEIGHT, Maze, centre
-from cds_jax.domains.rendering import Filmed
+from cds_jax.domains.rendering import RenderedEnv
 
 POSITIONS, VELOCITIES, ACTIONS = 15, 14, 8
 SUBSTEPS = 5
@@ -46,7 +46,7 @@ def ant_model(maze: Maze | None) -> mujoco.MjModel:
     return mujoco.MjModel.from_xml_string(ElementTree.tostring(root, encoding="unicode"))
 
 
-class AntEnv(Filmed):
+class AntEnv(RenderedEnv):
     """The body and its physics. Subclasses say what it is rewarded for."""
 
     def __init__(self, maze: Maze | None, observation_size: int = POSITIONS + VELOCITIES) -> None:

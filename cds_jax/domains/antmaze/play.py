@@ -13,7 +13,7 @@ from cds_jax.data.dataset import Dataset
 from cds_jax.domains.antmaze.ant import AntEnv, uprightness
 from cds_jax.domains.antmaze.maze import MAZES, Cell, Maze, centre
 from cds_jax.domains.antmaze.walker import WEIGHTS, Walker
-from cds_jax.domains.collection.explorers import Explorers, child_seed, record
+from cds_jax.domains.collection.explorers import EnvBatch, child_seed, record
 
 SHARD_ROWS = 25_000
 ANTS = 20
@@ -38,7 +38,7 @@ def draw_route(
             return route
 
 
-class Errands(AntEnv):
+class RandomGoalEnv(AntEnv):
     """Drops the ant in a random cell, and gives it a new destination whenever it arrives."""
 
     def __init__(self, maze: Maze) -> None:
@@ -81,8 +81,8 @@ class Errands(AntEnv):
 
 
 def _walk(maze: Maze, rows: int, noise: float, seed: int) -> Dataset:
-    ants = [Errands(maze) for _ in range(ANTS)]
-    explorers = Explorers(ants, seed)
+    ants = [RandomGoalEnv(maze) for _ in range(ANTS)]
+    explorers = EnvBatch(ants, seed)
     walker, random = Walker(), np.random.default_rng(seed)
 
     def policy(states: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ class Steps(NamedTuple):
     episode_ends: np.ndarray
 
 
-class Explorers:
+class EnvBatch:
     """Unlike Gymnasium's vector environments, these spend no step on a reset."""
 
     def __init__(self, envs: Sequence[gymnasium.Env], seed: int) -> None:
@@ -75,7 +75,7 @@ def _stacked(history: list[Steps]) -> Dataset:
     return as_dataset(Steps(*map(np.stack, zip(*history, strict=True))))
 
 
-def record(explorers: Explorers, policy: Callable[[np.ndarray], np.ndarray], rows: int) -> Dataset:
+def record(explorers: EnvBatch, policy: Callable[[np.ndarray], np.ndarray], rows: int) -> Dataset:
     """Exactly `rows` transitions, from all environments at once."""
     rounds = -(-rows // len(explorers.envs))
     history = [explorers.step(policy(explorers.observations)) for _ in range(rounds)]
@@ -86,7 +86,7 @@ def record_episodes(
     env: gymnasium.Env, policy: Callable[[np.ndarray], np.ndarray], rows: int, seed: int
 ) -> Dataset:
     """Whole episodes, one after another, until there are `rows` transitions or more."""
-    explorer, history = Explorers([env], seed), list[Steps]()
+    explorer, history = EnvBatch([env], seed), list[Steps]()
     while len(history) < rows or not history[-1].episode_ends[0]:
         history.append(explorer.step(policy(explorer.observations)))
     explorer.close()

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from cds_jax.data.dataset import Dataset
-from cds_jax.domains.collection.explorers import Explorers, Steps, as_dataset
+from cds_jax.domains.collection.explorers import EnvBatch, Steps, as_dataset
 from cds_jax.domains.collection.sac import Sac, SacSettings, SacState
 
 
@@ -22,7 +22,7 @@ class OnlineSac:
         seed: int,
         earlier: tuple[SacState, Dataset] | None = None,
     ) -> None:
-        self.explorers = Explorers([make_env() for _ in range(settings.environments)], seed)
+        self.explorers = EnvBatch([make_env() for _ in range(settings.environments)], seed)
         self.sac = Sac.for_env(self.explorers.envs[0], settings)
         self.state = earlier[0] if earlier else self.sac.init(jax.random.key(seed))
         self._random = np.random.default_rng(seed)

@@ -7,10 +7,10 @@ import numpy as np
 from gymnasium.envs.mujoco import MujocoEnv
 
 from cds_jax.domains.locomotion.bodies import Body, with_readings
-from cds_jax.domains.rendering import Camera, Filmed
+from cds_jax.domains.rendering import Camera, RenderedEnv
 
 
-class LocomotionEnv(Filmed):
+class LocomotionEnv(RenderedEnv):
     def __init__(
         self, body: Body, task: str, episode_steps: int = 1_000, render_mode: str | None = None
     ) -> None:

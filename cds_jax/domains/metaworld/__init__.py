@@ -16,24 +16,22 @@ from cds_jax.domains.metaworld.tasks import ACTION_SIZE, GOALS, OBSERVATION_SIZE
 from cds_jax.errors import CdsError, choose, unknown
 
 
-def _is_varied(config: ConfigDict) -> bool:
-    return bool(config.metaworld.get("varied"))  # Older runs have no such field.
-
-
 def _env(name: str, config: ConfigDict) -> functools.partial[DoorAndDrawerEnv]:
     steps = config.metaworld.episode_steps
-    return functools.partial(DoorAndDrawerEnv, name, steps, varied=_is_varied(config))
+    return functools.partial(DoorAndDrawerEnv, name, steps, varied=config.metaworld.varied)
 
 
 def _scripted(name: str, config: ConfigDict) -> Dataset:
     own, steps = config.metaworld[name], config.metaworld.episode_steps
-    return scripted_data(name, own.quality, own.rows, steps, config.data.seed, _is_varied(config))
+    return scripted_data(
+        name, own.quality, own.rows, steps, config.data.seed, config.metaworld.varied
+    )
 
 
 def _sac(name: str, config: ConfigDict) -> Dataset:
     own, env = config.metaworld[name], functools.partial(_env(name, config), dense=True)
     recipe = {"steps": config.metaworld.episode_steps, "revision": 1}
-    recipe |= {"varied": True} if _is_varied(config) else {}
+    recipe |= {"varied": True} if config.metaworld.varied else {}
     run = SacRun.create(f"metaworld-{name}", env, recipe, config)
     return dataclasses.replace(run.dataset(own.quality, own.rows), rewards=None)
 

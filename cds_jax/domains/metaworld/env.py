@@ -11,7 +11,7 @@ import mujoco
 import numpy as np
 
 from cds_jax.domains.metaworld.tasks import ACTION_SIZE, DOOR, GOALS, HAND, OBSERVATION_SIZE
-from cds_jax.domains.rendering import Camera, Filmed
+from cds_jax.domains.rendering import Camera, RenderedEnv
 from cds_jax.errors import choose, import_extra
 
 SUBSTEPS, METRES_PER_STEP = 5, 0.01
@@ -72,7 +72,7 @@ def _resting_pose() -> np.ndarray:
     return _pose_at(HAND_START, 200)
 
 
-class DoorAndDrawerEnv(Filmed):
+class DoorAndDrawerEnv(RenderedEnv):
     """Actions move the hand by up to 1 cm along each axis, and close the gripper.
 
     The reward is 1 on each step on which the task stands solved, or with `dense` the package's

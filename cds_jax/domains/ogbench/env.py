@@ -11,7 +11,7 @@ import mujoco
 import numpy as np
 
 from cds_jax.domains.ogbench.catalog import Entry
-from cds_jax.domains.rendering import Camera, Filmed
+from cds_jax.domains.rendering import Camera, RenderedEnv
 from cds_jax.errors import import_extra
 
 # An arm takes seconds to build, so one that is closed waits here for the next task.
@@ -41,7 +41,7 @@ def drawing_from(random: np.random.RandomState) -> Iterator[None]:
         np.random.set_state(outer)
 
 
-class OgbenchEnv(Filmed):
+class OgbenchEnv(RenderedEnv):
     """One goal, counted from 1. Its reward and its `success` judge the state before the action."""
 
     def __init__(self, entry: Entry, task: int, render_mode: str | None = None) -> None:

@@ -7,7 +7,7 @@ import gymnasium
 import numpy as np
 
 from cds_jax.domains.pickplace.scene import HIGHEST_POSE, TASKS, Scene
-from cds_jax.domains.rendering import photograph
+from cds_jax.domains.rendering import render_camera
 from cds_jax.errors import choose
 
 # An action moves the hand along its own x, y and z, and turns it, by up to so much.
@@ -53,7 +53,7 @@ class PickPlaceEnv(gymnasium.Env[Any, np.ndarray]):
         self.action_space = gymnasium.spaces.Box(-1.0, 1.0, (6,))
 
     def _picture(self, camera: str, size: int) -> np.ndarray:
-        return photograph(self.scene.model, self.scene.data, camera, size, HIDDEN_GROUPS[camera])
+        return render_camera(self.scene.model, self.scene.data, camera, size, HIDDEN_GROUPS[camera])
 
     def _observe(self) -> dict[str, np.ndarray]:
         state = np.clip([self.scene.closure, self.scene.pose[2] / HIGHEST_POSE[2]], 0, 1)

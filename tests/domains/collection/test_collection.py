@@ -4,7 +4,7 @@ import gymnasium
 import numpy as np
 
 from cds_jax.config import default_config, update
-from cds_jax.domains.collection.explorers import Explorers, record
+from cds_jax.domains.collection.explorers import EnvBatch, record
 from cds_jax.domains.collection.qualities import QUALITIES, SAC_FIELDS, SacRun
 from tests.problems import Line
 
@@ -23,7 +23,7 @@ class Counter(gymnasium.Env):
 
 
 def test_no_step_is_spent_on_a_reset():
-    data = record(Explorers([Counter(2), Counter(3)], seed=0), np.zeros_like, rows=12)
+    data = record(EnvBatch([Counter(2), Counter(3)], seed=0), np.zeros_like, rows=12)
     two_episodes_each = data.select(data.episode_ids != 2)
     pairs = np.hstack([two_episodes_each.observations, two_episodes_each.next_observations])
     assert pairs.tolist() == [[0, 1], [1, 2]] * 2 + [[0, 1], [1, 2], [2, 3]] * 2
