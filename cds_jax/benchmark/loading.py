@@ -1,6 +1,6 @@
 """Measures how the time and memory of `load_dataset` grow with the size of a file.
 
-python -m cds_jax.benchmark.loading [--rows=1000000] [--repeats=5] [--formats=hdf5,npz]
+python -m cds_jax.benchmark.loading [--rows=100000] [--repeats=5] [--formats=hdf5,npz]
 """
 
 import concurrent.futures
@@ -220,18 +220,18 @@ def main(argv: Sequence[str]) -> None:
                 small.seconds.items(), large.seconds.values(), strict=True
             )
         ]
-        seconds[file_format] = small.seconds
+        seconds[file_format] = large.seconds
         share = large.peak_bytes / large.dataset_bytes
         peak = f"peak {large.peak_bytes / 1e9:.2f} GB ({share:.2f}x the arrays)"
         print(f"{file_format:<12}", ", ".join([*times, peak]), flush=True)
     if {"csv", "wide_parquet"} <= seconds.keys():
         for clock in ("wall", "CPU"):
             ratio = seconds["csv"][clock] / seconds["wide_parquet"][clock]
-            print(f"CSV takes {ratio:.1f} times the {clock} time of the same table in Parquet.")
+            print(f"The larger CSV file takes {ratio:.1f} times the {clock} time of Parquet.")
 
 
 if __name__ == "__main__":
-    flags.DEFINE_integer("rows", 1_000_000, "Rows of the smaller file.", lower_bound=100_000)
+    flags.DEFINE_integer("rows", 100_000, "Rows of the smaller file.", lower_bound=100_000)
     flags.DEFINE_integer("repeats", 5, "Loads of each file.", lower_bound=1)
     flags.DEFINE_list("formats", list(WRITERS), "Formats to measure.")
     cli.run(main)
