@@ -12,7 +12,7 @@ from cds_jax.data.dataset import Dataset
 from cds_jax.data.relabel import relabel
 from cds_jax.data.sampler import Table
 from cds_jax.data.task import Task
-from cds_jax.learners.cql import stride_for
+from cds_jax.learners.cql_penalty import stride_for
 
 TASKS, OBSERVATIONS, ACTIONS, TRANSITIONS = 3, 29, 8, 100_000
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,8 @@ from cds_jax.data.spaces import columns_of
 from cds_jax.errors import CdsError
 from cds_jax.learners.actor_critic import ActorCritic
 from cds_jax.learners.base import Finish, Metrics, TwoStageLearner, bellman_loss, weighted_mean
-from cds_jax.learners.distributions import sample_uniform, stratified_draws
+from cds_jax.learners.cql_penalty import Proposals, exact_gradient, sampled_gradient, stride_for
+from cds_jax.learners.distributions import sample_uniform
 from cds_jax.learners.networks import Critics, Params
 from cds_jax.learners.trainable import Adam, Trainable
 
@@ -51,94 +52,6 @@ class LoggedValues(NamedTuple):
 
     q: Array
     pull_back: Callable[[Array], tuple[Params]]
-
-
-class Proposals(NamedTuple):
-    """Actions whose Q the penalty pushes down. That is nine tenths of an update's work.
-
-    Attributes:
-        observations: [tasks, rows, size].
-        actions: [tasks, rows, proposals, size].
-        log_densities: Of the distribution that each action came from, [tasks, rows, proposals].
-        strength: What multiplies each row's soft maximum in the loss, [tasks, rows].
-        floor: The soft maximum under which a row is let be, [tasks, rows, critics].
-    """
-
-    observations: Array
-    actions: Array
-    log_densities: Array
-    strength: Array
-    floor: Array
-
-
-def _logits(critics: Critics, params: Params, proposals: Proposals) -> Array:
-    """Importance-weighted values, [tasks, rows, critics, proposals]."""
-    q = critics.of_proposals(params, proposals.observations, proposals.actions)
-    return jnp.moveaxis(q - proposals.log_densities, 0, 2)
-
-
-def _penalty(soft_maximum: Array, proposals: Proposals) -> Array:
-    return jnp.sum(proposals.strength[..., None] * jnp.maximum(soft_maximum, proposals.floor))
-
-
-def _scan_rows(
-    function: Callable[[Any, Proposals], tuple[Any, Array]],
-    carry: Any,
-    proposals: Proposals,
-    states: int,
-) -> tuple[Any, Array]:
-    """Scans over about `states` states at a time, so that a CPU finds them in its cache."""
-    tasks, rows = proposals.strength.shape
-    size = max(n for n in range(1, rows + 1) if rows % n == 0 and n <= max(states / tasks, 1))
-    if not states or size == rows:
-        return function(carry, proposals)
-    chunks = jax.tree.map(
-        lambda x: x.reshape(tasks, -1, size, *x.shape[2:]).swapaxes(0, 1), proposals
-    )
-    carry, results = jax.lax.scan(function, carry, chunks)
-    return carry, results.swapaxes(0, 1).reshape(tasks, rows, *results.shape[3:])
-
-
-def exact_gradient(
-    critics: Critics, params: Params, proposals: Proposals, chunk: int
-) -> tuple[Params, Array]:
-    """The gradient of the weighted soft maxima of Q, and those maxima [tasks, rows, critics]."""
-
-    def loss(params: Params, part: Proposals) -> tuple[Array, Array]:
-        soft_maximum = jax.nn.logsumexp(_logits(critics, params, part), axis=-1)
-        return _penalty(soft_maximum, part), soft_maximum
-
-    def accumulate(total: Params, part: Proposals) -> tuple[Params, Array]:
-        gradient, soft_maximum = jax.grad(loss, has_aux=True)(params, part)
-        return jax.tree.map(jnp.add, total, gradient), soft_maximum
-
-    return _scan_rows(accumulate, jax.tree.map(jnp.zeros_like, params), proposals, chunk)
-
-
-def sampled_gradient(
-    critics: Critics, params: Params, proposals: Proposals, chunk: int, draws: int, key: Array
-) -> tuple[Params, Array]:
-    """An unbiased estimate of `exact_gradient` that back-propagates through `draws` actions.
-
-    The gradient of a logsumexp is the mean of its terms' gradients under their softmax, so a draw
-    from that softmax estimates it.
-    """
-    _, logits = _scan_rows(lambda _, x: (None, _logits(critics, params, x)), None, proposals, chunk)
-    soft_maximum = jax.nn.logsumexp(logits, axis=-1)
-    drawn = stratified_draws(jnp.exp(logits - soft_maximum[..., None]), draws, key)
-    drawn = jnp.moveaxis(drawn, 2, 0)
-    actions = jnp.take_along_axis(proposals.actions[None], drawn[..., None], axis=3)
-
-    def loss(params: Params) -> Array:
-        q = critics.of_proposals(params, proposals.observations, actions).mean(axis=-1)
-        return _penalty(soft_maximum + jnp.moveaxis(q - jax.lax.stop_gradient(q), 0, 2), proposals)
-
-    return jax.grad(loss)(params), soft_maximum
-
-
-def stride_for(given: int | None, gradient_samples: int, proposals: int) -> int:
-    """Scoring many proposals is most of the sampled gradient's work, so it takes fewer states."""
-    return given or (2 if gradient_samples and proposals >= 8 else 1)
 
 
 def dual_step(rate: float, log_weight: Trainable, excess: Array) -> Trainable:
@@ -250,6 +163,39 @@ class Cql(ActorCritic, TwoStageLearner):
             value = jnp.where(batch.next_actions.known, value, jnp.minimum(value, own))
         return batch.target(value)
 
+    def beta(self, state: CqlState) -> Array:
+        """The penalty's weight, [tasks, 1]."""
+        return self.penalty_weight * jnp.exp(state.log_multiplier.params)[:, None]
+
+    def critic_metrics(
+        self, state: CqlState, q: Array, bellman: Array, gap: Array, weights: Array
+    ) -> Metrics:
+        """With the loss under "loss/critic". `gap` and `weights` may be those of fewer rows."""
+        return {
+            "loss/critic": bellman + jnp.mean(self.beta(state) * weights * gap.sum(axis=0)),
+            "loss/bellman": bellman,
+            "gap": weighted_mean(gap.mean(axis=0), weights),
+            "penalty_weight": self.beta(state)[:, 0],
+            "q": q.min(axis=0).mean(axis=1),
+        }
+
+    def critic_loss(
+        self,
+        params: Params,
+        state: CqlState,
+        batch: Batch,
+        weights: Array,
+        penalised: Samples,
+        target: Array,
+    ) -> tuple[Array, Metrics]:
+        """w * ((Q(s, a) - target)^2 / 2 + beta * (logsumexp Q(s, .) - Q(s, a))) for each critic."""
+        q = self.critics(params, batch.observations, batch.actions)
+        others = self.penalised_critics.of_proposals(params, batch.observations, penalised.actions)
+        soft_maximum = jax.nn.logsumexp(others - penalised.log_densities, axis=-1)
+        gap = jnp.clip(soft_maximum - q, min=self.min_gap)
+        loss = jnp.mean(weights * ((q - target) ** 2 / 2 + self.beta(state) * gap).sum(axis=0))
+        return loss, self.critic_metrics(state, q, bellman_loss(q, target, weights), gap, weights)
+
     def critic_gradients(
         self,
         state: CqlState,
@@ -261,18 +207,19 @@ class Cql(ActorCritic, TwoStageLearner):
         key: Array,
         pick: Pick = _all_rows,
     ) -> tuple[Params, Metrics]:
-        """The gradients of w * (error^2 / 2 + beta * gap).
-
-        The gap is logsumexp Q(s, .) - Q(s, a). Its mean is estimated on the rows that `pick` takes.
-        """
+        """Those of `critic_loss`. The penalty is estimated on the rows that `pick` takes."""
         params, gap_weights = state.critics.params, pick(weights)
-        beta = self.penalty_weight * jnp.exp(state.log_multiplier.params)
-        strength = beta[:, None] * gap_weights / gap_weights.size
+        chunk = self.chunk if self.on_one_cpu else 0
+        if not (chunk or self.gradient_samples) and pick is _all_rows:
+            inputs = state, batch, weights, penalised, target
+            return jax.grad(self.critic_loss, has_aux=True)(params, *inputs)
+
+        strength = self.beta(state) * gap_weights / gap_weights.size
         min_gap = -jnp.inf if self.min_gap is None else self.min_gap
 
         floor = pick(jnp.moveaxis(logged.q, 0, 2)) + min_gap
         proposals = Proposals(pick(batch.observations), *penalised, strength, floor)
-        critics, chunk = self.penalised_critics, self.chunk if self.on_one_cpu else 0
+        critics = self.penalised_critics
         push_down, soft_maximum = (
             sampled_gradient(critics, params, proposals, chunk, self.gradient_samples, key)
             if self.gradient_samples
@@ -281,14 +228,9 @@ class Cql(ActorCritic, TwoStageLearner):
 
         def loss(q: Array) -> tuple[Array, Metrics]:
             gap = jnp.maximum(jnp.moveaxis(soft_maximum, 2, 0) - jax.vmap(pick)(q), min_gap)
-            bellman, penalty = bellman_loss(q, target, weights), jnp.sum(strength * gap)
-            return bellman + penalty, {
-                "loss/critic": bellman + penalty,
-                "loss/bellman": bellman,
-                "gap": weighted_mean(gap.mean(axis=0), gap_weights),
-                "penalty_weight": beta,
-                "q": q.min(axis=0).mean(axis=1),
-            }
+            bellman = bellman_loss(q, target, weights)
+            metrics = self.critic_metrics(state, q, bellman, gap, gap_weights)
+            return metrics["loss/critic"], metrics
 
         slopes, metrics = jax.grad(loss, has_aux=True)(logged.q)
         return jax.tree.map(jnp.add, push_down, *logged.pull_back(slopes)), metrics

@@ -17,7 +17,7 @@ from jax import Array
 from cds_jax.data.sampler import Batch
 from cds_jax.data.spaces import columns_of
 from cds_jax.errors import CdsError
-from cds_jax.learners.base import Finish, Metrics, bellman_loss, weighted_mean
+from cds_jax.learners.base import Finish, Metrics, bellman_loss
 from cds_jax.learners.cql import Cql, CqlState
 from cds_jax.learners.networks import Critics, Params, TaskNetwork
 
@@ -145,15 +145,8 @@ class DiscreteCql(MixedCql):
         following = self._values(state.target_critics, batch.next_observations).min(axis=0)
         bellman = bellman_loss(q, self.capped_target(state, batch, following.max(axis=-1)), weights)
         gap = jnp.clip(jax.nn.logsumexp(values, axis=-1) - q, min=self.min_gap)
-        beta = self.penalty_weight * jnp.exp(state.log_multiplier.params)
-        loss = bellman + jnp.mean(beta[:, None] * weights * gap.sum(axis=0))
-        return loss, {
-            "loss/critic": loss,
-            "loss/bellman": bellman,
-            "gap": weighted_mean(gap.mean(axis=0), weights),
-            "penalty_weight": beta,
-            "q": q.min(axis=0).mean(axis=1),
-        }
+        metrics = self.critic_metrics(state, q, bellman, gap, weights)
+        return metrics["loss/critic"], metrics
 
     def begin_update(self, state: CqlState, batch: Batch, key: Array) -> tuple[Array, Finish]:
         of_batch = functools.partial(self._values, observations=batch.observations)

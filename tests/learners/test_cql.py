@@ -33,22 +33,14 @@ def gradient_function(penalised, **changes):
 
 @pytest.fixture(scope="module")
 def plain_gradient(penalised):
-    """Of the loss as the paper writes it, with no chunks and no split into halves."""
-    learner, state = ref.shaken_learner(learner="cql")
-
-    def loss(params):
-        q = learner.critics(params, BATCH.observations, BATCH.actions)
-        others = learner.critics.of_proposals(params, BATCH.observations, penalised.actions)
-        gap = jnp.maximum(jax.nn.logsumexp(others - penalised.log_densities, -1) - q, 2.6)
-        beta = jnp.exp(state.log_multiplier.params)[:, None]
-        return jnp.mean(WEIGHTS * (0.5 * (q - BATCH.rewards) ** 2 + beta * gap).sum(0))
-
-    return ravel_pytree(quick_jit(jax.grad(loss))(state.critics.params))[0]
+    learner, state = ref.shaken_learner(learner="cql", cql__min_gap=2.6)
+    gradient = quick_jit(jax.grad(learner.critic_loss, has_aux=True))
+    inputs = state, BATCH, WEIGHTS, penalised, BATCH.rewards
+    return ravel_pytree(gradient(state.critics.params, *inputs)[0])[0]
 
 
-@pytest.mark.parametrize("chunk", [0, 4])
-def test_exact_gradient(penalised, plain_gradient, chunk):
-    gradient = gradient_function(penalised, cql__chunk=chunk)(KEY[None])[0]
+def test_the_gradient_in_chunks_is_that_of_the_plain_loss(penalised, plain_gradient):
+    gradient = gradient_function(penalised, cql__chunk=4)(KEY[None])[0]
     np.testing.assert_allclose(gradient, plain_gradient, atol=1e-5)
 
 

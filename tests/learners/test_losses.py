@@ -58,7 +58,7 @@ def test_cql(backup_actions, entropy, min_gap, cloning):
         cql__backup_entropy=entropy,
         cql__min_gap=min_gap,
         cql__cloning_steps=cloning,
-        cql__chunk=4,
+        cql__chunk=4 if cloning else 0,
     )
     _, metrics = quick_jit(learner.update)(state, BATCH, WEIGHTS, KEY)
     proposal_key, _, actor_key = jax.random.split(KEY, 3)
