@@ -47,7 +47,7 @@ results: .venv/installed
 
 # requirements.txt lists every package. It leaves out labmaze, which dm_control asks for and OGBench
 # never imports, on Python 3.13, where that has no wheel. For gym-pusht it has the OpenCV that needs
-# no display libraries.
+# no display libraries. openpi-client, which tests the server, asks for NumPy 1 and works with 2.
 .venv/installed: requirements.txt pyproject.toml
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "cds-jax needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv

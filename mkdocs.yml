@@ -40,6 +40,7 @@ nav:
   - How to:
       - Run and resume: running.md
       - Compare and tune: comparing.md
+      - Serve a policy: serving.md
       - Use GPUs and TPUs: scaling.md
       - Check a GPU: gpu.md
       - Plan for a TPU slice: planning.md

@@ -225,10 +225,13 @@ class Controller:
             raise CdsError(f"The controller has {seeds} seeds, but got {rows} observations.")
         return np.concatenate([x.standard_normal((rows // seeds, size)) for x in self._generators])
 
+    def draw(self, observation: Any) -> np.ndarray:
+        """The next chunk, for a caller who takes its actions in turn."""
+        return self._policy.plan(observation, self._task, self._noise(observation))
+
     def __call__(self, observation: Any) -> np.ndarray:
         if not self._waiting:
-            chunk = self._policy.plan(observation, self._task, self._noise(observation))
-            self._waiting = list(np.moveaxis(chunk, self._policy.record.step_axis, 0))
+            self._waiting = [*np.moveaxis(self.draw(observation), self._policy.record.step_axis, 0)]
         return self._waiting.pop(0)
 
 
