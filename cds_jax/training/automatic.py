@@ -165,6 +165,9 @@ def extraction(config: ConfigDict, traits: Traits) -> Choice:
     if config.iql.extraction == "ddpg_bc" or "iql.inverse_temperature" not in left_open(config):
         plain = False, settled(config).iql.inverse_temperature, 0.0
         return Choice(dict(zip(fields, plain, strict=True)), "the actor is set by hand")
+    if _has_flow(config) and config.flow.chunk > 1:
+        reason = "the critics judge only the first action of a chunk"
+        return Choice(dict(zip(fields, (True, 1.0, 0.0), strict=True)), reason)
     if config.steps < SHORT_RUN:
         return Choice(dict(zip(fields, (True, 3.0, 0.0), strict=True)), "the run is short")
     breadth = traits.action_breadth
