@@ -17,6 +17,7 @@ COLUMNS = {
     "tuning": "experiment seed candidate task score choice minutes commit",
     "estimate-cost": "experiment training estimate commit",
     "choices": "experiment seed learner steps seconds score commit",
+    "demonstrations": "experiment seed score success minutes commit",
     "added-task": "experiment seed run task score commit",
     "curves": "experiment variant seed step success episodes updates_per_second commit",
     "known-values": "experiment discount seed policy truth estimate low high reliable commit",

@@ -52,7 +52,7 @@ def _unpack(message: bytes | str) -> dict[str, Any]:
 
 def _observation(policy: Policy, request: dict[str, Any]) -> Any:
     """Named parts stand at the top of a request, and a plain vector under one of `STATE_KEYS`."""
-    state = next((request[key] for key in STATE_KEYS if key in request), None)
+    state: Any = next((request[key] for key in STATE_KEYS if key in request), None)
     if policy.record.image_shape:
         return {"image": request.get("image"), "state": () if state is None else state}
     if len(policy.record.observation_layout) > 1 and np.size(state) != policy.record.sizes[0]:
