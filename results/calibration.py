@@ -93,7 +93,7 @@ def measure(workdir: Path, count: int, python: str | None) -> Iterator[Record]:
         }
         yield {
             "task": task.name,
-            "doubt": " ".join(doubt for doubt in own["doubts"] if doubt != "untested"),
+            "doubt": " ".join(doubt for doubt in own["doubts"] if doubt != "unproven"),
             "commit": commit(),
             **{name: f"{float(value):.5g}" for name, value in figures.items()},
         }

@@ -92,21 +92,22 @@ def measure(problem: Problem, discount: float, seed: int) -> Iterator[Record]:
             (truth, own["value"], *own["interval"]),
             strict=True,
         )
-        facts = {"policy": name, "reliable": str(own["reliable"]), "commit": commit()}
+        undoubted = set(own["doubts"]) <= {"unproven"}
+        facts = {"policy": name, "undoubted": str(undoubted), "commit": commit()}
         yield facts | {column: f"{figure:.5g}" for column, figure in figures}
 
 
 def _line(rows: list[Record]) -> list[str]:
     columns = "truth", "estimate", "low", "high"
-    kept = [[float(row[x]) for x in columns] for row in rows if row["reliable"] == "True"]
+    kept = [[float(row[x]) for x in columns] for row in rows if row["undoubted"] == "True"]
     truth, value, low, high = np.reshape(kept, (-1, 4)).T
     shares = np.median(abs(value / truth - 1)), np.mean((low <= truth) & (truth <= high))
     return [f"{len(kept)} of {len(rows)}", *(f"{share:.0%}" for share in shares)]
 
 
 def known_values() -> str:
-    groups = {**grouped("experiment", read("known-values")), "all": read("known-values")}
-    header = "problem", "reliable", "median error", "coverage"
+    groups = grouped("discount", read("known-values"))
+    header = "discount", "count", "median error", "coverage"
     return text_table(header, ([name, *_line(rows)] for name, rows in groups.items()))
 
 

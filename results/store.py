@@ -20,7 +20,7 @@ COLUMNS = {
     "demonstrations": "experiment seed score success minutes commit",
     "added-task": "experiment seed run task score commit",
     "curves": "experiment variant seed step success episodes updates_per_second commit",
-    "known-values": "experiment discount seed policy truth estimate low high reliable commit",
+    "known-values": "experiment discount seed policy truth estimate low high undoubted commit",
     "calibration": "experiment policy task rollouts standard_error estimate low high doubt d3rlpy "
     "from_evaluation_starts seconds commit",
 }

@@ -32,9 +32,10 @@ Estimate = dict[str, Any]
 METHODS = {"fqe": "fitted Q evaluation", "model": "rollouts in a model of the dynamics"}
 ROWS_AT_ONCE = 16_384
 NO_IMAGES = "Estimates are for state observations only. Judge a policy for images in an `env`."
-UNTESTED = (
-    "its interval is untested on such problems: coverage is shown only for FQE, on logged states "
-    "that lie close together and with a discount of at most 0.995"
+LARGEST_PROVEN_DISCOUNT = 0.9  # Beyond it, FQE's intervals miss the best policies.
+UNPROVEN = (
+    "its interval is unproven on such problems: coverage is shown only for FQE, on logged states "
+    f"that lie close together and with a discount of at most {LARGEST_PROVEN_DISCOUNT}"
 )
 CHUNKS = "the policy takes chunks of actions, and FQE has it plan anew at every step"
 HIDDEN_STATE = (
@@ -113,9 +114,9 @@ def _doubts(
 ) -> dict[str, str]:
     """Those that need no fit."""
     doubts, own = {}, np.arange(*regression.table.bounds[evidence.index : evidence.index + 2])
-    if method != "fqe" or not can_fit(evidence):
-        doubts["untested"] = UNTESTED
-    elif has_hidden_state(regression, own):
+    if method != "fqe" or not can_fit(evidence) or evidence.discount > LARGEST_PROVEN_DISCOUNT:
+        doubts["unproven"] = UNPROVEN
+    if not evidence.coverage.has_gaps and method == "fqe" and has_hidden_state(regression, own):
         doubts["hidden_state"] = HIDDEN_STATE
     if method == "fqe" and _plans_chunks(policy, evidence.task):
         doubts["chunks"] = CHUNKS

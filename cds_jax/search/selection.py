@@ -35,7 +35,7 @@ def _scores(summary: Summary, task: str) -> list[Score]:
     if own["return"] is not None:
         return [*scores, Score("return", own["return"], summary["return_errors"].get(task, 0.0))]
     found = summary.get("estimate", {}).get("tasks", {}).get(task)
-    if found and found["reliable"]:
+    if found and set(found["doubts"]) <= {"unproven"}:  # Its rank is worth more than its interval.
         low, high = found["interval"]
         scores.append(Score("estimated return", found["value"], (high - low) / 4))
     return scores
@@ -94,8 +94,7 @@ def choose_for(task: str, summaries: Mapping[str, Summary]) -> Choice:
     if ahead := [name for name in leads if leads[name][0] > 1]:
         best = max(ahead, key=merit)
         return Choice(best, leads[best][1])
-    found = _modelled(summaries[DEFAULT], task)
-    if not _scores(summaries[DEFAULT], task) and not (found and found["doubts"] == ["untested"]):
+    if not _scores(summaries[DEFAULT], task):
         return Choice(DEFAULT, "neither rollouts nor a reliable estimate could tell")
     return Choice(DEFAULT, "no other candidate is ahead of it by more than noise")
 

@@ -55,14 +55,15 @@ def upgrade_record(content: dict[str, Any]) -> dict[str, Any]:
     return content
 
 
-def upgrade_estimate(stored: dict[str, Any]) -> dict[str, Any]:
+def upgrade_estimate(stored: dict[str, Any], discount: float) -> dict[str, Any]:
     """One task's estimate from a `summary.json`, which once gave its doubts only in words."""
     if "doubts" in stored:
         return stored
     found: dict[str, Any] = {"method": "fqe", "left_out": [], **stored}
     reasons = found["reason"].split("; ") if found["reason"] else []
-    reasons += ["its interval is untested on such problems"] * (found["method"] == "model")
-    doubts = [FORMER_DOUBTS.get(reason.partition(":")[0], "untested") for reason in reasons]
+    if found["method"] == "model" or discount > 0.9:
+        reasons.append("its interval is unproven on such problems")
+    doubts = [FORMER_DOUBTS.get(reason.partition(":")[0], "unproven") for reason in reasons]
     return found | {"doubts": doubts, "reliable": not doubts, "reason": "; ".join(reasons) or None}
 
 

@@ -36,5 +36,6 @@ def read_summary(workdir: AnyPath) -> dict[str, Any] | None:
         if not all(isinstance(number, int | float | None) for number in numbers):
             raise TypeError("a score is no number")
         if found := summary.get("estimate"):
-            found["tasks"] = {task: upgrade_estimate(x) for task, x in found["tasks"].items()}
+            for task, stored in found["tasks"].items():
+                found["tasks"][task] = upgrade_estimate(stored, found["discount"])
     return summary

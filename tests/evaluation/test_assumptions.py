@@ -81,7 +81,7 @@ def test_a_state_that_is_partly_hidden_is_found(step, size, shown):
     "method, reason, doubts",
     [
         ("fqe", None, []),
-        ("model", None, ["untested"]),
+        ("model", None, ["unproven"]),
         (
             "fqe",
             "the policy leaves the data: 30%; the ensemble disagrees: 1 to 9",
@@ -90,5 +90,5 @@ def test_a_state_that_is_partly_hidden_is_found(step, size, shown):
     ],
 )
 def test_a_stored_estimate_gets_its_doubts(method, reason, doubts):
-    found = upgrade_estimate({"method": method, "reason": reason, "reliable": reason is None})
+    found = upgrade_estimate({"method": method, "reason": reason, "reliable": reason is None}, 0.9)
     assert found["doubts"] == doubts and found["reliable"] == (not doubts)

@@ -67,7 +67,7 @@ def true_value(policy, noise, reward, terminal=None):
 
 
 def has_only_the_methods_doubt(found):
-    expected = ["untested"] * (found["method"] == "model")
+    expected = ["unproven"] * (found["method"] == "model")
     return found["doubts"] == expected and found["reliable"] == (not expected) != bool(
         found["reason"]
     )
@@ -115,6 +115,7 @@ def test_a_prize_that_ends_the_episode_is_counted_once_under_a_long_horizon(monk
     tasks = [cds.Task("right", log_of(at_random), arrived, arrived)]
     found = cds.estimate(lambda x, task: POLICIES[task](x), tasks, discount=0.999, method=method)
     assert found["mean"]["value"] == pytest.approx(1, abs=0.05)
+    assert "unproven" in found["tasks"]["right"]["doubts"]
 
 
 def test_a_policy_in_a_gap_of_the_data_is_not_reliable_and_stand_in_rewards_are_not_used(method):
@@ -194,7 +195,7 @@ def test_scattered_states_get_a_model_that_learns_rewards_and_terminals(outcomes
         found = cds.estimate(
             lambda x, task, policy=policy: policy(x[:, :1]), [cds.Task("a", log)], discount=DISCOUNT
         )["tasks"]["a"]
-        assert found["method"] == "model" and found["doubts"] == ["untested"]
+        assert found["method"] == "model" and found["doubts"] == ["unproven"]
         assert found["value"] == pytest.approx(truth[name], abs=0.1 * np.ptp([*truth.values()]))
 
 
@@ -305,7 +306,7 @@ def test_a_model_does_not_cut_through_a_wall_that_the_logs_never_touch():
     own, rest = ({k: x[kept][part] for k, x in log.items()} for part in np.s_[:400, 400:])
     tasks = [cds.Task(name, own, cost, at_goal) for name in ("round", "across")]
     found = cds.estimate(policy, tasks, pool=rest, discount=0.996)["tasks"]
-    assert found["round"]["doubts"] == ["untested"]
+    assert found["round"]["doubts"] == ["unproven"]
     assert found["round"]["value"] == pytest.approx(-83, abs=8)
     assert "leaves the data" in found["across"]["reason"] and found["across"]["value"] < -240
 

@@ -11,7 +11,7 @@ from cds_jax.storage.checkpoints import saved_steps
 from tests.problems import Line, random_walks, tiny
 from tests.processes import launch
 
-NOISY, LEAVES_DATA, UNTESTED = "disagreement", "leaves_data", "untested"
+NOISY, LEAVES_DATA, UNPROVEN = "disagreement", "leaves_data", "unproven"
 
 
 def played(**returns):
@@ -42,6 +42,7 @@ def modelled(members, doubt=NOISY):
         (played(a=0), played(a=2), "other", "its return is 2, and the default's is 0"),
         (played(a=0), played(a=1), "default", "noise"),
         (estimated(0), estimated(2), "other", "estimated return"),
+        (estimated(0, UNPROVEN), estimated(2, UNPROVEN), "other", "estimated return"),
         (estimated(0), estimated(99, NOISY), "default", "noise"),
         (estimated(99, LEAVES_DATA), estimated(7), "other", "logged behaviour's is 5"),
         (estimated(9, NOISY), estimated(7), "default", "could tell"),
@@ -49,8 +50,8 @@ def modelled(members, doubt=NOISY):
         (estimated(0, NOISY), estimated(4), "default", "could tell"),
         (modelled([0, 50]), modelled([2, 53]), "other", "27.5, and the default's is 25"),
         (modelled([0, 50]), modelled([53, 2]), "default", "could tell"),
-        (modelled([500, 500], UNTESTED), modelled([502, 502], UNTESTED), "default", "noise"),
-        (modelled([0, 0], UNTESTED), modelled([9, 9], LEAVES_DATA), "default", "noise"),
+        (modelled([500, 500], UNPROVEN), modelled([502, 502], UNPROVEN), "default", "noise"),
+        (modelled([0, 0], UNPROVEN), modelled([9, 9], LEAVES_DATA), "default", "noise"),
     ],
 )
 def test_the_default_stays_unless_another_is_known_to_be_ahead(default, other, winner, reason):
