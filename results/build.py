@@ -16,6 +16,7 @@ from results.blind_tuning import blind_tuning
 from results.calibration import calibration
 from results.choices import choices
 from results.curves import time_to_score
+from results.demonstrations import demonstrations
 from results.estimate_cost import estimate_cost
 from results.known_values import known_values
 from results.plans import plans
@@ -24,17 +25,27 @@ from results.store import FOLDER, read
 from results.tables import TABLES
 
 PAGES = [FOLDER.parent / "README.md", *sorted(FOLDER.parent.glob("docs/*.md"))]
+BUILDERS: dict[str, Any] = TABLES | {
+    x.__name__: x
+    for x in (
+        added_task,
+        blind_tuning,
+        calibration,
+        choices,
+        demonstrations,
+        estimate_cost,
+        known_values,
+        plans,
+        settings,
+        time_to_score,
+    )
+}
 
 
 def rebuilt(page: Path) -> str:
-    others = added_task, blind_tuning, calibration, choices, estimate_cost, plans, settings
-    tables: dict[str, Any] = TABLES | {
-        x.__name__: x for x in (*others, known_values, time_to_score)
-    }
-
     def table(marked: re.Match) -> str:
         name, *arguments = marked[1].split()
-        return f"<!-- results: {marked[1]} -->\n\n{tables[name](*arguments)}\n<!-- end -->"
+        return f"<!-- results: {marked[1]} -->\n\n{BUILDERS[name](*arguments)}\n<!-- end -->"
 
     pattern = r"^<!-- results: (.*?) -->$.*?^<!-- end -->"
     return re.sub(pattern, table, page.read_text(encoding="utf-8"), flags=re.DOTALL | re.MULTILINE)

@@ -20,13 +20,13 @@ Movement = dict[str, dict[str, dict[str, float]]]
 
 
 def _mean_changes(policy: Policy, actions: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    changes, coding = np.diff(actions, axis=0)[counted], policy.record.scaling.coding
+    changes, coding = np.diff(actions, axis=0), policy.record.scaling.coding
     if coding:
         period = coding.vector("period")
         changes = np.where(
             coding.vector("is_choice"), changes != 0, wrap(changes, period, -period / 2)
         )
-    return np.abs(changes).mean(axis=0, dtype=float)
+    return np.abs(changes).mean(axis=0, dtype=float, where=counted)
 
 
 def _replayed(
@@ -54,8 +54,9 @@ def movement(policy: Policy, table: Table) -> Movement:
         observations = scaling.unscale_observations(table.observations[rows])
         logged = scaling.unscale_actions(table.actions[rows], observations)
         actions, places = _replayed(policy, task, observations, ends)
-        # A logged episode does not follow a chunk, so the jump to the next chunk would not occur.
-        counted = places[1:] > 0 if places.any() else ~ends[:-1]
+        counted = ~ends[:-1, None]
+        if coding and places.any():  # A target jumps back to a log that did not follow its chunk.
+            counted = counted & ((places[1:, None] > 0) | ~coding.slopes.any(axis=0))
         ours, theirs = (_mean_changes(policy, x, counted).tolist() for x in (actions, logged))
         found[task] = {
             columns.column_name("actions", i): {

@@ -37,6 +37,19 @@ def test_movement_is_counted_within_episodes_and_the_short_way_round():
         warn_of_wear(found)
 
 
+class Chunked(Policy):
+    def plan(self, observation, task=None, noise=None, warn=True):
+        levels = 2 * (np.arange(len(observation)) // 2 % 2)
+        return np.tile(np.c_[0 * levels, levels, 0 * levels][:, None], (1, 2, 1))
+
+
+def test_a_switch_between_two_chunks_counts():
+    config = tiny(data__held_out=0.0, iql__extraction="flow")
+    problem = prepare([cds.Task("a", DATASET)], None, config)
+    fan = movement(Chunked(problem.record, 0, ()), problem.table)["a"]["action 1"]
+    assert fan["policy"] == pytest.approx(4 / 9)
+
+
 def test_a_change_costs_by_the_unit_or_by_the_switch():
     priced = cds.with_change_cost(cds.Task("a", DATASET), {0: 4.0, 1: 10.0, 2: 0.5}).data
     costs = (DATASET.rewards - priced.rewards)[:11]
