@@ -84,8 +84,8 @@ def jax_corl(work: SimpleNamespace, data: Data) -> tuple[str, Train]:
     else:
         settings |= {"layer_norm": False}
         data = data | {"dones_float": data["dones"]}
-    config, dataset = script.config.model_copy(update=settings), script.Transition(**data)
-    dataset, key = jax.device_put(dataset), jax.random.PRNGKey(0)
+    config = script.config = script.config.model_copy(update=settings)  # Networks read the global.
+    dataset, key = jax.device_put(script.Transition(**data)), jax.random.PRNGKey(0)
     create = getattr(script, f"create_{work.learner}_train_state")
     state = create(key, dataset.observations[0], dataset.actions[0], config)
     one = functools.partial(getattr(script, name).update_n_times, config=config)

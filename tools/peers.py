@@ -1,6 +1,7 @@
 """Other libraries as contenders on the reference work, each in a process of its own."""
 
 import json
+import os
 import select
 import subprocess
 import sys
@@ -60,6 +61,7 @@ class Peer:
         self._process = subprocess.Popen(
             [python, "-m", "tools.peer_worker", json.dumps(work)],
             cwd=ROOT,
+            env=os.environ | {"JAX_TRACEBACK_FILTERING": "off"},  # So that an error comes last.
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._log,
