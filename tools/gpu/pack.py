@@ -24,7 +24,7 @@ from tools.peers import LIBRARIES
 
 MOST_BYTES = 59 * 2**20  # With the checkout, that is under 64 MiB.
 WHEELS = """
-    farama-notifications gymnasium ml-collections mujoco platformdirs pooch tensorboardx
+    farama-notifications glfw gymnasium ml-collections mujoco platformdirs pooch tensorboardx
     array-record grain portpicker
     donfig google-crc32c numcodecs zarr
     cffi gym-pusht pycparser pygame pymunk shapely
