@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from cds_jax.config.loading import load_config as load_config
     from cds_jax.data.change_cost import with_change_cost as with_change_cost
     from cds_jax.data.dataset import Dataset as Dataset
+    from cds_jax.data.demonstrations import load_tasks as load_tasks
+    from cds_jax.data.demonstrations import with_success as with_success
     from cds_jax.data.images.dataset import ImageDataset as ImageDataset
     from cds_jax.data.images.dataset import load_images as load_images
     from cds_jax.data.images.dataset import write_images as write_images
@@ -49,11 +51,13 @@ _HOMES = {
     "load_dataset": "data.readers",
     "load_images": "data.images.dataset",
     "load_policy": "evaluation.policy",
+    "load_tasks": "data.demonstrations",
     "report": "analysis.report",
     "sharing_weights": "analysis.weights",
     "train": "training.train",
     "tune": "search.tune",
     "with_change_cost": "data.change_cost",
+    "with_success": "data.demonstrations",
     "write_images": "data.images.dataset",
 }
 __all__ = list(_HOMES)

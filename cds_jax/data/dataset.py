@@ -39,6 +39,8 @@ class Dataset:
             () for a single number, or (3, 4) for a matrix.
         source_rows: The row of the source, counted from 0, that each transition starts from.
             None if that is the transition's own number.
+        source_episodes: The source's episode for each transition, by its own id if it has one.
+            Gaps split an episode in `episode_ends`, but not here. None if it equals `episode_ids`.
         discrete_actions: The action columns that are choices, because the caller named them or
             the file states it: by its action space or with text.
         integer_actions: The action columns that are stored with an integer or bool type. They may
@@ -73,6 +75,7 @@ class Dataset:
     observation_angles: Mapping[int, float] = dataclasses.field(default_factory=dict)
     headers: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
     files: tuple[str, ...] = ()
+    source_episodes: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.observations)
@@ -92,6 +95,10 @@ class Dataset:
     def episode_ids(self) -> np.ndarray:
         """The episode of each row, counted from 0."""
         return np.cumsum(self.episode_ends) - self.episode_ends
+
+    @property
+    def episodes_in_source(self) -> np.ndarray:
+        return self.episode_ids if self.source_episodes is None else self.source_episodes
 
     def namings(self, field: str) -> tuple[tuple[str, ...], ...]:
         """Each way in which the "observations" or "actions" may be named, most specific first."""
@@ -135,6 +142,7 @@ class Dataset:
             episode_ends=self.episode_ends[rows] | skips,
             infos={name: column[rows] for name, column in self.infos.items()},
             source_rows=self.rows_in_source(indices),
+            source_episodes=self.episodes_in_source[rows],
         )
 
 
@@ -151,4 +159,6 @@ def concatenate(datasets: Sequence[Dataset]) -> Dataset:
         if all(name in dataset.infos for dataset in datasets)
     }
     files = tuple(file for dataset in datasets for file in dataset.files)
-    return dataclasses.replace(datasets[0], **columns, infos=infos, source_rows=None, files=files)
+    return dataclasses.replace(
+        datasets[0], **columns, infos=infos, source_rows=None, source_episodes=None, files=files
+    )

@@ -64,7 +64,7 @@ def _without_rows(dataset: Dataset) -> Dataset:
     """What is kept of a file once its rows are copied. A slice would keep them all in memory."""
     arrays = {name: getattr(dataset, name) for name in _JOINED}
     empty: dict[str, Any] = {n: a[:0].copy() for n, a in arrays.items() if a is not None}
-    return dataclasses.replace(dataset, **empty, source_rows=None)
+    return dataclasses.replace(dataset, **empty, source_rows=None, source_episodes=None)
 
 
 def _kinds(files: Sequence[Dataset], actions: Sequence[np.ndarray]) -> dict[str, Any]:
@@ -103,6 +103,8 @@ def join(loaded: Iterable[tuple[Dataset, int]], name: str | None = None) -> Data
         source_rows = dataset.rows_in_source(np.arange(len(dataset))).astype(np.int64)
         buffers["source_rows"] += (offset + source_rows).data
         offset += rows
+        ids = dataset.episodes_in_source
+        buffers["firsts"] += np.append(True, ids[1:] != ids[:-1])[: len(ids)].data
     _check_rewards(files)
 
     fields = column_names(models)
@@ -118,4 +120,5 @@ def join(loaded: Iterable[tuple[Dataset, int]], name: str | None = None) -> Data
         notes=tuple(_notes(files)),
         files=tuple(path for file in files for path in file.files),
         source_rows=np.frombuffer(buffers["source_rows"], np.int64),
+        source_episodes=np.cumsum(np.frombuffer(buffers["firsts"], bool), dtype=np.int32) - 1,
     )

@@ -25,6 +25,7 @@ class Endings:
     Attributes:
         ends: True where the following row is not the next step.
         marks: Those of `ends` that ids, counters and the format show, without a flag.
+        gaps: Those of `ends` at which rows are missing, and the source's episode goes on.
         terminals: True where no reward can follow.
         has_outcome: True where the next observation is known.
         final: True on rows that hold an episode's final observation and no step.
@@ -33,6 +34,7 @@ class Endings:
 
     ends: np.ndarray
     marks: np.ndarray
+    gaps: np.ndarray
     terminals: np.ndarray
     has_outcome: np.ndarray
     final: np.ndarray
@@ -170,7 +172,7 @@ def find_endings(steps: Steps, options: Options) -> Endings:
                 "any other reset. If there are such resets, list them in last_rows."
             )
         ends &= ~leads_on | gaps
-        return Endings(ends, marks, terminals & ~final, ~ends, final, None)
+        return Endings(ends, marks, gaps & ~marks, terminals & ~final, ~ends, final, None)
     is_spare_row = steps.labels["next_observations"] == steps.labels["observations"]
     is_one = not (steps.is_episodic or steps.is_stacked or "next_observations" in options.keys)
     if is_spare_row and is_one and (ends & ~gaps)[:-1].any() and options.autoreset is None:
@@ -180,4 +182,4 @@ def find_endings(steps: Steps, options: Options) -> Endings:
         )
     unlogged |= empty_rows(outcomes) | (steps.flagged() & (options.autoreset == "same_step"))
     ends |= _unflagged_ends(steps, breaks, ends)
-    return Endings(ends, marks, terminals & ~final, ~unlogged, final, successors)
+    return Endings(ends, marks, gaps & ~marks, terminals & ~final, ~unlogged, final, successors)

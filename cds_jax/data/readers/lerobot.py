@@ -27,7 +27,8 @@ _FEATURES = {
     "time": ("timestamp",),
 }
 _STATES = ("observation.state", "observation.environment_state")
-_INDICES = (EPISODE_IDS, "frame_index", "task_index", "timestamp")
+TASK_IDS = "task_index"
+_INDICES = (EPISODE_IDS, "frame_index", TASK_IDS, "timestamp")
 
 
 def _default_keys(names: Sequence[str]) -> dict[str, str | Sequence[str] | None]:
@@ -67,7 +68,7 @@ def _check_counts(counts: Mapping[int, int], metadata: Metadata) -> None:
         check_count(what, found, metadata.totals[what], INFO)
 
 
-def _plain(task: str) -> str:
+def plain_task(task: str) -> str:
     return " ".join(unicodedata.normalize("NFC", str(task)).split())
 
 
@@ -80,13 +81,15 @@ def _read_frames(
     for file in metadata.files:
         with naming(file):
             arrays = _read_file(folder / file, list(dict.fromkeys([*names, *_INDICES])), options)
-        ids, own = arrays[EPISODE_IDS], arrays["task_index"]
+        ids, own = arrays[EPISODE_IDS], arrays[TASK_IDS]
         keep = np.isin(ids, list(metadata.lengths)) | (not metadata.lengths)
         unlisted += int(np.sum(~keep))
         counts.update(ids[keep].tolist())
-        tasks |= {i: _plain(metadata.tasks.get(i, str(i))) for i in np.unique(own[keep]).tolist()}
+        tasks |= {
+            i: plain_task(metadata.tasks.get(i, str(i))) for i in np.unique(own[keep]).tolist()
+        }
         if options.task is not None:
-            wanted = [index for index, words in tasks.items() if words == _plain(options.task)]
+            wanted = [index for index, words in tasks.items() if words == plain_task(options.task)]
             keep &= np.isin(ids, ids[np.isin(own, wanted)])
         for name in names:
             pieces[name].append(arrays[name][keep])
@@ -94,9 +97,9 @@ def _read_frames(
         tops.append(tops[-1] + len(ids))
     _check_counts(counts, metadata)
     choices = list(dict.fromkeys(tasks.values()))
-    if options.task is not None and _plain(options.task) not in choices:
+    if options.task is not None and plain_task(options.task) not in choices:
         raise unknown("task", options.task, map(repr, choices[:200]))
-    if options.task is None and len(choices) > 1:
+    if options.task is None and len(choices) > 1 and TASK_IDS not in options.infos:
         mixed = listing([repr(choice) for choice in choices], 5)
         notes.append(f"The episodes of {len(choices):,} tasks are mixed: {mixed}. Pick with task=.")
     if unlisted:
@@ -141,7 +144,7 @@ def read_lerobot(folder: pathlib.Path, options: Options) -> Log:
                 f"has: {listing(offered)}. Name them with keys={{{role!r}: [...]}}."
             )
     names = list(dict.fromkeys([EPISODE_IDS, *columns_in(keys), *options.infos]))
-    for name in set(names) - {*offered, EPISODE_IDS, EPISODE_ENDS}:
+    for name in set(names) - {*offered, EPISODE_IDS, EPISODE_ENDS, TASK_IDS}:
         if name in features:
             raise CdsError(images(name).problem)
         raise unknown("feature", name, offered)

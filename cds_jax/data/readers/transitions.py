@@ -82,6 +82,17 @@ def _keep_rewards(steps: Steps, endings: Endings, options: Options) -> np.ndarra
     return endings.terminals | added
 
 
+def _source_episodes(
+    steps: Steps, endings: Endings, keep: np.ndarray, episode_ends: np.ndarray
+) -> np.ndarray | None:
+    """The source's episode for each kept row, or None if that is the dataset's own count."""
+    if (ids := steps.arrays.get("episode")) is None:
+        lasts = steps.cuts if steps.is_episodic else endings.ends & ~endings.gaps
+        ids = np.cumsum(lasts, dtype=np.int32) - lasts
+    ids, firsts = compact(ids, keep), np.roll(episode_ends, 1)
+    return None if ids[firsts].tolist() == list(range(np.count_nonzero(firsts))) else ids
+
+
 def to_dataset(steps: Steps, options: Options) -> Dataset:
     _put_in_order(steps, options)
     endings = find_endings(steps, options)
@@ -102,6 +113,7 @@ def to_dataset(steps: Steps, options: Options) -> Dataset:
     rows = compact(steps.origins(), keep)
     is_identity = rows[-1] == len(rows) - 1 and (rows[1:] > rows[:-1]).all()
 
+    episodes = _source_episodes(steps, endings, keep, episode_ends)
     arrays, observations = steps.arrays, steps.arrays["observations"]
     if "next_observations" in arrays:
         arrays["next_observations"][~endings.has_outcome] = observations[~endings.has_outcome]
@@ -118,5 +130,6 @@ def to_dataset(steps: Steps, options: Options) -> Dataset:
         infos={name: compact(column, keep) for name, column in steps.infos.items()},
         notes=tuple(steps.notes),
         source_rows=None if is_identity else rows,
+        source_episodes=episodes,
         **steps.fields,
     )

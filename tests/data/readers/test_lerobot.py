@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from cds_jax import CdsError, load_dataset
+from cds_jax import CdsError, load_dataset, load_tasks, with_success
 from cds_jax.data.layout import flatten_observation
 from tests.processes import launch
 
@@ -224,3 +224,23 @@ def test_a_real_folder(real_data):
     assert data.source_rows[-1] == last["index"][-2]
     assert data.action_names[3] == "kLeftElbow"
     assert [note.split()[0] for note in data.notes] == ["Videos", "Left"]
+
+
+def test_each_language_task_becomes_a_task(write):
+    tasks = load_tasks(folder := write())
+    assert [task.name for task in tasks] == TASKS
+    for task in tasks:
+        alone = load_dataset(folder, task=task.name)
+        np.testing.assert_array_equal(task.data.observations, alone.observations)
+        assert task.data.rewards is None and not task.data.infos
+        assert "mixed" not in " ".join(task.data.notes)
+    rewards = [task.data.rewards.tolist() for task in load_tasks(folder, failed=[2])]
+    assert rewards == [[0, 1, 0], [0, 0, 1]]
+    assert load_tasks(folder, failed=[])[0].data.rewards.tolist() == [0, 1, 1]
+
+
+def test_failed_episodes_go_by_their_index_in_the_folder(write):
+    data = load_dataset(write(), task=TASKS[0])
+    assert with_success(data, failed=[2]).rewards.tolist() == [0, 1, 0]
+    with pytest.raises(CdsError, match=r"failed names 1, but .* episodes 0, 2"):
+        with_success(data, failed=[1])
