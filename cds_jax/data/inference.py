@@ -71,7 +71,7 @@ def _column(table: Table, index: int, kinds: Dataset, is_stated: bool, infer: bo
         )
     if is_stated or (infer and not period and len(levels)):
         labels, is_stated = kinds.action_labels.get(index, ()), is_stated or is_integer
-        logged = tuple(levels.tolist())
+        logged = tuple((levels + 0).tolist())  # Never -0.
         return dataclasses.replace(column, levels=logged, labels=labels, is_stated=is_stated)
     changes = np.diff(values)[goes_on | ~goes_on.any()]
     if period := period or (wrapping_period(values, changes) if infer else 0.0):
