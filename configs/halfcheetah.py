@@ -10,7 +10,7 @@ CHANGES = {
     "sharing.temperature_min": 10.0,
     "sharing.temperature_max": 10.0,
 }
-PAPER = {"cql.penalty_weight": 1.0, "sharing.temperature_max": None}
+PAPER = {"sharing.temperature_max": None}
 
 
 def get_config(presets: str = "") -> ConfigDict:

@@ -11,7 +11,7 @@ CHANGES = {
     "sharing.temperature_min": 5.0,
     "sharing.temperature_max": 5.0,
 }
-PAPER = {"cql.penalty_weight": 1.0, "sharing.percentile": 50.0, "sharing.temperature_max": None}
+PAPER = {"sharing.percentile": 50.0, "sharing.temperature_max": None}
 
 
 def get_config(presets: str = "") -> ConfigDict:

@@ -1,6 +1,6 @@
 """Sets the default learner and CQL beside d3rlpy's DiscreteCQL, on logs with discrete actions.
 
-taskset -c 0 python -m results.choices ENV SEED D3RLPY_ENV/bin/python
+taskset -c 0 python -m results.choices ENV SEED [D3RLPY_ENV/bin/python]
 
 Seconds are those of the process on its one core. Ours include preparing the data and compiling.
 """
@@ -26,7 +26,7 @@ from results.tables import text_table
 STEPS, EPISODES = (2_000, 20_000), 50
 
 
-def measure(task: cds.Task, seed: int, python: str, folder: Path) -> Iterator[tuple]:
+def measure(task: cds.Task, seed: int, python: str | None, folder: Path) -> Iterator[tuple]:
     """Each learner with its updates, seconds and return."""
     log = task.data
     assert isinstance(log, cds.Dataset) and log.rewards is not None
@@ -42,6 +42,8 @@ def measure(task: cds.Task, seed: int, python: str, folder: Path) -> Iterator[tu
             cds.train([task], update(get_config(), changes), workdir)
             seconds, ours = time.process_time() - started, cds.load_policy(workdir)
             yield learner, steps, seconds, score(ours)
+    if python is None:
+        return
     fields = "observations", "actions", "rewards", "terminals", "episode_ends"
     np.savez(folder / "log.npz", **{name: getattr(log, name) for name in fields})
     script, pipe = Path(__file__).with_name("choices_worker.py"), subprocess.PIPE
@@ -67,7 +69,7 @@ def choices() -> str:
     return text_table(["log", "learner", "updates", "seconds", "return", "by seed"], lines)
 
 
-def main(env: str, seed: int, python: str) -> None:
+def main(env: str, seed: int, python: str | None = None) -> None:
     task = cds.Task("play", operators_log(env), env=env)
     with tempfile.TemporaryDirectory() as folder:
         rows = [
@@ -75,8 +77,9 @@ def main(env: str, seed: int, python: str) -> None:
             | {"score": f"{score:.1f}", "commit": commit()}
             for learner, steps, seconds, score in measure(task, seed, python, Path(folder))
         ]
-    replace("choices", rows, experiment=env, seed=str(seed))
+    for learner, own in grouped("learner", rows).items():
+        replace("choices", own, experiment=env, seed=str(seed), learner=learner)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], int(sys.argv[2]), sys.argv[3])
+    main(sys.argv[1], int(sys.argv[2]), *sys.argv[3:])

@@ -53,6 +53,7 @@ PAPER = {
     "action.relative": False,
     "cql.actor_rate": 1e-4,
     "cql.critic_rate": 3e-4,
+    "cql.penalty_weight": 1.0,
     "cql.proposals": 10,
     "cql.gradient_samples": 0,
     "cql.chunk": 24,

@@ -66,7 +66,10 @@ class Cql(ActorCritic, TwoStageLearner):
     actor_rate: float = setting(1e-4, "The actor's learning rate.", POSITIVE)
     critic_rate: float = setting(3e-4, "The critics' learning rate.", POSITIVE)
     penalty_weight: float = setting(
-        1.0, "Beta, the penalty's weight. In the Lagrange form it is the first value.", NON_NEGATIVE
+        1.0,
+        "Beta, the penalty's weight. In the Lagrange form it is the first value.",
+        NON_NEGATIVE,
+        chosen=True,
     )
     lagrange_target: float | None = setting(None, "Tunes beta to hold the gap at this value.")
     min_gap: float | None = setting(None, "Transitions with a lower gap are not penalised.")

@@ -5,7 +5,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from cds_jax.config import flatten
+from cds_jax.config import flatten, settled
 from cds_jax.config.schema import left_open
 from cds_jax.data.task import Task, resolve
 from cds_jax.errors import CdsError
@@ -59,7 +59,7 @@ def usual_candidates(config: ConfigDict, can_share: bool, rewarded: bool = True)
         candidates += [{"flow.temperature": 0.0}, {"flow.chunk": 1}]
     elif learner in CLOSENESS:
         field, factor = CLOSENESS[learner]
-        candidates += [{field: flatten(config)[field] * x} for x in (factor, 1 / factor)]
+        candidates += [{field: flatten(settled(config))[field] * x} for x in (factor, 1 / factor)]
     return candidates
 
 

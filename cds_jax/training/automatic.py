@@ -185,6 +185,15 @@ def schedule(config: ConfigDict, traits: Traits) -> Choice:
     return Choice({**rates, "final_rate_share": 0.05}, "critics settle as the learning rate falls")
 
 
+def penalty(config: ConfigDict, traits: Traits) -> Choice:
+    """Where Q alone picks among choices, a strong penalty makes it pick the most common one."""
+    spaces = traits.table.spaces
+    if not spaces or len(spaces.choices) < traits.table.sizes[1]:
+        return Choice({}, "")
+    values = {"cql.penalty_weight": 0.07, "final_rate_share": 0.02}
+    return Choice(values, "small differences in Q decide among the choices")
+
+
 def heads(config: ConfigDict, traits: Traits) -> Choice:
     if config.network.separate or config.acl.enabled or config.observation.per_task:
         return Choice({"network.heads": False}, "the tasks do not share their inputs")
@@ -245,7 +254,8 @@ FOR_IQL: list[Chooser] = [
 def _choosers(config: ConfigDict) -> list[Chooser]:
     if config.learner == "bc" and not Sharing.from_config(config).kind.reads_values:
         return [*FOR_ACTOR, clone, schedule, heads]
-    return [*FOR_IQL * (config.learner in ("iql", "bc")), value_scale]
+    own: dict[str, list[Chooser]] = {"iql": FOR_IQL, "bc": FOR_IQL, "cql": [penalty]}
+    return [*own.get(config.learner, []), value_scale]
 
 
 def _take(config: ConfigDict, reasons: dict[str, str], choice: Choice) -> None:
@@ -269,7 +279,7 @@ def choose_learner(config: ConfigDict, has_rewards: bool) -> tuple[ConfigDict, d
 def choose_settings(config: ConfigDict, data: Table | Catalog) -> tuple[ConfigDict, dict[str, str]]:
     """A copy of `config` with its open fields filled in, and the reason for each chosen value.
 
-    Other learners than IQL and bc keep the declared defaults, but for value scale and precision.
+    A field that nothing chooses for this learner gets its declared default.
     """
     config, reasons = copy.deepcopy(config), dict[str, str]()
     take = functools.partial(_take, config, reasons)

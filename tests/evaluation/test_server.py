@@ -14,12 +14,14 @@ import cds_jax as cds
 from cds_jax.evaluation.server import make_server
 from tests.problems import make_config, random_walks
 from tests.processes import started
+from tests.test_docs import code_in
 
 msgpack_numpy = pytest.importorskip("openpi_client.msgpack_numpy")
 Client = pytest.importorskip("openpi_client.websocket_client_policy").WebsocketClientPolicy
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:openpi_client")
 
 HOST = "127.0.0.1"
+SMALL = {"steps": 2, "network.hidden": (8,), "flow.chunk": 3, "data.held_out": 0.0}
 PARTS = {"arm": np.float32([0.5, 0.25]), "grip": np.float32(0.1)}
 
 
@@ -31,9 +33,7 @@ def workdir(tmp_path_factory):
             log[key] = {"arm": log[key] * [1, -1], "grip": log[key][:, 0] ** 2}
         return cds.Task(name, log)
 
-    config = make_config(
-        {"steps": 2, "network.hidden": (8,), "flow.chunk": 3, "data.held_out": 0.0}
-    )
+    config = make_config(SMALL)
     cds.train(
         [task(0, "lift the cup"), task(1, "wave")], config, folder := tmp_path_factory.mktemp("run")
     )
@@ -68,6 +68,14 @@ def test_the_command_serves_the_chunks_that_a_local_controller_takes(workdir, po
             second = client.infer({"observation/state": policy.flatten(PARTS), "prompt": "wave"})
     act = policy.controller("wave", seed=7)
     np.testing.assert_allclose([*first, *second["actions"]], [act(PARTS) for _ in range(6)], 1e-5)
+
+
+def test_the_docs_sample_gets_a_chunk_for_a_plain_vector(tmp_path):
+    cds.train([cds.Task("left", random_walks(0, episodes=20))], make_config(SMALL), tmp_path)
+    with serving(cds.load_policy(tmp_path)) as port:
+        exec(code_in("docs/serving.md").replace("8000", str(port)), names := {})
+        names["client"]._ws.close()
+    assert names["chunk"].shape == (3, 1)
 
 
 def array(data, dtype, shape):
