@@ -18,6 +18,7 @@ ROWS_PER_UNKNOWN, MOST_FITTED_ROWS, MOST_FITTED_COLUMNS = 20, 50_000, 1_024
 # The first value and the period of the turns in which angles are usually logged.
 TURNS = [(-math.pi, math.tau), (0.0, math.tau), (-180.0, 360.0), (0.0, 360.0)]
 LARGEST_RESIDUAL = 0.1  # Of an action's variance, if it is to be learned relative to a fit.
+FASTEST_TARGET = 0.2  # That fit's change in a step, in standard deviations of the action.
 WIDEST_ARC = 0.75  # Of a turn. An angle that covers more has no side on which it can be cut.
 
 
@@ -168,7 +169,11 @@ def infer_coding(
         slopes = np.zeros((size, len(columns)))
         slopes[used] = _linear_fit(states, actions)
         residuals, bounds = actions - states @ slopes[used], -(-table.bounds // stride)
-        for i in np.flatnonzero(_is_explained(actions, residuals, bounds, apart)).tolist():
+        steps = table.next_observations[::stride] - table.observations[::stride]
+        is_slow = (steps @ slopes).std(axis=0) < FASTEST_TARGET * actions.std(axis=0)
+        for i in np.flatnonzero(
+            is_slow & _is_explained(actions, residuals, bounds, apart)
+        ).tolist():
             if not columns[i].is_coded:
                 own, offset = tuple(slopes[:, i].tolist()), float(residuals[:, i].mean())
                 columns[i] = dataclasses.replace(columns[i], slopes=own, offset=offset)

@@ -74,6 +74,11 @@ def test_plain_amounts_stay_as_they_are(actions):
     assert prepared(log(actions)).record.scaling.coding is None
 
 
+def test_feedback_on_a_sensor_that_changes_fast_is_no_target():
+    speeds = np.diff(PATH, axis=0, prepend=0)
+    assert prepared(log(-speeds[:-1] + NOISE / 10, speeds)).record.scaling.coding is None
+
+
 def test_inference_can_be_turned_off_and_what_is_stated_still_holds():
     data = log(np.c_[NOISE > 0, PATH[:-1, 0] + NOISE[:, 0]])
     problem = prepared(data, discrete=[1], action__infer=False, action__relative=False)

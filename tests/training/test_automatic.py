@@ -32,8 +32,7 @@ def log(noise, goal_every=None):
 
 
 def prepared(data, **changes):
-    plain = {"data.held_out": 0.0, "action.relative": False}
-    return prepare([cds.Task("a", data)], None, make_config(plain, **changes))
+    return prepare([cds.Task("a", data)], None, make_config({"data.held_out": 0.0}, **changes))
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.2, 1.0])
