@@ -55,7 +55,7 @@ def measure(task: cds.Task, seed: int, python: str | None, folder: Path) -> Iter
 
 
 def choices() -> str:
-    names = {"iql": "the default", "cql": "`cql`", "d3rlpy": "d3rlpy's DiscreteCQL"}
+    names = {"iql": "the default", "cql": "our CQL", "d3rlpy": "d3rlpy's DiscreteCQL"}
     lines = []
     for env, rows in grouped("experiment", read("choices")).items():
         for learner, own in grouped("learner", rows).items():

@@ -49,7 +49,10 @@ def real_data():
 
 @pytest.fixture(scope="session", autouse=True)
 def _private_caches(tmp_path_factory):
-    os.environ["CDS_JAX_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    """Parallel workers have the same one, so that each program is compiled once."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    os.environ["CDS_JAX_CACHE"] = str(folder / "cache")
     os.environ["D4RL_DATASET_DIR"] = str(tmp_path_factory.mktemp("d4rl"))
 
 

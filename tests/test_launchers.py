@@ -36,6 +36,7 @@ def test_training_names_its_data_and_the_run_restores(excerpt_run):
     assert [task["episodes"] for task in summary["tasks"].values()] == [1] * 3
 
 
+@pytest.mark.slow
 def test_evaluate_writes_a_video(excerpt_run, opengl, monkeypatch):
     workdir, _ = excerpt_run
     assert "fork" not in launch("evaluate", f"--workdir={workdir}", "--video")[1]
@@ -59,6 +60,7 @@ def test_mistakes_get_a_short_message(tmp_path):
     assert "absent.hdf5" in launch("collect", "--config=antmaze", *missing, status=1)[1]
 
 
+@pytest.mark.slow
 def test_the_benchmark_prints_one_json_object():
     small = ["--config.network.hidden=8", "--config.batch_size=4", "--seconds=0", "--rounds=1"]
     names = ["cql_sampled_bfloat16", "antmaze"]

@@ -1,10 +1,12 @@
 import numpy as np
+import pytest
 
 import cds_jax as cds
 from cds_jax.domains import load_domain
 from tests.processes import ROOT, launch
 
 
+@pytest.mark.slow
 def test_it_trains_restores_and_reports(real_data, tmp_path, monkeypatch):
     monkeypatch.setattr("cds_jax.evaluation.fqe.HIDDEN", (8, 8))
     settings = {"pusht.path": real_data / "zarr/pusht.zarr", "steps": 20, "network.hidden": "8,8"}

@@ -103,6 +103,7 @@ def test_runs_that_cannot_be_used_are_left_out_with_a_note(comparison, tmp_path)
         find_runs(folder / "cds/seed_1")
 
 
+@pytest.mark.slow
 def test_a_maze_run_gets_maps(tmp_path):
     config = cds.load_config("antmaze:smoke", ["--config.eval.every=0"])
     with pytest.warns(cds.CdsWarning):

@@ -54,9 +54,6 @@ def test_replays_of_the_varied_scene_solve_other_tasks_on_the_way():
     assert (solved.any(axis=1) & ~solved[:, 0]).any()
 
 
-def test_a_config_from_before_the_varied_scene_has_the_plain_one():
-    config = cds.load_config("metaworld:varied")
-    assert load_domain(config)[0][0].make_env().varied
-    with config.unlocked():
-        del config.metaworld["varied"]
-    assert not load_domain(config)[0][0].make_env().varied
+def test_only_the_preset_varies_the_scene():
+    configs = map(cds.load_config, ["metaworld:varied", "metaworld"])
+    assert [load_domain(config)[0][0].make_env().varied for config in configs] == [True, False]

@@ -91,7 +91,10 @@ def test_a_rollout_reports_the_success_on_which_it_ends():
         )
         batch = staticmethod(np.array)
 
-        def __call__(self, places, task):
+        def controller(self, task, seeds):
+            return self
+
+        def __call__(self, places):
             heading = maze.get_oracle_subgoal(places[0], maze.cur_goal_xy)[0] - places
             return heading / np.linalg.norm(heading)
 

@@ -199,6 +199,7 @@ def test_scattered_states_get_a_model_that_learns_rewards_and_terminals(outcomes
         assert found["value"] == pytest.approx(truth[name], abs=0.1 * np.ptp([*truth.values()]))
 
 
+@pytest.mark.slow
 def test_fqe_takes_over_if_a_reward_function_knows_only_logged_states():
     log = cluttered(8)
     paid = dict.fromkeys(log["next_obs"][:, 1].astype(np.float32), 1.0)
@@ -283,6 +284,7 @@ def test_a_run_without_an_environment_ends_with_an_estimate_that_the_report_show
         )
 
 
+@pytest.mark.slow
 def test_a_model_does_not_cut_through_a_wall_that_the_logs_never_touch():
     """The logs fill a U. One policy goes round it, and the other heads straight across."""
     random = np.random.default_rng(0)

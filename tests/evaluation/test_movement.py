@@ -70,7 +70,7 @@ def test_a_tasks_functions_and_environment_pay_the_cost_too():
 
 def test_a_cost_needs_episodes_in_order():
     with pytest.raises(cds.CdsError, match="needs whole episodes in order"):
-        cds.with_change_cost(cds.Task("a", LOG | {"timeouts": np.ones(400)}), {0: 1.0})
+        cds.with_change_cost(cds.Task("a", LOG | {"next_obs": LOG["obs"] + 3}), {0: 1.0})
 
 
 def test_a_far_observation_acts_as_the_edge_does_and_is_named_once(tmp_path, recwarn):

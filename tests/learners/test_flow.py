@@ -94,6 +94,7 @@ def test_a_controller_that_answers_a_disturbance_gets_no_chunks():
     assert prepare([cds.Task("a", data)], None, make_config({})).record.config.flow.chunk == 1
 
 
+@pytest.mark.slow
 def test_a_rule_weighs_what_the_clone_borrows(tmp_path):
     random = np.random.default_rng(0)
 

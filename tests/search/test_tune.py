@@ -106,6 +106,7 @@ def test_each_task_takes_its_own_best_and_the_workdir_serves_as_a_run(tmp_path, 
 
     tasks = [task("with", 1), task("against", -1)]
     config = tiny(iql__actor_rate=1e-9, iql__inverse_temperature=0.0, eval__every=0)
+    config.action.infer = False  # Between the two logged levels, the policy could not stand still.
     monkeypatch.setattr("cds_jax.search.tune.FINALISTS", 1)
     candidates = [{"iql.actor_rate": 0.05}, {"iql.actor_rate": 1e-8}]
     summary = cds.tune(tasks, config, tmp_path, candidates=candidates)

@@ -150,6 +150,7 @@ def test_the_policy_moves_up_q_by_its_share_of_a_standard_deviation(tmp_path):
 
 
 @pytest.mark.parametrize("noise, slope", [(0.0, 0.25), (1.0, 0.125)])
+@pytest.mark.slow
 def test_noise_on_the_actors_observations_smooths_it(tmp_path, noise, slope):
     """Noise with the variance of a regression's Gaussian input halves its slope."""
     states = np.random.default_rng(0).normal(size=(2_000, 1))

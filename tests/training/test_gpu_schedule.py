@@ -53,6 +53,7 @@ def reached_the_end(monkeypatch):
     return event
 
 
+@pytest.mark.slow
 def test_training_goes_on_during_an_evaluation_and_ends_the_same(tmp_path, plain, reached_the_end):
     class Slow(Line):
         def step(self, action):

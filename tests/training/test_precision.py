@@ -75,6 +75,7 @@ def test_the_faster_precision_is_taken_unless_one_is_given(
     assert automatic.choose_settings(config, TABLE)[0].network.dtype == expected
 
 
+@pytest.mark.slow
 def test_a_run_resumes_bit_for_bit_in_its_own_precision_on_other_hardware(tmp_path, monkeypatch):
     monkeypatch.setattr(automatic, "multiplies_bfloat16", lambda: True)
     cds.train(line_tasks(), tiny(**WIDE), tmp_path / "unbroken")

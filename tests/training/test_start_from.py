@@ -68,6 +68,7 @@ def test_what_does_not_fit_is_named(old, tmp_path):
             cds.train(*arguments, start_from=folder)
 
 
+@pytest.mark.slow
 def test_ascent_can_be_switched_on_and_off_from_one_run_to_the_next(tmp_path):
     start = None
     for index, ascent in enumerate([0.0, 1.0, 0.0]):
