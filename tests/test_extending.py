@@ -51,6 +51,7 @@ LEARNERS["steady"], RULES["fixed"] = Steady, Fixed
 """
 
 
+@pytest.mark.slow
 def test_an_installed_package_brings_a_learner_and_a_rule_to_the_launchers(tmp_path, monkeypatch):
     (tmp_path / "theirs.py").write_text(PLUGIN)
     (info := tmp_path / "theirs-1.0.dist-info").mkdir()

@@ -1,6 +1,7 @@
 import dataclasses
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -58,6 +59,7 @@ def test_chains_are_laid_out_unbroken_and_a_loop_does_not_hang():
 
 
 @given(st.permutations(range(60)))
+@pytest.mark.slow
 def test_reordering_transitions_changes_no_backup(order):
     shuffled = {name: column[order] for name, column in IN_ORDER.items()}
     np.testing.assert_allclose(backups(shuffled), backups(IN_ORDER), 1e-6)

@@ -173,6 +173,7 @@ def test_time_outside_the_data_is_a_share_of_the_episode_however_long_the_horizo
 
 
 @pytest.mark.parametrize("clutter, doubted", [(0, False), (12, True)])
+@pytest.mark.slow
 def test_fqe_doubts_a_large_gain_only_if_the_logged_states_lie_far_apart(clutter, doubted):
     """The action alone sets the reward, so the policy is as good from one state as another."""
     tasks = [cds.Task("a", cluttered(clutter), lambda x, action, after: action[:, 0])]
@@ -183,6 +184,7 @@ def test_fqe_doubts_a_large_gain_only_if_the_logged_states_lie_far_apart(clutter
 
 
 @pytest.mark.parametrize("outcomes_logged", [True, False])
+@pytest.mark.slow
 def test_scattered_states_get_a_model_that_learns_rewards_and_terminals(outcomes_logged):
     log = cluttered(8)
     rows = log["obs"], log["actions"], log["next_obs"]

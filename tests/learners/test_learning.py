@@ -28,6 +28,7 @@ CASES = {
         "rebrac__critic_rate": 3e-3,
     },
 }
+SLOW_CASES = "cql, sampled, separate, scaled per task", "iql, ddpg_bc"
 
 
 def assert_near_best(workdir):
@@ -37,7 +38,9 @@ def assert_near_best(workdir):
     assert 1 < actions[0] <= 2 and -2 <= actions[1] < -1
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW_CASES)) for x in CASES]
+)
 def test_learns_the_best_policy_from_random_data(case, tmp_path):
     cds.train(line_tasks(), make_config(LEARNING, **CASES[case]), tmp_path)
     assert_near_best(tmp_path)
@@ -96,6 +99,7 @@ def test_match_keeps_good_own_data_and_borrows_better_data(tmp_path):
     assert bandit_miss("match", -0.6, 0.6, tmp_path / "poor") < 0.3
 
 
+@pytest.mark.slow
 def test_cds_beats_none_where_own_data_is_not_enough(tmp_path):
     ours, alone = (bandit_miss(rule, -0.6, 0.6, tmp_path) for rule in ("cds", "none"))
     assert ours < 0.3 and alone > 1

@@ -96,6 +96,7 @@ def test_clones_of_a_log_without_rewards_are_tuned_and_reported(tmp_path):
     assert "action_distance" in (tmp_path / "report/scores.csv").read_text()
 
 
+@pytest.mark.slow
 def test_each_task_takes_its_own_best_and_the_workdir_serves_as_a_run(tmp_path, monkeypatch):
     """Untrained, the default stands still. Cloning its own log is right for only one task."""
 

@@ -137,6 +137,7 @@ def test_a_run_from_before_a_config_was_retuned_keeps_its_values(tmp_path):
         stored.refuse_conflicts(asked, None, tmp_path)
 
 
+@pytest.mark.slow
 def test_the_policy_moves_up_q_by_its_share_of_a_standard_deviation(tmp_path):
     """One controller acts at 0 with noise 0.1, and the reward is the first action."""
     random = np.random.default_rng(0)

@@ -66,6 +66,7 @@ def test_training_goes_on_during_an_evaluation_and_ends_the_same(tmp_path, plain
         assert_same_state(tmp_path, plain[0], step, tolerance=1e-4)
 
 
+@pytest.mark.slow
 def test_a_failed_evaluation_keeps_its_own_checkpoint(tmp_path, plain, reached_the_end):
     class Broken(Line):
         def step(self, action):

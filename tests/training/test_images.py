@@ -29,6 +29,7 @@ def run(dots, tmp_path_factory):
     return workdir, cds.train(tasks[::-1], tiny_pixels(stream__threads=3), workdir)
 
 
+@pytest.mark.slow
 def test_a_resumed_seed_ends_like_one_of_two_that_train_together(dots, run, tmp_path):
     cds.train(dot_tasks(dots, env=None), tiny_pixels(seeds=(1, 0)), tmp_path)
     assert_same_state(run[0], tmp_path / "seed_0", 20, tolerance=1e-4)

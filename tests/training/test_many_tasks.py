@@ -22,6 +22,7 @@ def cost(tasks, **changes):
     return program.cost_analysis()["flops"], program.memory_analysis().temp_size_in_bytes
 
 
+@pytest.mark.slow
 def test_ten_times_the_tasks_take_about_ten_times_the_operations_and_memory():
     few, some, many = (cost(tasks, learner="iql", network__heads=True) for tasks in (5, 50, 500))
     assert some[0] / few[0] < 13 and (np.divide(many, some) < 11).all()

@@ -103,6 +103,7 @@ def errands(goal, seed):
     return dict(zip(names, np.transpose(rows), strict=True))
 
 
+@pytest.mark.slow
 def test_a_task_with_costs_heads_for_its_own_goal_from_beside_anothers(tmp_path):
     tasks = [cds.Task("left", errands(-1, 0)), cds.Task("right", errands(1, 1))]
     config = make_config(LEARNING, discount=0.97, backup_steps=3, iql__inverse_temperature=3.0)

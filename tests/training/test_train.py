@@ -117,14 +117,14 @@ def test_conflicting_settings_and_data_are_refused(copy):
 
 @pytest.mark.parametrize("harm", ["cut", "flipped", "no header"])
 def test_a_damaged_checkpoint_is_named_and_the_one_before_stays_whole(copy, harm):
-    largest = max((copy / "checkpoints/20/state").rglob("d/*"), key=lambda p: p.stat().st_size)
-    data = largest.read_bytes()
+    """All data files are harmed, since Orbax may leave one that nothing refers to."""
     if harm == "no header":
         shutil.rmtree(copy / "checkpoints/20/header")
     else:
-        largest.write_bytes(
-            data[:100] if harm == "cut" else data[:200] + bytes(2_000) + data[2_200:]
-        )
+        for path in (copy / "checkpoints/20/state").rglob("d/*"):
+            data = path.read_bytes()
+            rest = b"" if harm == "cut" else bytes(len(data[100:2_100])) + data[2_100:]
+            path.write_bytes(data[:100] + rest)
     before = contents(copy)
     with pytest.raises(cds.CdsError, match=r"20 is damaged.*go on from step 15"):
         cds.train(line_tasks(), config(steps=30), copy)

@@ -39,6 +39,7 @@ class Homing(Line):
         return x, -abs(float(x[0])), *rest
 
 
+@pytest.mark.slow
 def test_sac_gives_qualities_in_order_and_resumes_to_the_same_data():
     config = update(default_config(), SAC_FIELDS, add=True)
     plan = {"stage_steps": 1_600, "medium_stages": 1, "expert_stages": 4, "trial_steps": 200}
