@@ -24,6 +24,7 @@ from results.store import grouped, read, replace
 from results.tables import text_table
 
 STEPS, EPISODES = (2_000, 20_000), 50
+D3RLPY_PENALTY = {"CartPole-v1": 1.0, "LunarLander-v3": 0.1}  # Its default fails to land.
 
 
 def measure(task: cds.Task, seed: int, python: str | None, folder: Path) -> Iterator[tuple]:
@@ -48,6 +49,7 @@ def measure(task: cds.Task, seed: int, python: str | None, folder: Path) -> Iter
     np.savez(folder / "log.npz", **{name: getattr(log, name) for name in fields})
     script, pipe = Path(__file__).with_name("choices_worker.py"), subprocess.PIPE
     command = [python, "-I", str(script), str(folder / "log.npz"), str(seed)]
+    command.append(str(D3RLPY_PENALTY[str(task.env)]))
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as worker:
         peer = PeerPolicy(ours, worker)
         for steps in STEPS:

@@ -11,7 +11,7 @@ import time
 import numpy as np
 
 
-def main(path: str, seed: int) -> None:
+def main(path: str, seed: int, alpha: float) -> None:
     answers, sys.stdout = sys.stdout, sys.stderr  # d3rlpy logs to stdout.
     import d3rlpy
     import torch
@@ -28,7 +28,11 @@ def main(path: str, seed: int) -> None:
         mean=data["observations"].mean(axis=0), std=data["observations"].std(axis=0)
     )
     learner = d3rlpy.algos.DiscreteCQLConfig(
-        batch_size=128, learning_rate=5e-4, target_update_interval=100, observation_scaler=scaler
+        alpha=alpha,
+        batch_size=128,
+        learning_rate=5e-4,
+        target_update_interval=100,
+        observation_scaler=scaler,
     ).create("cpu:0")
     learner.build_with_dataset(log)
 
@@ -45,4 +49,4 @@ def main(path: str, seed: int) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], int(sys.argv[2]))
+    main(sys.argv[1], int(sys.argv[2]), float(sys.argv[3]))

@@ -2,6 +2,7 @@ import itertools
 
 import gymnasium
 import numpy as np
+import pytest
 
 from cds_jax.config import default_config, update
 from cds_jax.domains.collection.explorers import EnvBatch, record
