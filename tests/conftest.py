@@ -26,7 +26,8 @@ ROOT = pathlib.Path(__file__).parent.parent
 
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that parallel workers end together."""
-    items.sort(key=lambda item: item.path.parent.name not in ("training", "search"))
+    long = "tests", "tools", "training", "search", "learners", "evaluation", "analysis"
+    items.sort(key=lambda item: item.path.parent.name not in long)
 
 
 @pytest.fixture(autouse=True)

@@ -15,6 +15,7 @@ from tests.processes import ROOT, launch
 pytestmark = pytest.mark.filterwarnings("ignore::cds_jax.CdsWarning")
 
 RUN_WHOLE = ["own-data", "plant", "no-simulator", "images", "adding-a-rule", "adding-a-learner"]
+SLOW_PAGES = "no-simulator", "images"
 
 
 def code_in(page):
@@ -23,7 +24,9 @@ def code_in(page):
     return "\n".join(blocks)
 
 
-@pytest.mark.parametrize("page", RUN_WHOLE)
+@pytest.mark.parametrize(
+    "page", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW_PAGES)) for x in RUN_WHOLE]
+)
 def test_pages_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("cds_jax.evaluation.fqe.HIDDEN", (32, 32))

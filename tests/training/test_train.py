@@ -87,6 +87,7 @@ def test_twenty_steps_equal_ten_a_restart_and_ten(finished, tmp_path, monkeypatc
     assert list(tmp_path.glob("relative/profile/**/*.xplane.pb"))
 
 
+@pytest.mark.slow
 def test_seeds_in_one_program_are_the_runs_that_they_would_be_alone(finished, tmp_path):
     cds.train(line_tasks(), config(seeds=(0, 7), steps=10), tmp_path)
     shutil.rmtree(tmp_path / "seed_7/checkpoints/10")  # As if killed between two seeds' saves.
