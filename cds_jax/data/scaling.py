@@ -330,9 +330,9 @@ class Statistics(NamedTuple):
         return cls(moments(states), actions, rewards, extremes, coding)
 
 
-def _code_range(codes: np.ndarray, coding: Coding, bounds: Bounds | None) -> Bounds:
+def _code_range(codes: np.ndarray, coding: Coding | None, bounds: Bounds | None) -> Bounds:
     low, high = action_range(codes, bounds)
-    for i, column in enumerate(coding.columns):
+    for i, column in enumerate(coding.columns if coding else ()):
         if column.is_coded:
             low[i], high[i] = column.code_range or (codes[:, i].min(), codes[:, i].max())
     return low, high
@@ -358,9 +358,8 @@ def fit_scaling(
             f"observation.ignore is {observation.ignore}, but states have {len(gain)} columns."
         )
     gain = np.where(np.isin(np.arange(len(gain)), observation.ignore), 0, gain)
-    low, high = action_range(data.actions, widest(bounds))
+    low, high = _code_range(data.actions, data.coding, widest(bounds))
     if data.coding:
-        low, high = _code_range(data.actions, data.coding, widest(bounds))
         periods = np.array(data.coding.observation_periods)
         gain = np.divide(2 * np.pi, periods, out=gain.astype(float), where=periods > 0)
     extremes = data.extremes if observation.clip and data.extremes else ()

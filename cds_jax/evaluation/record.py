@@ -62,9 +62,8 @@ class RunRecord:
     id: str = ""  # Stays when the run resumes or moves.
     # By task, and for any pool. Empty in the record of a release that did not keep it.
     data: dict[str, Provenance] = dataclasses.field(default_factory=dict)
-    headers: dict[str, tuple[str, ...]] = dataclasses.field(
-        default_factory=dict
-    )  # As in `Dataset`.
+    # As in `Dataset`.
+    headers: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:

@@ -16,6 +16,11 @@ from cds_jax.learners.trainable import Trainable
 from cds_jax.sharing import Sharing
 
 
+def only_clones(config: ConfigDict) -> bool:
+    """Whether a run has no critic, and so reads no rewards."""
+    return config.learner == "bc" and not Sharing.from_config(config).kind.reads_values
+
+
 class BcState(NamedTuple):
     actor: Trainable
     chunk_scale: ChunkScale
@@ -32,7 +37,7 @@ class Bc(Learner):
     def create(cls, config: ConfigDict, **fields: Any) -> Learner:
         """A rule that compares values gets IQL's critics, which then have no other say."""
         flow = read(Flow, config.flow, architecture=fields["architecture"])
-        if not Sharing.from_config(config).kind.reads_values:
+        if only_clones(config):
             return read(cls, config.bc, flow=flow, **fields)
         cloning = {"inverse_temperature": 0.0, "ascent": 0.0, "actor_rate": config.bc.rate}
         return read(Iql, config.iql, flow=flow, **fields, **cloning)

@@ -15,7 +15,8 @@ from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.sampler import Table
 from cds_jax.data.traits import Traits
 from cds_jax.errors import CdsError
-from cds_jax.sharing.rules import Sharing, rule_of
+from cds_jax.learners.bc import only_clones
+from cds_jax.sharing.rules import rule_of
 from cds_jax.training.devices import multiplies_bfloat16
 
 LARGEST_OUTPUT = 10.0  # What a fresh network reaches within its first thousand updates.
@@ -252,7 +253,7 @@ FOR_IQL: list[Chooser] = [
 
 
 def _choosers(config: ConfigDict) -> list[Chooser]:
-    if config.learner == "bc" and not Sharing.from_config(config).kind.reads_values:
+    if only_clones(config):
         return [*FOR_ACTOR, clone, schedule, heads]
     own: dict[str, list[Chooser]] = {"iql": FOR_IQL, "bc": FOR_IQL, "cql": [penalty]}
     return [*own.get(config.learner, []), value_scale]

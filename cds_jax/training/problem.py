@@ -41,6 +41,7 @@ from cds_jax.errors import CdsError, CdsWarning
 from cds_jax.evaluation.action_space import FlatSpace
 from cds_jax.evaluation.record import RunRecord, TaskRecord
 from cds_jax.evaluation.rollouts import check_env
+from cds_jax.learners.bc import only_clones
 from cds_jax.sharing import Sharing
 from cds_jax.storage.migrations import drawn_split
 from cds_jax.storage.paths import AnyPath
@@ -185,7 +186,7 @@ def _split(
     if isinstance(datasets[0], ImageDataset):
         return index_images(tasks, cast(list[ImageDataset], datasets), config, splits)
     states = cast(list[Dataset], list(datasets))
-    if config.learner == "bc" and not Sharing.from_config(config).kind.reads_values:
+    if only_clones(config):
         for i in (i for i, task in enumerate(tasks) if not _has_rewards(task, states[i])):
             states[i] = dataclasses.replace(states[i], rewards=np.zeros(len(states[i]), np.float32))
     return tabulate(tasks, states, config, apart, splits, trained)
