@@ -1,5 +1,6 @@
 PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
+PIP = .venv/bin/python -m pip
 LIBTPU = 0.0.42
 
 .PHONY: train gpu cuda-plugin test test-slow test-quick test-newest test-tpu lint docs results
@@ -51,8 +52,8 @@ results: .venv/installed
 .venv/installed: requirements.txt pyproject.toml
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "cds-jax needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	.venv/bin/python -m pip install --quiet --no-deps $(PIP_FLAGS) --requirement requirements.txt
-	.venv/bin/python -m pip install --quiet --no-deps --editable .
+	$(PIP) install --quiet --no-deps --requirement requirements.txt
+	$(PIP) install --quiet --no-deps --editable .
 	touch $@
 
 # On a machine with an NVIDIA GPU, the plugin that suits its driver, for the pinned JAX.

@@ -11,7 +11,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 # Tests spend most of their time compiling, and these options shorten that.
-QUICK_COMPILING = ["--xla_backend_optimization_level=1", "--xla_cpu_parallel_codegen_split_count=1"]
+QUICK_COMPILING = [
+    "--xla_backend_optimization_level=1",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_backend_extra_options=xla_cpu_optimize_for_size,xla_cpu_disable_slp_vectorizer,"
+    "xla_cpu_disable_loop_unrolling",
+]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     QUICK_COMPILING.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *QUICK_COMPILING])
@@ -20,14 +25,38 @@ os.environ["JAX_PLATFORMS"] = "cpu"  # Tests compare bit for bit. `make gpu` che
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # Lowering then records no Python frames.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # The launchers start dozens of times.
+gc.set_threshold(20_000)  # Importing and tracing make millions of objects that stay.
 
 ROOT = pathlib.Path(__file__).parent.parent
+
+# Files whose runs make at most a few hundred updates. Without optimisation, their programs compile
+# in half the time and run four times slower.
+SHORT_RUNS = """
+    analysis/test_report benchmark/* data/test_joint data/images/* domains/test_contract
+    evaluation/test_movement evaluation/test_policy_and_export evaluation/test_server
+    learners/test_cql learners/test_losses learners/test_networks learners/test_standardised
+    learners/test_vision search/test_grid search/test_slurm sharing/* storage/*
+    test_extending test_launchers test_loading_docs test_stored_formats
+    training/test_gpu_schedule training/test_images training/test_many_tasks
+    training/test_precision training/test_processes training/test_reruns training/test_start_from
+    training/test_step training/test_train
+"""
 
 
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that parallel workers end together."""
     long = "tests", "tools", "training", "search", "learners", "evaluation", "analysis"
     items.sort(key=lambda item: item.path.parent.name not in long)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _optimise_only_long_runs(request):
+    """The variable reaches the processes that a test starts."""
+    import jax
+
+    short = any(request.path.match(f"tests/{name}.py") for name in SHORT_RUNS.split())
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(short)
+    jax.config.update("jax_disable_most_optimizations", short)
 
 
 @pytest.fixture(autouse=True)

@@ -22,12 +22,14 @@ def flatten(section: ConfigDict | Mapping[str, Any], prefix: str = "") -> dict[s
 
 def update(config: ConfigDict, values: Mapping[str, Any], add: bool = False) -> ConfigDict:
     """Sets fields by their dotted names. Only with `add` may they be new."""
-    for path, value in values.items():
-        if not add and path not in flatten(config):
-            raise unknown("config field", path, flatten(config))
-        *sections, name = path.split(".")
-        section = config
-        with config.unlocked():
+    known = flatten(config)
+    for path in values:
+        if not add and path not in known:
+            raise unknown("config field", path, known)
+    with config.unlocked():
+        for path, value in values.items():
+            *sections, name = path.split(".")
+            section = config
             for part in sections:
                 if part not in section:
                     section[part] = ConfigDict()
