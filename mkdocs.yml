@@ -37,7 +37,7 @@ nav:
       - A plant's CSV files: plant.md
       - Without a simulator: no-simulator.md
       - Images: images.md
-  - How to:
+  - How-to guides:
       - Run and resume: running.md
       - Compare and tune: comparing.md
       - Serve a policy: serving.md
@@ -53,6 +53,7 @@ nav:
       - Config fields: config.md
       - Data formats: data-formats.md
       - Columns: columns.md
+      - Faults in real logs: real-logs.md
       - Kinds of action: actions.md
       - Domains: domains.md
       - Results: results.md
@@ -62,5 +63,4 @@ nav:
       - Methods: methods.md
       - Settings that a run chooses: defaults.md
       - Estimates: estimates.md
-      - Faults in real logs: real-logs.md
       - Architecture: architecture.md
