@@ -5,28 +5,27 @@ Any field of the reference config can be set with --config.FIELD=VALUE.
 
 import functools
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from absl import flags
 
 from cds_jax import cli
 from cds_jax.config.loading import apply_settings
-from cds_jax.errors import choose
 
-SUITE = flags.DEFINE_string("suite", "updates", "updates, sharing, tasks or data.")
-CASES = flags.DEFINE_list("cases", [], "Those of the updates suite to time. By default all.")
+CASES = flags.DEFINE_list("cases", [], "The cases to time. By default all.")
 ROUNDS = flags.DEFINE_integer("rounds", 5, "Turns for each contender.", lower_bound=1)
 SECONDS = flags.DEFINE_float("seconds", 0.5, "The length of a turn.", lower_bound=0)
 JSON = flags.DEFINE_bool("json", False, "Prints one JSON object in place of the table.")
 
 
-def main(argv: Sequence[str]) -> None:
-    from cds_jax.benchmark.suites import SUITES, Plan, hardware
+def main(argv: Sequence[str], measure: Callable[..., dict] | None = None) -> None:
+    from cds_jax.benchmark.updates import Plan, hardware, updates
     from cds_jax.terminal import format_table
 
-    suite = choose(SUITES, SUITE.value, "suite")
     adjust = functools.partial(apply_settings, settings=argv[1:])
-    report = suite(Plan(ROUNDS.value, SECONDS.value, adjust, CASES.value)) | hardware()
+    report = (measure or updates)(
+        Plan(ROUNDS.value, SECONDS.value, adjust, CASES.value)
+    ) | hardware()
     if JSON.value:
         print(json.dumps(report))
         return

@@ -1,4 +1,4 @@
-"""`cds benchmark` with further suites: peers, learning, stream and paper_step."""
+"""`cds benchmark` with the suites behind the other figures of docs/speed.md."""
 
 import contextlib
 import sys
@@ -7,13 +7,16 @@ from pathlib import Path
 from absl import flags
 
 from cds_jax import cli
-from cds_jax.benchmark.suites import SUITES, Plan, Report, updates
+from cds_jax.benchmark.updates import Plan, Report, updates
 from cds_jax.benchmark.workload import reference_config
+from cds_jax.errors import choose
 from experiments.benchmark import main
+from tools.growth import data, sharing, tasks
 from tools.images import paper_step, stream
 from tools.learning import learning
 from tools.peers import LIBRARIES, Peer
 
+SUITE = flags.DEFINE_string("suite", "peers", "What to measure.")
 JAXCQL = flags.DEFINE_string("jaxcql", None, "A checkout of JaxCQL.")
 JAX_CORL = flags.DEFINE_string("jax_corl", None, "A checkout of JAX-CORL.")
 JAX_PYTHON = flags.DEFINE_string("jax_python", sys.executable, "The Python that runs those two.")
@@ -21,7 +24,7 @@ D3RLPY = flags.DEFINE_string("d3rlpy", None, "A Python that has d3rlpy 2.x.")
 
 
 def peers(plan: Plan) -> Report:
-    """The `updates` suite, in turns with the libraries that the flags name."""
+    """The cases of `cds benchmark`, in turns with the libraries that the flags name."""
     given = {"JaxCQL": JAXCQL.value, "JAX-CORL": JAX_CORL.value, "d3rlpy": D3RLPY.value}
     started, versions = {}, {}
     with contextlib.ExitStack() as stack:
@@ -36,6 +39,7 @@ def peers(plan: Plan) -> Report:
         return updates(plan, started) | versions
 
 
+SUITES = {x.__name__: x for x in (peers, sharing, tasks, data, learning, stream, paper_step)}
+
 if __name__ == "__main__":
-    SUITES.update(peers=peers, learning=learning, stream=stream, paper_step=paper_step)
-    cli.run(main, takes_settings=True)
+    cli.run(lambda argv: main(argv, choose(SUITES, SUITE.value, "suite")), takes_settings=True)

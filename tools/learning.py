@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from cds_jax.benchmark.suites import Plan, Report
+from cds_jax.benchmark.updates import Plan, Report
 from cds_jax.benchmark.workload import CASES
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.relabel import relabel

@@ -12,7 +12,7 @@ from typing import Any
 from absl import flags
 
 from cds_jax import cli
-from cds_jax.benchmark.suites import hardware
+from cds_jax.benchmark.updates import hardware
 from cds_jax.cuda import unused_gpu_advice
 from cds_jax.domains.simulation import usable_cores
 from cds_jax.errors import CdsError, choose

@@ -1,4 +1,4 @@
-"""What `benchmark` measures. Each suite returns its cases, and figures about the whole."""
+"""What `cds benchmark` measures: each learner's update, beside the machine's limit."""
 
 import copy
 import platform
@@ -19,8 +19,6 @@ from cds_jax.benchmark.timing import (
 )
 from cds_jax.benchmark.workload import (
     CASES,
-    TASKS,
-    TRANSITIONS,
     flops_per_update,
     random_table,
     reference_config,
@@ -41,7 +39,7 @@ class Plan(NamedTuple):
     rounds: int
     seconds: float
     adjust: Callable[[ConfigDict], ConfigDict]
-    cases: Sequence[str] = ()  # Those of the `updates` suite to time; all by default.
+    cases: Sequence[str] = ()  # Those to time; all by default.
 
     def config(self, *changes: Mapping[str, Any]) -> ConfigDict:
         config = self.adjust(reference_config({}))
@@ -107,48 +105,3 @@ def updates(plan: Plan, peers: Mapping[tuple[str, str], Contender] = {}) -> Repo
                 cases[name][f"{library}_updates_per_second"] = float(np.median(theirs))
                 cases[name][f"times_{library}"] = ratio(rates[name], theirs)
     return {"cases": cases, "limit_gflops": float(np.median(limit)) / 1e9}
-
-
-def _ratios(
-    plan: Plan, measures: list[str], variants: list[tuple[dict, int, int]], rows: float = 1
-) -> Report:
-    """For each learner, the time of an update in each later variant over that in the first.
-
-    A variant is changes to the config, a number of tasks and a number of transitions.
-    """
-    devices, cases = Devices.start(plan.config()), {}
-    tables = [random_table(tasks, transitions) for _, tasks, transitions in variants]
-    for name, case in CASES.items():
-        contenders = {
-            str(i): TrainingStep(plan.config(case, variants[i][0]), table, devices).compile()
-            for i, table in enumerate(tables)
-        }
-        first, *later = race(contenders, plan.rounds, plan.seconds).values()
-        cases[name] = {x: ratio(first, y) / rows for x, y in zip(measures, later, strict=True)}
-    return {"cases": cases}
-
-
-def sharing(plan: Plan) -> Report:
-    """What the weights of CDS and of the default rule cost."""
-    rules = [({"sharing.rule": rule}, TASKS, TRANSITIONS) for rule in ("all", "cds", "match")]
-    return _ratios(plan, ["time_of_cds_over_all", "time_of_match_over_all"], rules)
-
-
-def tasks(plan: Plan) -> Report:
-    """Ten times the tasks."""
-    counts: list[tuple[dict, int, int]] = [({}, n, TRANSITIONS) for n in (TASKS, 10 * TASKS)]
-    return _ratios(plan, ["time_per_row_of_30_tasks_over_3"], counts, rows=10)
-
-
-def data(plan: Plan) -> Report:
-    """Ten times the transitions."""
-    sizes: list[tuple[dict, int, int]] = [({}, TASKS, n) for n in (1_000_000, 10_000_000)]
-    return _ratios(plan, ["time_of_10m_transitions_over_1m"], sizes)
-
-
-SUITES: dict[str, Callable[[Plan], Report]] = {
-    "updates": updates,
-    "sharing": sharing,
-    "tasks": tasks,
-    "data": data,
-}

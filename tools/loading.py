@@ -1,6 +1,6 @@
 """Measures how the time and memory of `load_dataset` grow with the size of a file.
 
-python -m cds_jax.benchmark.loading [--rows=100000] [--repeats=5] [--formats=hdf5,npz]
+python -m tools.loading [--rows=100000] [--repeats=5] [--formats=hdf5,npz]
 """
 
 import concurrent.futures
