@@ -18,6 +18,7 @@ from cds_jax.learners.trainable import Adam, Trainable
 
 REPLACED, SWAPPED, KEPT = 0.3, 0.15, 0.15  # The shares of inputs that have to be predicted.
 HEADS = 4
+WINDOW = 8  # The consecutive steps that are seen together.
 HELD_OUT_EVERY = 10  # Each tenth stretch of rows only measures the accuracy.
 STRETCH = 200
 
@@ -93,7 +94,6 @@ class Acl:
         "The encoding's size.",
         Bounds("a positive multiple of 4", lambda x: x > 0 and x % 4 == 0),
     )
-    window: int = setting(8, "The consecutive steps in a window.", POSITIVE)
     batch_size: int = setting(64, "The windows in a batch, each a negative for the rest.", POSITIVE)
     rate: float = setting(3e-4, "The learning rate.", POSITIVE)
 
@@ -115,7 +115,7 @@ class Acl:
         self, params: Params, table: Table, key: Array, held_out: bool
     ) -> tuple[Array, Array]:
         window_key, mask_key = jax.random.split(key)
-        windows = sample_windows(table, window_key, self.batch_size, self.window, held_out)
+        windows = sample_windows(table, window_key, self.batch_size, WINDOW, held_out)
         states = self.encode(params["encoder"], windows.observations)
         predictions, asked = Predictor(self.outputs).apply(
             params["head"], states, windows, mask_key
@@ -124,7 +124,7 @@ class Acl:
 
     def fit(self, encoder: Params, table: Table, key: Array) -> tuple[Params, Metrics]:
         init_key, train_key, test_key = jax.random.split(key, 3)
-        windows, adam = sample_windows(table, key, 2, self.window, False), Adam(self.rate)
+        windows, adam = sample_windows(table, key, 2, WINDOW, False), Adam(self.rate)
         states = self.encode(encoder, windows.observations)
         head = Predictor(self.outputs).init(init_key, states, windows, key)
 

@@ -3,7 +3,8 @@
 Buckets have no locks, and NFSv3 keeps a lock until its holder's host comes back. So a holder also
 rewrites a note every few seconds, and a note that stays the same for its timeout is abandoned.
 Each process times that on its own clock, so clocks need not agree. On disk the lock is filelock's.
-The note is ours, since filelock's own leases do not reach buckets.
+The note is ours: filelock's `SoftFileLease` does not reach buckets, does not keep out the lock of
+an earlier release, and fails if two runs have different timeouts.
 """
 
 import contextlib

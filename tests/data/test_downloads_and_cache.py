@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import cds_jax as cds
-from cds_jax.data import cache, d4rl
+from cds_jax.data import cache
 from cds_jax.data.cache import read_arrays, write_arrays
+from cds_jax.domains.antmaze import d4rl
 from tests.problems import random_walks
 
 CONTENT = b"some bytes " * 1_000

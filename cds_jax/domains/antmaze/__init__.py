@@ -7,16 +7,16 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from cds_jax.config import require
-from cds_jax.data.d4rl import d4rl_file
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.readers import load_dataset
 from cds_jax.data.sizes import DataSizes
-from cds_jax.data.splits import split_directed, split_undirected, with_episodes
 from cds_jax.data.task import Source, Task
 from cds_jax.domains.antmaze.ant import ACTIONS, POSITIONS, VELOCITIES
+from cds_jax.domains.antmaze.d4rl import d4rl_file
 from cds_jax.domains.antmaze.env import AntMazeEnv, at_goal
 from cds_jax.domains.antmaze.maze import MAZES, cell_at, centre
 from cds_jax.domains.antmaze.play import play_data
+from cds_jax.domains.splits import split_directed, split_undirected, with_episodes
 from cds_jax.errors import CdsError, choose
 
 # Fewer, longer trajectories would give the goals very unequal shares.

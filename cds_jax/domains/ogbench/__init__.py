@@ -9,12 +9,12 @@ from ml_collections import ConfigDict
 from cds_jax.config import require
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.sizes import DataSizes
-from cds_jax.data.splits import split_nearest, split_undirected, with_episodes
 from cds_jax.data.task import Task
 from cds_jax.domains.ogbench.catalog import DATASETS, TASKS
 from cds_jax.domains.ogbench.data import Request
 from cds_jax.domains.ogbench.env import OgbenchEnv
 from cds_jax.domains.ogbench.goals import Goal, read_goal
+from cds_jax.domains.splits import split_nearest, split_undirected, with_episodes
 from cds_jax.errors import choose
 
 SOURCES = {"auto": Request.either, "official": Request.official, "generated": Request.generated}

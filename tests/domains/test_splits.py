@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cds_jax as cds
-from cds_jax.data.splits import split_directed, split_undirected, with_episodes
+from cds_jax.domains.splits import split_directed, split_undirected, with_episodes
 
 
 def episodes_of(lengths):
