@@ -75,6 +75,15 @@ def lead(points: Scores, ahead: str, behind: str, experiment: str | None) -> str
     return f"{gap:+.1f}" + ("" if margin is None else f" ± {margin:.1f}")
 
 
+def suite_leads() -> str:
+    points, (first, *others) = _suite().points, SUITE_RULES
+    lines = (
+        [name or "mean", *(lead(points, first, rule, name) for rule in others)]
+        for name in [*points.tasks, None]
+    )
+    return text_table(["points", *(f"{first} minus {rule}" for rule in others)], lines)
+
+
 def suite_borrowing() -> str:
     """What pooling gains in each experiment, beside how much of the pool two rules take."""
     points, rules = _suite().points, SUITE_RULES[:2]
@@ -89,11 +98,7 @@ def suite_borrowing() -> str:
 
 
 def suite_aggregates() -> str:
-    suite, first = _suite(), SUITE_RULES[0]
-    header, *rows = suite.aggregates()
-    leads = ["", *(lead(suite.points, first, row[0].text, None) for row in rows[1:])]
-    cells = map(Cell, [f"lead of {first}", *leads])
-    return to_markdown([[*row, cell] for row, cell in zip([header, *rows], cells, strict=True)])
+    return to_markdown(_suite().aggregates())
 
 
 def beside_paper(*experiments: str) -> str:
@@ -162,6 +167,16 @@ def tasks_of(*experiments: str) -> str:
     return text_table(["task", "score"], lines)
 
 
+def differences(*experiments: str) -> str:
+    def gap(name: str, rule: str) -> str:
+        ours = _experiment(name)
+        lead, margin = difference(ours.estimate(RULES[0]), ours.estimate(rule))
+        return f"{ours.number(lead)} ± {ours.number(margin or 0)}"
+
+    header = ["experiment", *(f"{RULES[0]} minus {rule}" for rule in RULES[1:])]
+    return text_table(header, ([x, *(gap(x, rule) for rule in RULES[1:])] for x in experiments))
+
+
 def compute(*experiments: str) -> str:
     rows = [["experiment", "learner", "steps", "minutes a run", "episodes a task", "commit"]]
     for name in experiments:
@@ -201,8 +216,12 @@ def _benchmark_cases(suite: str) -> dict[str, dict[str, float]]:
     return json.loads((FOLDER / f"benchmark-{suite}.json").read_text())["cases"]
 
 
-def _cases_table(cases: dict[str, dict[str, float]]) -> str:
+def benchmark(*suites: str) -> str:
     """Figures down and cases across, or the other way round if the cases are many."""
+    cases: dict[str, dict[str, float]] = {}
+    for suite in suites:
+        for name, figures in _benchmark_cases(suite).items():
+            cases.setdefault(name, {}).update(figures)
     rows = [["", *cases]]
     for figure in dict.fromkeys(figure for case in cases.values() for figure in case):
         values = (case.get(figure) for case in cases.values())
@@ -212,24 +231,11 @@ def _cases_table(cases: dict[str, dict[str, float]]) -> str:
     return to_markdown([list(map(Cell, line)) for line in lines])
 
 
-def benchmark(*suites: str) -> str:
-    cases: dict[str, dict[str, float]] = {}
-    for suite in suites:
-        for name, figures in _benchmark_cases(suite).items():
-            cases.setdefault(name, {}).update(figures)
-    return _cases_table(cases)
-
-
-def float32_updates() -> str:
-    cases = _benchmark_cases("updates")
-    return _cases_table({name: x for name, x in cases.items() if "bfloat16" not in name})
-
-
 TABLES: dict[str, Callable[..., str]] = {
     table.__name__: table
     for table in (
-        *(beside_paper, beside_ogbench, other_rules, compute, float32_updates),
+        *(beside_paper, beside_ogbench, other_rules, differences, compute),
         *(beside_hand_set, tasks_of, weights_by_distance, stored, benchmark),
-        *(suite_points, suite_mean, suite_aggregates, suite_borrowing, rules_of),
+        *(suite_points, suite_mean, suite_leads, suite_aggregates, suite_borrowing, rules_of),
     )
 }
