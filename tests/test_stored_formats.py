@@ -1,5 +1,6 @@
 """Files of format version 1. They must open in every later release, so never remake them."""
 
+import json
 import shutil
 
 import numpy as np
@@ -37,6 +38,17 @@ def test_a_run_resumes(tmp_path):
     config = cds.load_policy(workdir).record.config
     config.steps += 1
     assert cds.train(stored_tasks(), config, workdir)["step"] == 11
+
+
+def test_a_run_with_a_setting_that_is_gone_opens_and_names_it(tmp_path):
+    workdir = shutil.copytree(STORED / "cql", tmp_path / "run")
+    record = json.loads((workdir / "config.json").read_text())
+    record["config"]["cql"]["backup_entropy"] = True
+    (workdir / "config.json").write_text(json.dumps(record))
+    with pytest.warns(cds.CdsWarning, match="cql.backup_entropy=True.*takes False") as caught:
+        policy = cds.load_policy(workdir)
+    assert len({str(x.message) for x in caught if x.category is cds.CdsWarning}) == 1
+    assert "backup_entropy" not in policy.record.config.cql
 
 
 def test_image_shards_open_whole_and_their_run_gives_the_same_actions():

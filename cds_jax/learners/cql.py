@@ -75,7 +75,6 @@ class Cql(ActorCritic, TwoStageLearner):
     min_gap: float | None = setting(None, "Transitions with a lower gap are not penalised.")
     proposals: int = setting(10, "The actions from each of uniform, pi(s) and pi(s').", POSITIVE)
     backup_actions: int = setting(1, "The backup takes the best of this many actions.", POSITIVE)
-    backup_entropy: bool = setting(False, "Adds SAC's entropy bonus to the backup.")
     cap_truncated: bool = setting(
         False, "Where an episode was cut off, the next value is at most the transition's own Q."
     )
@@ -154,9 +153,6 @@ class Cql(ActorCritic, TwoStageLearner):
         values = self.actor_critics.of_proposals(
             state.target_critics, batch.next_observations, following.actions
         ).min(axis=0)
-        if self.backup_entropy:
-            entropy_weight = jnp.exp(state.log_entropy_weight.params)[:, None, None]
-            values = values - entropy_weight * following.log_densities
         return self.capped_target(state, batch, values.max(axis=-1))
 
     def capped_target(self, state: CqlState, batch: Batch, value: Array) -> Array:

@@ -14,6 +14,9 @@ from cds_jax.learners.base import Finish, Metrics, TwoStageLearner, bellman_loss
 from cds_jax.learners.networks import Params, TaskNetwork
 from cds_jax.learners.trainable import Adam, Trainable
 
+NOISE, NOISE_CLIP = 0.2, 0.5  # The target policy's standard deviation, and its largest noise.
+ACTOR_DELAY = 2  # The critics' updates for each of the actor's.
+
 
 class RebracState(NamedTuple):
     actor: Trainable
@@ -37,9 +40,6 @@ class Rebrac(TwoStageLearner):
     critic_penalty: float = setting(
         0.0, "The same weight in the backup, for the next logged action.", NON_NEGATIVE
     )
-    noise: float = setting(0.2, "The standard deviation of the target policy.", NON_NEGATIVE)
-    noise_clip: float = setting(0.5, "The largest size of that noise.", NON_NEGATIVE)
-    actor_delay: int = setting(2, "The critics' updates for each of the actor's.", POSITIVE)
 
     @property
     def actor(self) -> TaskNetwork:
@@ -59,11 +59,11 @@ class Rebrac(TwoStageLearner):
     @property
     def _actor_adam(self) -> Adam:
         adam = self.adam(self.actor_rate, self.actor_decay)
-        return dataclasses.replace(adam, steps=-(-self.steps // self.actor_delay))
+        return dataclasses.replace(adam, steps=-(-self.steps // ACTOR_DELAY))
 
     def _smoothed(self, actions: Array, key: Array) -> Array:
-        noise = self.noise * jax.random.normal(key, actions.shape)
-        return jnp.clip(actions + jnp.clip(noise, -self.noise_clip, self.noise_clip), -1, 1)
+        noise = NOISE * jax.random.normal(key, actions.shape)
+        return jnp.clip(actions + jnp.clip(noise, -NOISE_CLIP, NOISE_CLIP), -1, 1)
 
     def act(
         self,
@@ -103,13 +103,13 @@ class Rebrac(TwoStageLearner):
             )
             critics = self.adam(self.critic_rate).step(state.critics, *pull_back(slopes))
             moved, actor_loss = jax.lax.cond(
-                state.updates % self.actor_delay == 0,
+                state.updates % ACTOR_DELAY == 0,
                 lambda state: self._update_actor(state, batch, weights),
                 lambda state: (state, 0.0),
                 state._replace(critics=critics, updates=state.updates + 1),
             )
             # Logs average over all updates, and the actor's loss is 0 in those that skip it.
-            losses = {"loss/critic": loss, "loss/actor": actor_loss * self.actor_delay}
+            losses = {"loss/critic": loss, "loss/actor": actor_loss * ACTOR_DELAY}
             return moved, {**losses, "q": q.min(axis=0).mean(axis=1)}
 
         return q.min(axis=0), finish

@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 SMALLEST_TEMPERATURE = 1e-8
+DECAY = 0.995  # Of the running mean that is the temperature.
 
 
 def sharing_threshold(q_own: Array, percentile: float) -> Array:
@@ -58,7 +59,7 @@ class Temperature(NamedTuple):
     def create(cls, tasks: int) -> "Temperature":
         return cls(jnp.zeros(tasks), jnp.zeros(()))
 
-    def update(self, margin: Array, decay: float = 0.995) -> "Temperature":
+    def update(self, margin: Array, decay: float = DECAY) -> "Temperature":
         size = jnp.abs(margin).mean(axis=1)
         return Temperature(decay * self.total + (1 - decay) * size, decay * self.mass + (1 - decay))
 

@@ -16,7 +16,6 @@ from cds_jax.config.settings import (
     FRACTION,
     NON_NEGATIVE,
     POSITIVE,
-    UNDER_ONE,
     Bounds,
     Setting,
     declared,
@@ -64,7 +63,6 @@ class Sharing:
     )
     temperature_min: float = setting(0.0, "The lowest temperature, in units of Q.", NON_NEGATIVE)
     temperature_max: float | None = setting(None, "The highest temperature.", POSITIVE)
-    temperature_decay: float = setting(0.995, "The decay of its running mean.", UNDER_ONE)
     hipi_normalize: bool = setting(False, "Makes hipi subtract each task's logsumexp of Q first.")
     fill_batch: bool = setting(
         True,

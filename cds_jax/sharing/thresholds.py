@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from cds_jax.sharing.base import Rule, Values, Weighing
 from cds_jax.sharing.kernel import (
+    DECAY,
     Temperature,
     cds_weights,
     sharing_margin,
@@ -21,10 +22,7 @@ from cds_jax.sharing.kernel import (
 if TYPE_CHECKING:
     from cds_jax.sharing.rules import Sharing
 
-MARGIN_SETTINGS = (
-    *("hard", "own_weight_chance"),
-    *("temperature_min", "temperature_max", "temperature_decay"),
-)
+MARGIN_SETTINGS = ("hard", "own_weight_chance", "temperature_min", "temperature_max")
 
 
 class Decision(NamedTuple):
@@ -43,10 +41,10 @@ class Averages(NamedTuple):
     temperature: Temperature
     threshold: Array  # [tasks]. Averaged like the temperature, to weigh data after training.
 
-    def update(self, margin: Array, threshold: Array, own: int, decay: float) -> "Averages":
+    def update(self, margin: Array, threshold: Array, own: int) -> "Averages":
         borrowed = margin[:, own:] if own < margin.shape[1] else margin
-        temperature = self.temperature.update(borrowed, decay)
-        rate = (1 - decay) / temperature.mass
+        temperature = self.temperature.update(borrowed)
+        rate = (1 - DECAY) / temperature.mass
         return Averages(temperature, self.threshold + rate * (threshold[:, 0] - self.threshold))
 
 
@@ -80,7 +78,7 @@ class ThresholdRule(Rule):
         scores, threshold = self.decide(sharing, values, own)
         if threshold is None:
             return Weighing(scores, state)
-        state = state.update(scores - threshold, threshold, own, sharing.temperature_decay)
+        state = state.update(scores - threshold, threshold, own)
         return _weighing(sharing, _weights(sharing, scores - threshold, state), threshold, state)
 
     def weigh_afterwards(self, sharing: "Sharing", values: Values, state: Averages) -> Array:
@@ -104,7 +102,7 @@ class Cds(ThresholdRule):
         q, q_own, percentile = values.q, values.q[:, :own], sharing.percentile
         margin = sharing_margin(q, q_own, percentile)
         threshold = sharing_threshold(q_own, percentile)
-        state = state.update(margin, threshold, own, sharing.temperature_decay)
+        state = state.update(margin, threshold, own)
         weights = cds_weights(q, q_own, percentile, _temperature(sharing, state))
         return _weighing(sharing, margin >= 0 if sharing.hard else weights, threshold, state)
 

@@ -6,9 +6,12 @@ where its data came from, with the episodes that were held out.
 
 import hashlib
 import json
+import warnings
 from typing import Any
 
 import numpy as np
+
+from cds_jax.errors import CdsWarning
 
 RECORD_VERSION = 3
 
@@ -16,6 +19,15 @@ RECORD_VERSION = 3
 FORMER_BEHAVIOUR = {
     "network": {"value_scale": 1.0, "heads": False},
     "iql": {"normalize_advantages": False, "ascent": 0.0, "observation_noise": 0.0},
+}
+# Settings that are constants now, with the value that every run has.
+RETIRED_SETTINGS = {
+    "acl.window": 8,
+    "cql.backup_entropy": False,
+    "rebrac.noise": 0.2,
+    "rebrac.noise_clip": 0.5,
+    "rebrac.actor_delay": 2,
+    "sharing.temperature_decay": 0.995,
 }
 FORMER_DOMAINS: dict[str, dict] = {"antmaze": {"flood": 0}, "metaworld": {"varied": False}}
 FORMER_DOUBTS = {
@@ -48,10 +60,23 @@ def _to_version_3(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"id": digest.hexdigest()[:32], "data": {}, "headers": {}}
 
 
+def _drop_retired_settings(config: dict[str, Any]) -> None:
+    for field, value in RETIRED_SETTINGS.items():
+        section, name = field.split(".")
+        if (stored := config.get(section, {}).pop(name, value)) != value:
+            warnings.warn(
+                f"This run was trained with {field}={stored}, which is no longer a setting. "
+                f"Any further training takes {value}.",
+                CdsWarning,
+                stacklevel=2,
+            )
+
+
 def upgrade_record(content: dict[str, Any]) -> dict[str, Any]:
     """The content of a `config.json` as the current version has it."""
     if content["format_version"] < 3:
         content = _to_version_3(_to_version_2(content))
+    _drop_retired_settings(content["config"])
     return content
 
 

@@ -47,15 +47,12 @@ def test_iql(trust_outcomes, normalize):
     )
 
 
-@pytest.mark.parametrize(
-    "backup_actions, entropy, min_gap, cloning", [(1, True, None, 0), (3, False, 2.6, 5)]
-)
-def test_cql(backup_actions, entropy, min_gap, cloning):
+@pytest.mark.parametrize("backup_actions, min_gap, cloning", [(1, None, 0), (3, 2.6, 5)])
+def test_cql(backup_actions, min_gap, cloning):
     learner, state = ref.shaken_learner(
         learner="cql",
         cql__penalty_weight=5.0,
         cql__backup_actions=backup_actions,
-        cql__backup_entropy=entropy,
         cql__min_gap=min_gap,
         cql__cloning_steps=cloning,
         cql__chunk=4 if cloning else 0,
@@ -69,7 +66,7 @@ def test_cql(backup_actions, entropy, min_gap, cloning):
 
     alpha = np.exp(state.log_entropy_weight.params)[:, None]
     values = q_of_each(state.target_critics, S2, following.actions).min(0)
-    target = R + DISCOUNTS * (values - entropy * alpha[..., None] * following.log_densities).max(-1)
+    target = R + DISCOUNTS * values.max(-1)
     q = ref.q_values(state.critics.params, S, A)
     ratios = np.exp(q_of_each(state.critics.params, S, penalised.actions) - penalised.log_densities)
     gap = np.log(ratios.sum(-1)) - q
@@ -120,13 +117,13 @@ def test_ddpg_bc():
 
 
 def test_rebrac():
-    settings = {"rebrac__actor_penalty": 0.3, "rebrac__critic_penalty": 0.7, "rebrac__noise": 0.4}
+    settings = {"rebrac__actor_penalty": 0.3, "rebrac__critic_penalty": 0.7}
     learner, state = ref.shaken_learner(learner="rebrac", **settings)
     known = (WEIGHTS > 0.3).astype(np.float32)
     batch, update = BATCH._replace(next_actions=NextActions(-A, known)), quick_jit(learner.update)
     once, metrics = jax.device_get(update(state, batch, WEIGHTS, KEY))
 
-    noise = np.clip(0.4 * ref.noise(KEY), -0.5, 0.5)
+    noise = np.clip(0.2 * ref.noise(KEY), -0.5, 0.5)
     later = np.clip(np.tanh(ref.network(state.target_actor, S2)) + noise, -1, 1)
     value = ref.q_values(state.target_critics, S2, later).min(0)
     target = R + DISCOUNTS * (value - 0.7 * known * ((later + A) ** 2).sum(-1))

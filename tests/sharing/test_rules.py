@@ -78,7 +78,7 @@ def test_weights_do_not_depend_on_the_units_of_q():
 
 @pytest.mark.parametrize(
     "rule, field, value",
-    [(None, "temperature_decay", 0.9), ("cds_basic", "percentile", 9.0), ("hipi", "hard", True)],
+    [(None, "temperature_min", 0.9), ("cds_basic", "percentile", 9.0), ("hipi", "hard", True)],
 )
 def test_a_setting_that_the_rule_does_not_read_is_an_error(rule, field, value, tmp_path):
     config = cds.default_config()
