@@ -12,6 +12,7 @@ import jax
 from ml_collections import ConfigDict
 
 from cds_jax.domains.simulation import usable_cores
+from cds_jax.learners import LEARNERS
 
 # Of a task's batch in one pass through the hidden layers. With fewer, one core is as fast as two.
 # With more, threads are faster.
@@ -24,9 +25,13 @@ ONE_THREAD = {
 _offered = False
 
 
+def learns_from_states(config: ConfigDict) -> bool:
+    return not LEARNERS[config.learner].takes_images
+
+
 def suits_two_cores(config: ConfigDict) -> bool:
     weights = sum(m * n for m, n in itertools.pairwise(config.network.hidden))
-    return config.learner != "qtopt" and config.batch_size * weights in MULTIPLICATIONS
+    return learns_from_states(config) and config.batch_size * weights in MULTIPLICATIONS
 
 
 def offer_cores() -> None:

@@ -17,7 +17,12 @@ from cds_jax.cuda import unused_gpu_advice
 from cds_jax.errors import CdsError, CdsWarning
 from cds_jax.learners.parallel import ROWS
 from cds_jax.training.compilation_cache import use_compilation_cache
-from cds_jax.training.cores import devices_are_offered_cores, offer_cores, suits_two_cores
+from cds_jax.training.cores import (
+    devices_are_offered_cores,
+    learns_from_states,
+    offer_cores,
+    suits_two_cores,
+)
 from cds_jax.training.processes import DeviceSettings, exchange, join_processes
 
 T = TypeVar("T")
@@ -36,12 +41,12 @@ def multiplies_bfloat16(cpuinfo: Path = Path("/proc/cpuinfo")) -> bool:
 
 def seeds_take_devices(config: ConfigDict, count: int) -> bool:
     """Whether each device trains whole seeds, in place of a share of every seed's batch."""
-    return bool(config.seeds) and len(config.seeds) % count == 0 and config.learner != "qtopt"
+    return bool(config.seeds) and len(config.seeds) % count == 0 and learns_from_states(config)
 
 
 def default_device_count(config: ConfigDict) -> int:
     """All devices, unless exchanging gradients among them would cost more than it saves."""
-    if jax.default_backend() == "gpu" and jax.process_count() == 1 and config.learner != "qtopt":
+    if jax.default_backend() == "gpu" and jax.process_count() == 1 and learns_from_states(config):
         # A batch of states does not fill one GPU, so further ones only take whole seeds.
         seeds = len(config.seeds) or 1
         return max(n for n in range(1, jax.device_count() + 1) if seeds % n == 0)

@@ -10,6 +10,7 @@ import pytest
 
 import cds_jax as cds
 from cds_jax.benchmark.workload import random_table
+from cds_jax.learners import LEARNERS
 from cds_jax.storage.checkpoints import saved_steps
 from cds_jax.training import devices, loop, processes
 from cds_jax.training.blocks import compile_block
@@ -100,9 +101,11 @@ def test_a_gpu_gets_an_inner_loop_of_fixed_length_and_no_barrier():
         ({"seeds": tuple(range(5))}, 1),
         ({"seeds": tuple(range(6))}, 3),
         ({"learner": "qtopt"}, 4),
+        ({"learner": "own_for_images"}, 4),
     ],
 )
 def test_further_gpus_take_whole_seeds_or_images(monkeypatch, changes, count):
+    monkeypatch.setitem(LEARNERS, "own_for_images", LEARNERS["qtopt"])
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax, "device_count", lambda: 4)
     assert devices.default_device_count(tiny(**changes)) == count
