@@ -1,6 +1,6 @@
 """Reads and changes a config by the dotted names of its fields."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -38,8 +38,7 @@ def update(config: ConfigDict, values: Mapping[str, Any], add: bool = False) -> 
     return config
 
 
-def require(config: ConfigDict, fields: str, test: Callable[[Any], bool], wanted: str) -> None:
-    """Refuses a value of the named fields, or an entry of one, that fails `test`."""
-    values = flatten(config)
-    for field in fields.split():
-        Bounds(wanted, test).check(field, values[field])
+def require(config: ConfigDict, bounds: Bounds, *fields: str) -> None:
+    """Refuses a value of the named fields, or an entry of one, that is out of `bounds`."""
+    for field in fields:
+        bounds.check(field, config[field])

@@ -7,6 +7,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from cds_jax.config import require
+from cds_jax.config.settings import NON_NEGATIVE, POSITIVE
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.readers import load_dataset
 from cds_jax.data.sizes import DataSizes
@@ -47,8 +48,8 @@ def read_d4rl(maze: str, path: str | None) -> Dataset:
 
 def get_tasks(config: ConfigDict) -> list[Task]:
     settings = config.antmaze
-    require(config, "antmaze.transitions antmaze.episode_steps", lambda x: x > 0, "above 0")
-    require(config, "antmaze.noise", lambda x: x >= 0, "0 or more")
+    require(config, POSITIVE, "antmaze.transitions", "antmaze.episode_steps")
+    require(config, NON_NEGATIVE, "antmaze.noise", "antmaze.flood")
     cells = choose(MAZES, settings.maze, "antmaze.maze").goals
     goals = np.array([centre(cell) for cell in cells])
     splits = {
@@ -86,7 +87,6 @@ def get_pool(config: ConfigDict) -> Source | None:
     """Ants all over the maze, whose actions are nearly all noise."""
     if not config.antmaze.flood:
         return None
-    require(config, "antmaze.flood", lambda x: x >= 0, "0 or more")
     recipe = config.antmaze.maze, config.antmaze.flood, FLOOD_NOISE, config.data.seed
     return lambda: dataclasses.replace(play_data(*recipe), rewards=None)
 

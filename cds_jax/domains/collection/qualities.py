@@ -11,12 +11,13 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from cds_jax.config import require
+from cds_jax.config.settings import POSITIVE
 from cds_jax.data.cache import cached, read_arrays, recipe_folder, write_arrays
 from cds_jax.data.dataset import Dataset, concatenate
 from cds_jax.domains.collection.explorers import child_seed, record_episodes
 from cds_jax.domains.collection.online import OnlineSac
 from cds_jax.domains.collection.sac import Sac, SacSettings, SacState
-from cds_jax.errors import CdsError
+from cds_jax.errors import CdsError, unknown
 from cds_jax.storage.paths import AnyPath
 from cds_jax.storage.trees import fill, named_arrays
 from cds_jax.terminal import progress_bar
@@ -31,6 +32,13 @@ SAC_FIELDS = {
     "sac.trial_steps": 4_000,  # For judging which stage's policy is the expert.
     **{f"sac.{name}": value for name, value in dataclasses.asdict(SacSettings()).items()},
 }
+
+
+def check_request(config: ConfigDict, domain: str, task: str) -> None:
+    """Refuses a `quality` or a size of a task's data that cannot be collected."""
+    require(config, POSITIVE, f"{domain}.{task}.rows", f"{domain}.episode_steps")
+    if (quality := config[domain][task].quality) not in QUALITIES:
+        raise unknown(f"{domain}.{task}.quality", quality, QUALITIES)
 
 
 def sac_rows(task: ConfigDict, config: ConfigDict) -> int:
@@ -58,7 +66,7 @@ class SacRun:
         cls, name: str, make_env: Callable[[], gymnasium.Env], recipe: dict, config: ConfigDict
     ) -> "SacRun":
         """`recipe` holds whatever, beside `name`, determines the environment."""
-        require(config, " ".join(SAC_FIELDS), lambda x: x > 0, "above 0")
+        require(config, POSITIVE, *SAC_FIELDS)
         fields = config.sac.to_dict()
         plan = {key: fields.pop(key) for key in ("medium_stages", "expert_stages", "trial_steps")}
         if plan["expert_stages"] <= plan["medium_stages"]:

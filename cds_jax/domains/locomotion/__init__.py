@@ -6,15 +6,14 @@ import functools
 
 from ml_collections import ConfigDict
 
-from cds_jax.config import require
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.sizes import DataSizes
 from cds_jax.data.task import Task
-from cds_jax.domains.collection.qualities import QUALITIES, SacRun, sac_rows
+from cds_jax.domains.collection.qualities import SacRun, check_request, sac_rows
 from cds_jax.domains.locomotion.bodies import BODIES, TASKS, Body
 from cds_jax.domains.locomotion.d4rl import read_d4rl
 from cds_jax.domains.locomotion.env import LocomotionEnv
-from cds_jax.errors import CdsError, choose, unknown
+from cds_jax.errors import CdsError, choose
 
 D4RL_TRANSITIONS = 2_000_000  # In its largest locomotion files.
 
@@ -26,9 +25,7 @@ def _d4rl_path(name: str, config: ConfigDict) -> str | None:
 
 def _task(name: str, body: Body, config: ConfigDict) -> Task:
     settings, own = config.locomotion, config.locomotion[name]
-    require(config, f"locomotion.{name}.rows locomotion.episode_steps", lambda x: x > 0, "above 0")
-    if own.quality not in QUALITIES:
-        raise unknown(f"locomotion.{name}.quality", own.quality, QUALITIES)
+    check_request(config, "locomotion", name)
     env = functools.partial(LocomotionEnv, body, name, settings.episode_steps)
     path = _d4rl_path(name, config)
 

@@ -5,15 +5,14 @@ import functools
 
 from ml_collections import ConfigDict
 
-from cds_jax.config import require
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.sizes import DataSizes
 from cds_jax.data.task import Task
-from cds_jax.domains.collection.qualities import QUALITIES, SacRun, sac_rows
+from cds_jax.domains.collection.qualities import SacRun, check_request, sac_rows
 from cds_jax.domains.metaworld.env import DoorAndDrawerEnv
 from cds_jax.domains.metaworld.scripted import scripted_data
 from cds_jax.domains.metaworld.tasks import ACTION_SIZE, GOALS, OBSERVATION_SIZE
-from cds_jax.errors import CdsError, choose, unknown
+from cds_jax.errors import CdsError, choose
 
 
 def _env(name: str, config: ConfigDict) -> functools.partial[DoorAndDrawerEnv]:
@@ -44,11 +43,7 @@ def get_tasks(config: ConfigDict) -> list[Task]:
         raise CdsError("D4RL has no Meta-World data. Leave data.source at `generated`.")
     collect = choose(COLLECTORS, config.metaworld.collector, "metaworld.collector")
     for name in GOALS:
-        require(
-            config, f"metaworld.{name}.rows metaworld.episode_steps", lambda x: x > 0, "above 0"
-        )
-        if config.metaworld[name].quality not in QUALITIES:
-            raise unknown(f"metaworld.{name}.quality", config.metaworld[name].quality, QUALITIES)
+        check_request(config, "metaworld", name)
     return [
         Task(
             name,

@@ -7,6 +7,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from cds_jax.config import require
+from cds_jax.config.settings import POSITIVE, Bounds
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.sizes import DataSizes
 from cds_jax.data.task import Task
@@ -30,8 +31,8 @@ def _closest_approaches(data: Dataset, goals: list[Goal], seed: int) -> np.ndarr
 
 def get_tasks(config: ConfigDict) -> list[Task]:
     settings, seed = config.ogbench, config.data.seed
-    require(config, "ogbench.transitions", lambda x: x > 0, "above 0")
-    require(config, "ogbench.episode_steps", lambda x: x > 1, "above 1")
+    require(config, POSITIVE, "ogbench.transitions")
+    require(config, Bounds("above 1", lambda x: x > 1), "ogbench.episode_steps")
     entry = choose(DATASETS, settings.dataset.removesuffix("-v0"), "ogbench.dataset")
     load = choose(SOURCES, settings.source, "ogbench.source")
     goal = functools.cache(functools.partial(read_goal, entry))

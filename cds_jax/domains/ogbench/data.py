@@ -16,7 +16,7 @@ from cds_jax.domains.ogbench.behaviour import play, wander
 from cds_jax.domains.ogbench.catalog import Entry
 from cds_jax.domains.ogbench.env import drawing_from, make
 from cds_jax.errors import CdsError
-from cds_jax.storage.paths import AnyPath
+from cds_jax.storage.paths import AnyPath, writing
 
 URL = "https://rail.eecs.berkeley.edu/datasets/ogbench"
 SHARD_TRANSITIONS = 20_000
@@ -32,17 +32,13 @@ def download(entry: Entry) -> None:
     import pooch
 
     path = official_path(entry)
-    url, partial = f"{URL}/{path.name}", path.with_suffix(f".{os.getpid()}.part")
+    url, fetch = f"{URL}/{path.name}", pooch.HTTPDownloader(sys.stderr.isatty(), timeout=30)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        pooch.HTTPDownloader(progressbar=sys.stderr.isatty(), timeout=30)(url, str(partial), None)
-        # OGBench publishes no checksums, but the archive has its own.
-        read_official(partial)
-        partial.replace(path)
+        with writing(path) as partial:
+            fetch(url, str(partial), None)
+            read_official(partial)  # OGBench publishes no checksums, but the archive has its own.
     except (OSError, ValueError) as error:
         raise CdsError(f"Could not download {url} to {path}: {error}") from error
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def read_official(path: Path) -> Dataset:

@@ -6,6 +6,7 @@ import functools
 from ml_collections import ConfigDict
 
 from cds_jax.config import require
+from cds_jax.config.settings import FRACTION, NON_NEGATIVE, POSITIVE, Bounds
 from cds_jax.data.images.dataset import ImageDataset
 from cds_jax.data.images.shards import CODECS
 from cds_jax.data.sizes import DataSizes
@@ -20,12 +21,12 @@ def get_tasks(config: ConfigDict) -> list[Task]:
     if config.data.source != "generated":
         raise CdsError("D4RL has no pick-and-place data. Leave data.source at `generated`.")
     counts = "episodes shard_episodes episode_steps image_size online.updates online.batch_size"
-    for field in counts.split():
-        require(config, f"pickplace.{field}", lambda x: x > 0, "above 0")
+    require(config, POSITIVE, *(f"pickplace.{field}" for field in counts.split()))
     shares = (f"pickplace.online.{field}" for field in ("lift_goal", "place_goal", "exploration"))
-    require(config, " ".join(shares), lambda x: 0 <= x <= 1, "from 0 to 1")
-    require(config, "pickplace.noise pickplace.online.script_noise", lambda x: x >= 0, "0 or more")
-    require(config, "pickplace.objects", lambda x: 0 < x <= MOST_OBJECTS, f"1 to {MOST_OBJECTS}")
+    require(config, FRACTION, *shares)
+    require(config, NON_NEGATIVE, "pickplace.noise", "pickplace.online.script_noise")
+    fitting = Bounds(f"1 to {MOST_OBJECTS}", lambda x: 0 < x <= MOST_OBJECTS)
+    require(config, fitting, "pickplace.objects")
     choose(COLLECTORS, config.pickplace.collector, "pickplace.collector")
     choose(HIDDEN_GROUPS, config.pickplace.camera, "pickplace.camera")
     choose(CODECS, config.pickplace.codec, "pickplace.codec")
