@@ -17,6 +17,7 @@ from cds_jax.errors import CdsError
 
 JSON = flags.DEFINE_bool("json", False, "Print one JSON object.")
 KEYS = flags.DEFINE_list("keys", [], "OURS=THEIRS pairs. A+B joins columns; OURS= ignores one.")
+CAMERAS = flags.DEFINE_bool("cameras", False, "Read the cameras beside the state.")
 MAX_BYTES = flags.DEFINE_integer("max_bytes", DEFAULT_MAX_BYTES, "Refuse more data than this.")
 CONTINUOUS = flags.DEFINE_bool("continuous_actions", False, "Take integer actions for amounts.")
 DISCRETE = flags.DEFINE_list("discrete", [], "The action columns that are choices: fan,mode.")
@@ -76,6 +77,7 @@ def main(argv: Sequence[str]) -> None:
     dataset = load_dataset(
         argv[1] if len(argv) == 2 else list(argv[1:]),
         keys=parse_keys(KEYS.value),
+        cameras=CAMERAS.value,
         max_bytes=MAX_BYTES.value,
         continuous_actions=CONTINUOUS.value,
         mask=MASK.value,

@@ -46,6 +46,7 @@ PARTS = [
     ("action", "data.inference:ActionSettings"),
     ("reward", "data.scaling:RewardSettings"),
     ("flow", "learners.flow:Flow"),
+    ("encoder", "learners.encoders:EncoderSettings"),
     ("acl", "learners.acl:Acl"),
     ("data", "data.prepared:DataSettings"),
     ("stream", "data.images.stream:StreamSettings"),

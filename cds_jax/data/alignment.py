@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+from cds_jax.data.cameras import check_same_cameras
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.kinds import reordered, share_kinds
 from cds_jax.errors import CdsError, listing
@@ -60,8 +61,9 @@ def align_columns(owners: Sequence[str], datasets: Sequence[Dataset]) -> list[Da
         datasets: Those whose columns have no names are taken as they stand.
 
     Raises:
-        CdsError: If the datasets differ in width, or in the names of their columns.
+        CdsError: If the datasets differ in their cameras, in width, or in the names of their columns.
     """
+    check_same_cameras(owners, datasets)
     aligned = list(datasets)
     for field in VECTORS:
         named = [i for i, dataset in enumerate(aligned) if any(dataset.namings(field))]

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from cds_jax.data.cameras import Camera, join_cameras
 from cds_jax.data.kinds import share_kinds
 
 # The keys of a dict observation in the order in which they were flattened, with their shapes.
@@ -52,6 +53,9 @@ class Dataset:
         headers: What the source calls each column of the "observations", "actions" and
             "rewards", where it has a name of its own. For messages; see `column_name`.
         files: The absolute paths of the files or folders that were read.
+        cameras: Each camera by its key in a dict observation. `observations` hold only the state.
+        frames: The numbers of each transition's frame and next frame in every camera,
+            [transitions, 2]. `cameras[key][frames[rows, 0]]` reads those frames.
     """
 
     observations: np.ndarray
@@ -76,6 +80,8 @@ class Dataset:
     headers: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
     files: tuple[str, ...] = ()
     source_episodes: np.ndarray | None = None
+    cameras: Mapping[str, Camera] = dataclasses.field(default_factory=dict)
+    frames: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.observations)
@@ -85,7 +91,8 @@ class Dataset:
 
     @property
     def sizes(self) -> Sizes:
-        return self.observations.shape[1], self.actions.shape[1], ()
+        image = next((camera.shape for camera in self.cameras.values()), ())
+        return self.observations.shape[1], self.actions.shape[1], image
 
     @property
     def num_episodes(self) -> int:
@@ -135,7 +142,7 @@ class Dataset:
         """The chosen rows (a mask, indices or a slice). An episode ends wherever they skip."""
         indices = np.arange(len(self))[rows]
         skips = np.diff(indices, append=-1) != 1
-        columns = {name: getattr(self, name) for name in ROW_FIELDS}
+        columns = {name: getattr(self, name) for name in (*ROW_FIELDS, "frames")}
         return dataclasses.replace(
             self,
             **{name: column[rows] for name, column in columns.items() if column is not None},
@@ -149,7 +156,7 @@ class Dataset:
 def concatenate(datasets: Sequence[Dataset]) -> Dataset:
     """Joins datasets of one width, keeping the columns that all of them have."""
     datasets = share_kinds([dataset.source for dataset in datasets], datasets)
-    columns: dict = {}
+    columns = join_cameras(datasets)
     for name in (*ROW_FIELDS, "episode_ends"):
         parts = [getattr(dataset, name) for dataset in datasets]
         columns[name] = None if any(part is None for part in parts) else np.concatenate(parts)

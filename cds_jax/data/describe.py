@@ -86,6 +86,7 @@ def describe(dataset: Dataset) -> dict[str, Any]:
         "episodes": dataset.num_episodes,
         "terminals": int(np.count_nonzero(dataset.terminals)),
         "observation_layout": [[name, list(shape)] for name, shape in dataset.observation_layout],
+        "cameras": {key: list(camera.shape) for key, camera in dataset.cameras.items()},
         **dict.fromkeys(["observations", "actions", "rewards", "returns", "episode_lengths"]),
         "kinds": list(_kinds(dataset)),
         "notes": list(dataset.notes),
@@ -115,6 +116,8 @@ def _table(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
             yield _table_row(name.replace("_", " "), *summary[name].values())
     for name in ("observations", "actions"):
         low, mean, high = (summary[name][statistic] for statistic in ("min", "mean", "max"))
+        if not low:  # Cameras need no state beside them.
+            continue
         yield _table_row(f"{name} ({len(low)})", min(low), sum(mean) / len(mean), max(high))
         own = summary[name]["names"]
         if len(low) <= SHOWN_NAMES if own else 1 < len(low) <= SHOWN_DIMENSIONS:
@@ -132,6 +135,7 @@ def format_description(summary: Mapping[str, Any]) -> str:
         lines += ["", *(label.ljust(width) + cells for label, cells in rows)]
     sections = {
         "Observation layout": [f"{n} {tuple(shape)}" for n, shape in summary["observation_layout"]],
+        "Cameras": [f"{key} {tuple(shape)}" for key, shape in summary["cameras"].items()],
         "Choices and angles": summary["kinds"],
         "Notes from reading": summary["notes"],
         "Oddities": summary["oddities"],

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from cds_jax.data.alignment import align_columns, column_names
+from cds_jax.data.cameras import join_cameras
 from cds_jax.data.dataset import ROW_FIELDS, Dataset
 from cds_jax.data.kinds import KIND_FIELDS, share_kinds
 from cds_jax.errors import CdsError, listing
@@ -115,6 +116,7 @@ def join(loaded: Iterable[tuple[Dataset, int]], name: str | None = None) -> Data
         files[0],
         **fields,
         **_kinds(files, np.split(fields["actions"], np.cumsum(lengths)[:-1])),
+        **join_cameras(files),
         infos=_infos(files),
         source=name or listing([file.source for file in files], SHOWN),
         notes=tuple(_notes(files)),

@@ -2,11 +2,12 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from cds_jax.data.cameras import Shape, View, as_rgb
 from cds_jax.data.dataset import Layout
 from cds_jax.errors import CdsError
 
@@ -116,3 +117,48 @@ def flatten_observation(observation: Any, layout: Layout) -> np.ndarray:
             )
         pieces.append(value.reshape(*batch, math.prod(shape)))
     return np.concatenate(pieces, axis=-1)
+
+
+def _frames(observation: Any, key: str, shape: Shape) -> np.ndarray:
+    """Also grey ones, or with their channels first, as the log may have had them."""
+    if (entry := _entry(observation, key)) is None:
+        raise CdsError(f"The observation has no {key!r}, a camera's frame of uint8 {shape}.")
+    frames = np.asarray(entry)
+    if frames.dtype == np.uint8 and frames.shape[-3:] == shape:
+        return frames
+    for logged in ((*shape[:2], 1), (3, *shape[:2]), (1, *shape[:2]), shape[:2]):
+        if frames.dtype == np.uint8 and shape[-1] == 3 and frames.shape[-len(logged) :] == logged:
+            return as_rgb(frames, len(logged))
+    raise CdsError(
+        f"The observation's {key!r} is {frames.dtype} {frames.shape}, but must be uint8 {shape}, "
+        "from 0 to 255."
+    )
+
+
+def split_observation(observation: Any, layout: Layout, cameras: Mapping[str, Shape]) -> View:
+    """Each camera's frames by its key, and the flattened state, of one observation or of many.
+
+    A lone camera's frames may come bare. A `View` has the frames and the state apart already.
+    """
+    if not cameras:
+        return View({}, flatten_observation(observation, layout))
+    if isinstance(observation, list) and observation and isinstance(observation[0], Mapping):
+        return stack_views([split_observation(row, layout, cameras) for row in observation])
+    if not isinstance(observation, View):
+        is_bare = isinstance(observation, np.ndarray)
+        parts = {next(iter(cameras)): observation} if is_bare else observation
+        observation = View(parts, parts)
+    frames = {key: _frames(observation.image, key, shape) for key, shape in cameras.items()}
+    batch = next(iter(frames.values())).shape[:-3]
+    state = (
+        flatten_observation(observation.state, layout) if layout else np.empty((*batch, 0), "f4")
+    )
+    if any(x.shape[:-3] != state.shape[:-1] for x in frames.values()):
+        shapes = ", ".join(f"{key} {x.shape}" for key, x in frames.items())
+        raise CdsError(f"The state {state.shape} and {shapes} are not equally many observations.")
+    return View(frames, state)
+
+
+def stack_views(views: Sequence[View]) -> View:
+    frames = {key: np.stack([view.image[key] for view in views]) for key in views[0].image}
+    return View(frames, np.stack([view.state for view in views]))

@@ -46,6 +46,7 @@ class Prepared(NamedTuple):
         digests: Of each task's data and of any pool, held-out episodes included.
         splits: What each task holds out.
         trained: The identities of what is trained on.
+        rows: The rows of the joined datasets that are in each table.
     """
 
     training: Table | Catalog
@@ -55,6 +56,7 @@ class Prepared(NamedTuple):
     digests: list[str]
     splits: Sequence[Split]
     trained: np.ndarray
+    rows: Sequence[np.ndarray] = ()
 
     def scaled(self, scaling: Scaling) -> "Prepared":
         """Tables are rewritten in place. A catalog scales each batch as it reads it."""
@@ -93,8 +95,8 @@ def load_sources(tasks: Sequence[Task], pool: Source | None) -> list[AnyDataset]
     images = [dataset for dataset in datasets if not isinstance(dataset, Dataset)]
     if states and images:
         raise CdsError(
-            f"{images[0].source} has images and {states[0].source} has none. Tasks that share "
-            "data need the same observations."
+            f"{images[0].source} has images in shards and {states[0].source} has none. Tasks that "
+            "share data need the same observations."
         )
     owners = owners_of(tasks, datasets)
     for owner, dataset in zip(owners, datasets, strict=True):

@@ -1,4 +1,4 @@
-"""From tasks with state data to a table of the transitions that are fit to train on."""
+"""From tasks and their datasets to a table of the transitions that are fit to train on."""
 
 import functools
 import hashlib
@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from ml_collections import ConfigDict
 
+from cds_jax.data.cameras import frames_digest
 from cds_jax.data.chains import chain_order, find_successors, row_hashes
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.glitches import find_outliers
@@ -150,6 +151,9 @@ def tabulate(
     notes += said
     # Taken before any repair, so that a better repair does not disown a stored run.
     digest, digests = fingerprint(table, ~held), _digests(table, entries)
+    if datasets[0].cameras:
+        digests = [x + frames_digest(own) for x, own in zip(digests, datasets, strict=True)]
+        digest += hashlib.sha256("".join(digests).encode()).hexdigest()
     mend_stand_in_rewards(tasks, table, usable)
 
     if apart:
@@ -170,4 +174,6 @@ def tabulate(
         _warn_of_other_units(owners, tables[0])
     kept_back = tables[1] if len(tables) > 1 else None
     identities = entries.identities[training]
-    return Prepared(tables[0], kept_back, digest, notes, digests, splits, identities)
+    return Prepared(
+        tables[0], kept_back, digest, notes, digests, splits, identities, (training, held_out)
+    )

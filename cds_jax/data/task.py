@@ -43,6 +43,7 @@ class Task:
             alone until training needs them.
         reward: Maps NumPy batches (observations, actions, next_observations) to rewards. Without
             it, own transitions keep their logged rewards and borrowed ones get the lowest of those.
+            Where there are cameras, it gets only the state beside them.
         terminal: Like `reward`, but says which transitions end the task. Without it, they keep
             their logged flags.
         env: A Gymnasium id, or a function that makes an environment, to evaluate in.
@@ -70,6 +71,13 @@ class Task:
                 f"Task {self.name!r}: `env` must be a Gymnasium id or a function that makes an "
                 "environment, since evaluation runs several at once."
             )
+
+    def has_rewards(self, dataset: AnyDataset | None = None) -> bool:
+        """From its function or in its data, which is read only if needed and not given."""
+        if self.reward is not None:
+            return True
+        dataset = resolve(self.data) if dataset is None else dataset
+        return isinstance(dataset, ImageDataset) or dataset.rewards is not None
 
     def make_env(self, render: bool = False) -> "gymnasium.Env":
         import gymnasium

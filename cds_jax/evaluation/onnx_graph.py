@@ -54,6 +54,7 @@ OPERATORS = {
 }
 # These only move numbers about. Running one on their places tells which number goes where.
 MOVES = {"concatenate", "pad", "rev", "slice", "split", "stack", "tile", "unstack"}
+_POOLING = "window_dimensions", "window_strides", "padding"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,8 +139,17 @@ class Graph:
         ends = np.cumsum([math.prod(shape) for shape in shapes])
         parts = np.split(np.arange(ends[-1], dtype=np.int32), ends[:-1])
         places = equation.primitive.bind(*map(np.reshape, parts, shapes), **equation.params)
-        flat = self("Concat", *(self.reshape(x, [-1]) for x in inputs), axis=0)
+        filled = [x for x, shape in zip(inputs, shapes, strict=True) if math.prod(shape)]
+        flat = self("Concat", *(self.reshape(x, [-1]) for x in filled), axis=0)
         return [self("Gather", flat, part) for part in jax.tree.leaves(places)]
+
+    def _windows(
+        self, operator: str, strides: Any, padding: Any, x: Any, *rest: Any, **more: Any
+    ) -> Node:
+        """Over images whose channels come last, where ONNX has them first."""
+        x, pads = self("Transpose", x, perm=(0, 3, 1, 2)), np.transpose(padding).ravel().tolist()
+        x = self(operator, x, *rest, strides=strides, pads=pads, **more)
+        return self("Transpose", x, perm=(0, 2, 3, 1))
 
     def _other(self, equation: Any, x: Any, *rest: Any) -> Node:
         params, before, after = equation.params, equation.invars[0].aval, equation.outvars[0].aval
@@ -181,6 +191,12 @@ class Graph:
                 return self(
                     "Einsum", x, *rest, equation=_einsum(ranks, params["dimension_numbers"])
                 )
+            case "conv_general_dilated" if _is_plain_convolution(params):
+                kernel = np.transpose(rest[0], params["dimension_numbers"].rhs_spec)
+                return self._windows("Conv", params["window_strides"], params["padding"], x, kernel)
+            case "reduce_window_max" if params["window_dimensions"][::3] == (1, 1):
+                size, *steps = (params[name][1:3] for name in _POOLING)
+                return self._windows("MaxPool", *steps, x, kernel_shape=size)
             case "dynamic_slice":
                 for axis, (start, size) in enumerate(zip(rest, after.shape, strict=True)):
                     if size < before.shape[axis]:
@@ -203,6 +219,12 @@ def _einsum(ranks: Sequence[int], dimension_numbers: Any) -> str:
     batch = [left[i] for i in dimension_numbers[1][0]]
     free = [x for x in left + right if (x in left) != (x in right)]
     return f"{''.join(left)},{''.join(right)}->{''.join(batch + free)}"
+
+
+def _is_plain_convolution(params: Mapping[str, Any]) -> bool:
+    numbers = params["dimension_numbers"]
+    factors = *params["lhs_dilation"], *params["rhs_dilation"], params["feature_group_count"]
+    return numbers.lhs_spec == numbers.out_spec == (0, 3, 1, 2) and set(factors) == {1}
 
 
 def _takes_rows(params: Mapping[str, Any], shape: Sequence[int], rank: int) -> bool:

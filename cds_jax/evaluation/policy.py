@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 
 from cds_jax.config import update
-from cds_jax.data.images.catalog import View
-from cds_jax.data.layout import flatten_observation
+from cds_jax.data.cameras import View
+from cds_jax.data.layout import split_observation, stack_views
 from cds_jax.errors import CdsError, CdsWarning, listing, unknown
 from cds_jax.evaluation.record import RunRecord
-from cds_jax.learners import make_learner
+from cds_jax.learners import LEARNERS, make_learner
 from cds_jax.learners.base import Learner, State
 from cds_jax.storage.checkpoints import choose_step, read_checkpoint
 from cds_jax.storage.paths import PathLike, as_path
@@ -69,9 +69,12 @@ class Policy:
             raise unknown("task", task, self.tasks)
         return self.tasks.index(task)
 
+    def _split(self, observation: Any) -> View:
+        return split_observation(observation, self.record.state_layout, self.record.cameras)
+
     def flatten(self, observation: Any) -> np.ndarray:
-        """One observation or many as float32 [..., size], in the order of the training data."""
-        flat = flatten_observation(observation, self.record.observation_layout)
+        """The state of one observation or many, as float32 [..., size] in the data's order."""
+        flat = self._split(observation).state
         size, shape = self.record.sizes[0], self.record.observation_shape
         if shape and flat.shape[-len(shape) :] == shape:
             return flat.reshape(*flat.shape[: -len(shape)], size)
@@ -79,30 +82,17 @@ class Policy:
             return flat[..., None]
         return np.atleast_1d(flat)
 
-    def _view(self, observation: Any) -> View:
-        """One observation with an image, or many, checked."""
-        size, _, shape = self.record.sizes
-        wanted = f"a dict with an 'image', uint8 {shape}" + (
-            f", and a 'state' ({size},)" * (size > 0)
-        )
-        if isinstance(observation, View):
-            observation = observation._asdict()
-        given = observation if isinstance(observation, Mapping) else {"image": observation}
-        image = np.asarray(given.get("image"))
-        rows = image.shape[:-3]
-        state = np.asarray(given.get("state", np.zeros((*rows, 0))), np.float32)
-        if image.dtype != np.uint8 or (image.shape, state.shape) != (rows + shape, (*rows, size)):
-            raise CdsError(
-                f"The policy takes {wanted}, but got an image of {image.dtype} {image.shape} and "
-                f"a state {state.shape}."
-            )
-        return View(image, state)
-
     def batch(self, observations: Sequence[Any]) -> Any:
         """Single observations as an environment gives them, joined into one batch."""
-        if self.record.image_shape:
-            return View(*map(np.stack, zip(*map(self._view, observations), strict=True)))
+        if self.record.cameras:
+            return stack_views(list(map(self._split, observations)))
         return np.array([self.flatten(observation).ravel() for observation in observations])
+
+    def see(self, frames: Mapping[str, Any], states: Any) -> Any:
+        """What the learner takes, from each camera's raw frames and the scaled states."""
+        if self.record.encoder:
+            return self.record.encoder(frames, states)
+        return View(frames["image"], states) if frames else states
 
     def _warn_of_range(self, rows: np.ndarray, task: int) -> None:
         """Each column is named once."""
@@ -142,11 +132,10 @@ class Policy:
         """
         if (member := self.member(task)) is not self:
             return member.plan(observation, task, noise, warn)
-        (size, _, image_shape), index = self.record.sizes, self.task_index(task)
+        size, index = self.record.sizes[0], self.task_index(task)
         scaling = self.record.scaling.of_task(index)
-        images, vectors = (
-            self._view(observation) if image_shape else (None, self.flatten(observation))
-        )
+        frames = self._split(observation).image if self.record.cameras else {}
+        vectors = self.flatten(observation)
         if vectors.shape[-1] != size:
             raise CdsError(
                 f"The policy takes observations {size} wide, but got shape {vectors.shape}."
@@ -158,9 +147,8 @@ class Policy:
         vectors = np.where(np.isfinite(vectors), vectors, scaling.observation_mean)
         if warn:
             self._warn_of_range(vectors, index)
-        rows: Any = scaling.scale_observations(vectors)
-        if images is not None:
-            rows = View(images.reshape(-1, *image_shape), rows)
+        frames = {key: x.reshape(-1, *x.shape[-3:]) for key, x in frames.items()}
+        rows = self.see(frames, scaling.scale_observations(vectors))
         if noise is not None:
             noise = np.asarray(noise, np.float32).reshape(len(vectors), self.learner.noise_size)
         chunks = np.asarray(plan_for_task(self.learner, self.state, rows, noise, np.int32(index)))
@@ -201,9 +189,8 @@ class Policy:
 
     def warm_up(self) -> None:
         """Compiles the action for one observation, so that the first call is as quick as any."""
-        size, _, image_shape = self.record.sizes
-        rows: Any = np.zeros((1, size), np.float32)
-        rows = View(np.zeros((1, *image_shape), np.uint8), rows) if image_shape else rows
+        frames = {key: np.zeros((1, *x), np.uint8) for key, x in self.record.cameras.items()}
+        rows = self.see(frames, np.zeros((1, self.record.sizes[0]), np.float32))
         noise = np.zeros((1, self.learner.noise_size), np.float32)
         for given in [None, noise][: 1 + bool(noise.size)]:
             plan_for_task(self.learner, self.state, rows, given, np.int32(0)).block_until_ready()
@@ -252,9 +239,10 @@ class TunedPolicy(Policy):
 
 
 def learner_of(record: RunRecord) -> Learner:
-    """A policy for states computes in float32, however it was trained, as its export does."""
-    (observation_size, action_size, image_shape), config = record.sizes, record.config
-    if not image_shape:
+    """A policy that can be exported computes in float32 as its export does, however it trained."""
+    seen = record.encoder.sizes(*record.sizes[:2]) if record.encoder else record.sizes
+    (observation_size, action_size, image_shape), config = seen, record.config
+    if not (image_shape and LEARNERS[config.learner].takes_images):
         config = update(copy.deepcopy(config), {"network.dtype": "float32"})
     sizes, coding = (len(record.tasks), observation_size, action_size), record.scaling.coding
     spaces = coding.spaces if coding else None

@@ -5,6 +5,7 @@ import dataclasses
 import importlib.metadata
 import re
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -14,14 +15,16 @@ from cds_jax.config import default_config, flatten, settled, update
 from cds_jax.config.schema import left_open
 from cds_jax.config.settings import OPEN
 from cds_jax.data.alignment import align
+from cds_jax.data.cameras import Camera, Shape
 from cds_jax.data.dataset import Dataset, Layout, Sizes
 from cds_jax.data.provenance import Provenance
 from cds_jax.data.scaling import Scaling
 from cds_jax.data.task import Task
-from cds_jax.errors import CdsError, listing, refuse_newer_format
+from cds_jax.errors import CdsError, import_extra, listing, refuse_newer_format
+from cds_jax.learners.encoders import Encoder, FrozenEncoder
 from cds_jax.sharing.rules import idle_fields
 from cds_jax.storage.migrations import RECORD_VERSION, upgrade_record
-from cds_jax.storage.paths import AnyPath
+from cds_jax.storage.paths import AnyPath, writing
 from cds_jax.storage.workdir import reading_json, write_json
 
 # These may change when a run resumes. Where its data comes from is checked by the fingerprint.
@@ -29,6 +32,31 @@ FREE_FIELDS = re.compile(
     r"steps|domain|.*\.path|stream\.(threads|prefetch)|(eval|checkpoint|log|devices)\..*"
 )
 PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "mujoco", "gymnasium")
+ENCODER = "encoder.safetensors"
+
+
+def _safetensors() -> Any:
+    import_extra("safetensors", "cameras", "The pretrained encoder")
+    return importlib.import_module("safetensors.numpy")
+
+
+def _read_encoder(workdir: AnyPath, stored: Mapping[str, Any]) -> Encoder:
+    shapes = {key: tuple(shape) for key, shape in stored["shapes"]}
+    if not stored["is_frozen"]:
+        return Encoder(shapes, stored["size"])
+    load = _safetensors().load
+    try:
+        return FrozenEncoder(shapes, stored["size"], load((workdir / ENCODER).read_bytes()))
+    except Exception as error:  # safetensors has a type of its own.
+        raise CdsError(f"Cannot read {workdir / ENCODER} ({error}). Restore it.") from error
+
+
+def _write_encoder(workdir: AnyPath, encoder: Encoder) -> dict[str, Any]:
+    """Returns its entry in `config.json`."""
+    if is_frozen := isinstance(encoder, FrozenEncoder):
+        with writing(workdir / ENCODER) as scratch:
+            scratch.write_bytes(_safetensors().save(dict(encoder.weights)))
+    return {"shapes": list(encoder.shapes.items()), "size": encoder.size, "is_frozen": is_frozen}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +79,8 @@ class RunRecord:
     scaling: Scaling
     observation_layout: Layout
     fingerprint: str
-    image_shape: tuple[int, ...] = ()  # If there are images, scaling is of the state beside them.
+    # Of the first camera, if there are images. Scaling is then of the state beside them.
+    image_shape: tuple[int, ...] = ()
     commit: str = ""  # Of the code that last trained it.
     observation_shape: tuple[int, ...] | None = None  # As logged, if it was no vector.
     observation_names: tuple[str, ...] = ()  # Both as in `Dataset`.
@@ -64,6 +93,7 @@ class RunRecord:
     data: dict[str, Provenance] = dataclasses.field(default_factory=dict)
     # As in `Dataset`.
     headers: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    encoder: Encoder | None = None  # If its data has cameras.
 
     @property
     def names(self) -> list[str]:
@@ -73,6 +103,19 @@ class RunRecord:
     def sizes(self) -> Sizes:
         scaling = self.scaling.of_task(0)
         return len(scaling.observation_mean), len(scaling.action_low), self.image_shape
+
+    @property
+    def cameras(self) -> Mapping[str, Shape]:
+        """The shape of the frames under each key of an observation."""
+        if self.encoder:
+            return self.encoder.shapes
+        return {"image": self.image_shape} if self.image_shape else {}
+
+    @property
+    def state_layout(self) -> Layout:
+        """Beside the image of shards, the state is called that."""
+        has_shards = self.image_shape and not self.encoder and self.sizes[0]
+        return (("state", self.sizes[:1]),) if has_shards else self.observation_layout
 
     @property
     def action_type(self) -> type:
@@ -104,6 +147,7 @@ class RunRecord:
             integer_actions=tuple(i for i, column in coded.items() if column.is_integer),
             action_labels={i: column.labels for i, column in coded.items() if column.labels},
             headers=self.headers,
+            cameras={key: Camera(shape) for key, shape in self.cameras.items()},
         )
 
     def aligned(self, owners: Sequence[str], datasets: Sequence[Dataset]) -> list[Dataset]:
@@ -128,6 +172,7 @@ class RunRecord:
             "tasks": [dataclasses.asdict(task) for task in self.tasks],
             "scaling": self.scaling.to_lists(),
             "data": {name: vars(own) for name, own in self.data.items()},
+            "encoder": self.encoder and _write_encoder(workdir, self.encoder),
         }
         write_json(workdir / "config.json", content)
 
@@ -159,6 +204,7 @@ class RunRecord:
                 str(content["id"]),
                 {name: Provenance.from_json(own) for name, own in content["data"].items()},
                 {field: tuple(names) for field, names in content["headers"].items()},
+                _read_encoder(workdir, content["encoder"]) if content.get("encoder") else None,
             )
 
     def complete(self, config: ConfigDict, but: Sequence[str] = ()) -> ConfigDict:

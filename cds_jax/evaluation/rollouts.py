@@ -10,8 +10,9 @@ import gymnasium
 import numpy as np
 
 from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, setting
+from cds_jax.data.cameras import Shape
 from cds_jax.data.dataset import Layout, Sizes
-from cds_jax.data.layout import flatten_observation
+from cds_jax.data.layout import split_observation
 from cds_jax.data.task import LARGEST_REWARD, Task
 from cds_jax.domains.simulation import Workers
 from cds_jax.errors import CdsError
@@ -47,31 +48,22 @@ class Episode:
     terminated: bool = False  # Otherwise a time limit ended it.
 
 
-def check_env(name: str, env: gymnasium.Env, logged_sizes: Sizes, layout: Layout) -> FlatSpace:
+def check_env(
+    name: str, env: gymnasium.Env, logged_sizes: Sizes, layout: Layout, cameras: Mapping[str, Shape]
+) -> FlatSpace:
     """Refuses an environment that does not fit the data, and returns its action space."""
     where = f"The environment of task {name!r}"
     try:
         space = flat_space(env.action_space)
     except CdsError as error:
         raise CdsError(f"{where} cannot be used. {error}") from error
-    observation = env.observation_space.sample()
-    observation_size, action_size, image_shape = logged_sizes
-    if image_shape:
-        parts = observation if isinstance(observation, Mapping) else {"image": observation}
-        if np.shape(parts.get("image", ())) != image_shape:
-            raise CdsError(
-                f"{where} gives {env.observation_space}. The data needs a Dict with an 'image' of "
-                f"shape {image_shape}, and any state as 'state'."
-            )
-        observation = parts.get("state", ())
-    else:
-        try:
-            observation = flatten_observation(observation, layout)
-        except CdsError as error:
-            raise CdsError(f"{where} gives observations unlike the data's. {error}") from error
+    try:
+        state = split_observation(env.observation_space.sample(), layout, cameras).state
+    except CdsError as error:
+        raise CdsError(f"{where} gives observations unlike the data's. {error}") from error
     sizes = {
-        "observations": (np.size(observation), observation_size),
-        "actions": (len(space.low), action_size),
+        "observations": (np.size(state), logged_sizes[0]),
+        "actions": (len(space.low), logged_sizes[1]),
     }
     for field, (found, logged) in sizes.items():
         if found != logged:
@@ -110,7 +102,8 @@ def _play(
         outcomes, rewards, terminals, timeouts, infos = zip(*results, strict=True)
         gains, ended = np.ravel(rewards), np.ravel(terminals).astype(bool)
         if task.reward or task.terminal:
-            rows = observations[running], actions[running], policy.batch(outcomes)
+            before, after = map(policy.flatten, (observations, policy.batch(outcomes)))
+            rows = before[running], actions[running], after
             gains = task.label("reward", *rows) if task.reward else gains
             ended |= task.label("terminal", *rows) if task.terminal else False
         for i, outcome, gain, end, info in zip(running, outcomes, gains, ended, infos, strict=True):
@@ -151,10 +144,11 @@ def roll_out(
     gc.collect()
     with contextlib.ExitStack() as stack:
         envs = [stack.enter_context(task.make_env(render))]
-        check_env(task.name, envs[0], policy.record.sizes, policy.record.observation_layout)
+        record = policy.record
+        check_env(task.name, envs[0], record.sizes, record.state_layout, record.cameras)
         is_safe = envs[0].metadata.get("thread_safe", False)
         # A thread has one OpenGL context at a time, and Gymnasium's cameras do not switch it.
-        has_camera = bool(policy.record.image_shape or envs[0].render_mode)
+        has_camera = bool(record.cameras or envs[0].render_mode)
         copies = envs[0].metadata.get("copies", ENVIRONMENTS_AT_ONCE)
         count = 1 if has_camera and not is_safe else min(len(seeds), copies)
         envs += [stack.enter_context(task.make_env(render)) for _ in range(count - 1)]

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from cds_jax.data.cameras import View
 from cds_jax.errors import CdsError, import_extra, listing
 from cds_jax.evaluation.policy import Controller, Policy
 
@@ -50,14 +51,12 @@ def _unpack(message: bytes | str) -> dict[str, Any]:
     return request
 
 
-def _observation(policy: Policy, request: dict[str, Any]) -> Any:
+def _state(policy: Policy, request: dict[str, Any]) -> Any:
     """Named parts stand at the top of a request, and a plain vector under one of `STATE_KEYS`."""
     state: Any = next((request[key] for key in STATE_KEYS if key in request), None)
-    if policy.record.image_shape:
-        return {"image": request.get("image"), "state": () if state is None else state}
     if len(policy.record.observation_layout) > 1 and np.size(state) != policy.record.sizes[0]:
         return state if isinstance(state, dict) else request
-    if state is None and not policy.record.observation_layout:
+    if state is None and not (policy.record.observation_layout or policy.record.cameras):
         raise CdsError(f"The request needs a 'state', but has only: {listing([*request])}.")
     return request if state is None else state
 
@@ -80,7 +79,8 @@ class _Session:
             self._seed, self._controllers = seed, {}
         if task not in self._controllers:
             self._controllers[task] = policy.controller(task, self._seed)
-        observation = policy.batch([_observation(policy, request)])
+        state = _state(policy, request)
+        observation = policy.batch([View(request, state) if policy.record.cameras else state])
         chunk = self._controllers[task].draw(observation)[0]
         return {"actions": chunk.reshape(len(chunk), -1)}
 
@@ -93,6 +93,7 @@ def _metadata(policy: Policy) -> dict[str, Any]:
         "tasks": policy.tasks,
         "observation_layout": policy.record.observation_layout,
         "observation_size": policy.record.sizes[0],
+        "cameras": dict(policy.record.cameras),
         "action_names": columns.own_names("actions"),
         "action_labels": {str(i): labels for i, labels in columns.action_labels.items()},
     }

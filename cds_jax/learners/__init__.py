@@ -15,6 +15,7 @@ from cds_jax.learners.brac import Brac
 from cds_jax.learners.cql import Cql
 from cds_jax.learners.discrete_cql import DiscreteCql, MixedCql
 from cds_jax.learners.encoded import Encoded, Standardised
+from cds_jax.learners.end_to_end import FEATURES, EndToEnd
 from cds_jax.learners.iql import Iql
 from cds_jax.learners.networks import Architecture
 from cds_jax.learners.qtopt import QtOpt
@@ -48,17 +49,18 @@ def make_learner(
         shape = dataclasses.replace(shape, dtype="float32")
     common = {name: config[name] for name in declared(Learner)} | {"on_one_cpu": on_one_cpu}
     kind = choose(LEARNERS, config.learner, "learner")
-    if kind.takes_images != bool(image_shape):
-        fitting = [name for name, k in LEARNERS.items() if k.takes_images == bool(image_shape)]
+    if kind.takes_images and not image_shape:
+        fitting = [name for name, k in LEARNERS.items() if not k.takes_images]
         raise CdsError(
-            f"The data has {'' if image_shape else 'no '}images, so the learner {config.learner} "
-            f"cannot take it. Set learner to {' or '.join(fitting)}."
+            f"The data has no images, so the learner {config.learner} cannot take it. Set learner "
+            f"to {' or '.join(fitting)}."
         )
     per_task = config.observation.per_task
-    if image_shape and (config.acl.enabled or per_task or shape.separate or shape.fourier_inputs):
+    has_mlp_options = kind.takes_images and (shape.separate or shape.fourier_inputs)
+    if image_shape and (config.acl.enabled or per_task or has_mlp_options):
         raise CdsError(
-            "acl.enabled, observation.per_task, network.separate and network.fourier_inputs "
-            "are not for images."
+            "acl.enabled and observation.per_task are not for images that the learner encodes "
+            "itself, and network.separate and network.fourier_inputs are not for qtopt."
         )
     if kind is Cql and shape.spaces.choices:
         kind = DiscreteCql if len(shape.spaces.choices) == action_size else MixedCql
@@ -69,6 +71,11 @@ def make_learner(
                 "settings learns only amounts. Use the default learner, bc or cql."
             )
         shape = dataclasses.replace(shape, spaces=dataclasses.replace(shape.spaces, choices=()))
+    if image_shape and not kind.takes_images:
+        size = observation_size + FEATURES * image_shape[-1] // 3
+        seen = dataclasses.replace(shape, observation_size=size, image_shape=())
+        inner = kind.create(config, architecture=seen, **common)
+        return EndToEnd(architecture=shape, **common, inner=inner, shift=config.encoder.shift)
     acl = read(Acl, config.acl, architecture=shape)
     if not acl.enabled:
         learner = kind.create(config, architecture=shape, **common)

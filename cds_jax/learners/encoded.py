@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +43,7 @@ class Preprocessed(TwoStageLearner):
     def fit(self, encoder: Params, table: Table, key: Array) -> tuple[Params, Metrics]: ...
 
     @abc.abstractmethod
-    def encode(self, encoder: Params, observations: Array, tasks: Array | None = None) -> Array:
+    def encode(self, encoder: Params, observations: Any, tasks: Array | None = None) -> Array:
         """What `inner` sees. `tasks` is as in `TaskNetwork`."""
 
     def pretrain(

@@ -12,8 +12,9 @@ import numpy as np
 from jax.sharding import NamedSharding
 from ml_collections import ConfigDict
 
+from cds_jax.data.frame_table import FrameTable
 from cds_jax.data.images.catalog import Catalog
-from cds_jax.data.images.stream import BalancedSampler, prefetched
+from cds_jax.data.images.stream import prefetched
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.learners.base import Metrics
 from cds_jax.storage.trees import stack
@@ -42,26 +43,26 @@ def table_feed(trainer: Trainer, table: Table, seeds: int) -> Feed:
 @contextlib.contextmanager
 def streamed_feed(
     trainer: Trainer,
-    catalog: Catalog,
+    catalog: Catalog | FrameTable,
     config: ConfigDict,
     devices: Devices,
     seeds: Sequence[int],
     start: int,
 ) -> Iterator[Feed]:
-    """Each process reads its own shards, and hands its devices their rows of each batch.
+    """Each process reads its own frames, and hands its devices their rows of each batch.
 
     A batch is a function of the seed, the step and the process. So the step in a checkpoint is
     the stream's whole position, and how far it has read ahead does not matter.
     """
     process, processes = jax.process_index(), jax.process_count()
     catalog = catalog.share_of(process, processes)
-    sampler = BalancedSampler(catalog, config.stream.success_share)
+    sample_rows = catalog.sampler(config.stream.success_share)
     trainer = trainer.for_stream()
     rows = np.arange(config.batch_size).reshape(processes, -1)[process]
     borrowed = (rows % 2 == 1) & trainer.alternating
 
     def read(seed: int, step: int) -> Batch:
-        chosen = sampler.sample_rows(np.random.default_rng([seed, step, process]), borrowed)
+        chosen = sample_rows(np.random.default_rng([seed, step, process]), borrowed)
         return catalog.gather(chosen, trainer.discount, trainer.backup_steps)
 
     def make(step: int) -> Batch:

@@ -10,8 +10,10 @@ from ml_collections import ConfigDict
 
 from cds_jax.config.settings import read
 from cds_jax.data.alignment import VECTORS, column_names
+from cds_jax.data.cameras import shapes_of
 from cds_jax.data.coding import Coding
-from cds_jax.data.dataset import Dataset, Layout, Sizes
+from cds_jax.data.dataset import Dataset, Layout
+from cds_jax.data.frame_table import FrameTable
 from cds_jax.data.held_out import Split
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.dataset import ImageDataset
@@ -41,11 +43,13 @@ from cds_jax.errors import CdsError, CdsWarning
 from cds_jax.evaluation.action_space import FlatSpace
 from cds_jax.evaluation.record import RunRecord, TaskRecord
 from cds_jax.evaluation.rollouts import check_env
+from cds_jax.learners import LEARNERS
 from cds_jax.learners.bc import only_clones
 from cds_jax.sharing import Sharing
 from cds_jax.storage.migrations import drawn_split
 from cds_jax.storage.paths import AnyPath
 from cds_jax.training.automatic import choose_learner, choose_settings
+from cds_jax.training.cameras import as_chances, encode_cameras
 
 OTHER_UNITS = 10  # If every action reaches so many times further, the units have changed.
 
@@ -54,7 +58,7 @@ OTHER_UNITS = 10  # If every action reaches so many times further, the units hav
 class Problem:
     """Tables in the networks' units, and the record of how they were made."""
 
-    table: Table | Catalog
+    table: Table | Catalog | FrameTable
     held_out: Table | Catalog | None
     record: RunRecord
     notes: tuple[str, ...]
@@ -79,12 +83,12 @@ def _shares_nothing(config: ConfigDict, datasets: Sequence[AnyDataset]) -> bool:
     return not (Sharing.from_config(config).borrows or config.acl.enabled) and len(datasets) > 1
 
 
-def _action_space(task: Task, sizes: Sizes, layout: Layout) -> FlatSpace | None:
+def _action_space(task: Task, dataset: AnyDataset, layout: Layout) -> FlatSpace | None:
     """Checks the task's environment against the data."""
     if task.env is None:
         return None
     with task.make_env() as env:
-        space = check_env(task.name, env, sizes, layout)
+        space = check_env(task.name, env, dataset.sizes, layout, shapes_of(dataset.cameras))
     return space
 
 
@@ -108,7 +112,7 @@ def _in_columns_of(
     start: RunRecord, tasks: Sequence[Task], datasets: Sequence[AnyDataset]
 ) -> list[AnyDataset]:
     states = [dataset for dataset in datasets if isinstance(dataset, Dataset)]
-    if not states:
+    if not states or states[0].cameras:
         raise CdsError("The data has images, and start_from is for state data only.")
     return list(start.aligned(owners_of(tasks, states), states))
 
@@ -159,12 +163,6 @@ def _trained_by(start: RunRecord, tasks: Sequence[Task], datasets: Sequence[Data
     return np.concatenate([entries_of(x, [x]).identities for x in datasets])
 
 
-def _has_rewards(task: Task, dataset: AnyDataset) -> bool:
-    return (
-        task.reward is not None or not isinstance(dataset, Dataset) or dataset.rewards is not None
-    )
-
-
 def _load(
     tasks: Sequence[Task], pool: Source | None, earlier: RunRecord | None, start: RunRecord | None
 ) -> list[AnyDataset]:
@@ -184,10 +182,15 @@ def _split(
 ) -> Prepared:
     splits = _splits_of(earlier, tasks, datasets) if earlier else None
     if isinstance(datasets[0], ImageDataset):
+        if not LEARNERS[config.learner].takes_images:
+            raise CdsError(
+                f"The data has images in shards, so the learner {config.learner} cannot take it. "
+                "Set learner to qtopt."
+            )
         return index_images(tasks, cast(list[ImageDataset], datasets), config, splits)
     states = cast(list[Dataset], list(datasets))
     if only_clones(config):
-        for i in (i for i, task in enumerate(tasks) if not _has_rewards(task, states[i])):
+        for i in (i for i, task in enumerate(tasks) if not task.has_rewards(states[i])):
             states[i] = dataclasses.replace(states[i], rewards=np.zeros(len(states[i]), np.float32))
     return tabulate(tasks, states, config, apart, splits, trained)
 
@@ -238,8 +241,13 @@ def _fit_scaling(
     coding: Coding | None,
 ) -> Scaling:
     if isinstance(data, Table):
-        own = [Statistics.of(x, coding) for x in single_task_tables(data)] if apart else None
-        return fit_scaling(own or Statistics.of(data, coding), config, bounds)
+        tables = single_task_tables(data) if apart else [data]
+        own = [Statistics.of(table, coding) for table in tables]
+        if LEARNERS[config.learner].takes_images:
+            own = [
+                x._replace(rewards=as_chances(t, config)) for x, t in zip(own, tables, strict=True)
+            ]
+        return fit_scaling(own if apart else own[0], config, bounds)
     own = [image_statistics([x], config, [limits]) for x, limits in zip(data, bounds, strict=False)]
     return fit_scaling(own if apart else image_statistics(data, config, bounds), config, bounds)
 
@@ -265,9 +273,11 @@ def prepare(
     states = [dataset for dataset in datasets if isinstance(dataset, Dataset)]
     images = [dataset for dataset in datasets if isinstance(dataset, ImageDataset)]
     names = column_names(states)
-    spaces = [_action_space(x, datasets[0].sizes, names["observation_layout"]) for x in tasks]
+    if images:
+        names["observation_layout"] = images[0].observation_layout
+    spaces = [_action_space(x, datasets[0], names["observation_layout"]) for x in tasks]
     bounds = [space and (space.low, space.high) for space in spaces]
-    rewarded = list(map(_has_rewards, tasks, datasets))
+    rewarded = list(map(Task.has_rewards, tasks, datasets))
     config, first_chosen = choose_learner(config, any(rewarded))
 
     apart = earlier.scaling.is_per_task if earlier else _shares_nothing(config, datasets)
@@ -283,7 +293,8 @@ def prepare(
         scaling = _fit_scaling(images or table, config, bounds, apart, coding)
         scaling = _inherited_scaling(scaling, start, tasks) if start else scaling
     data, scaling = data.scaled(scaling), scaling.within(bounds)
-    config, chosen = choose_settings(config, data.training)
+    seen = encode_cameras(data, states, config, earlier.encoder if earlier else None)
+    config, chosen = choose_settings(config, seen.outline)
 
     records = tuple(
         TaskRecord(
@@ -303,13 +314,14 @@ def prepare(
         scaling,
         **names,
         fingerprint=data.fingerprint,
-        image_shape=data.training.sizes[2],
+        image_shape=datasets[0].sizes[2],
         observation_shape=states[0].observation_shape if states else None,
         chosen=earlier.chosen if earlier else first_chosen | chosen,
         data=_provenance(tasks, datasets, data),
         headers={x: states[0].headers[x] for x in VECTORS if states and x in states[0].headers},
+        encoder=seen.encoder,
     )
     taken = describe_coding(scaling.coding, record.columns, scaling.of_task(0).observation_gain)
     notes = dict.fromkeys([*data.notes, *taken, *_clipping_notes(tasks, scaling)])
     trained = data.trained if trained is None else np.union1d(trained, data.trained)
-    return Problem(data.training, data.held_out, record, tuple(notes), trained)
+    return Problem(seen.training, seen.held_out, record, tuple(notes), trained)

@@ -8,11 +8,13 @@ import os
 import uuid
 from collections.abc import Sequence
 from pathlib import PurePath
+from typing import Any
 
 import jax
 from ml_collections import ConfigDict
 
 from cds_jax.config import default_config, flatten, update, validate
+from cds_jax.data.frame_table import FrameTable
 from cds_jax.data.sampler import Table
 from cds_jax.data.task import Source, Task
 from cds_jax.errors import CdsError
@@ -185,7 +187,8 @@ def train(
 
         devices.require_same(data=problem.record.fingerprint, checkpoint=step)
         devices.require_same(precision=config.network.dtype)
-        trainer = Trainer.create(config, problem.table, [t.skill for t in tasks], devices.mesh)
+        data: Any = problem.table
+        trainer = Trainer.create(config, data, [t.skill for t in tasks], devices.mesh)
         states = []
         if step is not None:
             template = jax.eval_shape(trainer.init, 0)
@@ -194,13 +197,14 @@ def train(
             _announce(problem, config, devices, step)
 
         table, runs = None, []
-        if isinstance(problem.table, Table):
-            table = devices.put(problem.table)
+        if isinstance(data, Table):
+            table = devices.put(data)
             feed = table_feed(trainer, table, len(configs))
         else:
             seeds = [own.seed for own in configs.values()]
-            stream = streamed_feed(trainer, problem.table, config, devices, seeds, step or 0)
+            stream = streamed_feed(trainer, data, config, devices, seeds, step or 0)
             feed = stack.enter_context(stream)
+            table = data.table if isinstance(data, FrameTable) else None
         for folder, own in configs.items():
             listener = _for_seed(on_metrics, own.seed) if config.seeds else on_metrics
             stored, lease = saved[folder], leases.get(folder)

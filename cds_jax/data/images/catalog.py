@@ -4,23 +4,18 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from cds_jax.data.cameras import View
 from cds_jax.data.dataset import Sizes
 from cds_jax.data.images.dataset import ImageDataset
 from cds_jax.data.images.shards import Shard
+from cds_jax.data.images.stream import BalancedSampler, RowSampler
 from cds_jax.data.sampler import Batch, multi_step
 from cds_jax.data.scaling import Scaling
 from cds_jax.errors import CdsError
-
-
-class View(NamedTuple):
-    """Observations with images: uint8 [..., height, width, channels], and float32 [..., size]."""
-
-    image: Any
-    state: Any
 
 
 class Episodes(NamedTuple):
@@ -93,6 +88,9 @@ class Catalog:
                     f"for {processes} processes to have one each. Write it in smaller shards."
                 )
         return self.select(np.isin(shard, used[process::processes]))
+
+    def sampler(self, success_share: float | None) -> RowSampler:
+        return BalancedSampler(self, success_share).sample_rows
 
     @functools.cached_property
     def starts(self) -> np.ndarray:

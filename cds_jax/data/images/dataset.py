@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from cds_jax.data.cameras import Camera
 from cds_jax.data.dataset import Layout, Sizes
 from cds_jax.data.images.episode import ImageEpisode
 from cds_jax.data.images.shards import SUFFIX, Shard, describe_sizes, open_shards, write_shard
@@ -43,8 +44,12 @@ class ImageDataset:
 
     @property
     def observation_layout(self) -> Layout:
-        """Empty, since nothing is flattened."""
-        return ()
+        return (("state", self.sizes[:1]),) if self.sizes[0] else ()
+
+    @property
+    def cameras(self) -> dict[str, Camera]:
+        """For its key and its shape. The frames are read from the shards."""
+        return {"image": Camera(self.sizes[2])}
 
     @property
     def num_episodes(self) -> int:

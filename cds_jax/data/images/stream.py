@@ -3,23 +3,27 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from cds_jax.config.settings import OPEN_FRACTION, POSITIVE, setting
-from cds_jax.data.images.catalog import Catalog
 from cds_jax.errors import import_extra
 
+if TYPE_CHECKING:
+    from cds_jax.data.images.catalog import Catalog
+
 T = TypeVar("T")
+# Draws rows [tasks, rows], of other tasks where a mask [rows] says so and otherwise their own.
+RowSampler = Callable[[np.random.Generator, np.ndarray], np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
 class StreamSettings:
     success_share: float | None = setting(
         0.5,
-        "The share of an image batch that comes from successful episodes. None leaves them as "
-        "common as in the data.",
+        "The share of a batch from image shards that comes from successful episodes. None leaves "
+        "them as common as in the data.",
         OPEN_FRACTION,
     )
     threads: int = setting(1, "The threads that read images, each a batch at a time.", POSITIVE)
@@ -33,7 +37,7 @@ class BalancedSampler:
     is equally likely. A group that is empty gives its rows to its counterpart.
     """
 
-    def __init__(self, catalog: Catalog, success_share: float | None) -> None:
+    def __init__(self, catalog: "Catalog", success_share: float | None) -> None:
         """Without `success_share`, successes are as common as in the data."""
         episodes, tasks = catalog.episodes, len(catalog.names)
         groups = [

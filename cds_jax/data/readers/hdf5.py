@@ -5,14 +5,17 @@ import contextlib
 import functools
 import pathlib
 import re
+from collections.abc import Callable
 
 import h5py
 import numpy as np
 
+from cds_jax.data.cameras import content_digest
 from cds_jax.data.readers.log import (
     Column,
     Columns,
     Log,
+    Stored,
     check_count,
     check_limits,
     naming,
@@ -40,6 +43,15 @@ def _read(file: h5py.File, name: str) -> np.ndarray:
     return np.asarray(array[()])
 
 
+def _read_rows(path: pathlib.Path, name: str, rows: slice) -> np.ndarray:
+    with h5py.File(path, "r") as file:
+        return file[name][rows]
+
+
+def _identify(digest: Callable[[], str], name: str) -> str:
+    return f"{digest()} {name}"
+
+
 def _list_columns(file: h5py.File) -> dict[str, Column]:
     """Every array in the file, once no link is found to lead out of it."""
     names, counts = [], collections.Counter[str]()
@@ -58,20 +70,22 @@ def _list_columns(file: h5py.File) -> dict[str, Column]:
 
     if error := file.visititems_links(visit):
         raise error
-    columns = {}
+    columns, path = {}, pathlib.Path(file.filename).absolute()
+    digest = functools.cache(functools.partial(content_digest, path))
     for name in names:
         array = file.get(name)
         if not isinstance(array, h5py.Dataset) or array.shape is None:
             continue
         if array.is_virtual or array.external:
             raise _refuse_outside(name)
+        # Opened again when read: thousands of open arrays take more memory than their data.
+        read, problem = functools.partial(_read, file, name), ""
+        rows = functools.partial(_read_rows, path, name)
+        stored = Stored(rows, functools.partial(_identify, digest, name))
         if array.dtype.hasobject and array.shape and not h5py.check_string_dtype(array.dtype):
-            columns[name] = Column.refused(
-                f"{name!r} has rows of varying length. Save it as one rectangular array."
-            )
-        else:
-            # Opened again when read: thousands of open arrays take more memory than their data.
-            columns[name] = Column(array.shape, array.dtype, functools.partial(_read, file, name))
+            problem = f"{name!r} has rows of varying length. Save it as one rectangular array."
+        dtype = np.dtype(object) if problem else array.dtype
+        columns[name] = Column(array.shape, dtype, read, problem, stored=stored)
     return columns
 
 

@@ -11,6 +11,8 @@ import numpy as np
 import pyarrow.parquet as pq
 
 from cds_jax.data.readers.arrow import to_column
+from cds_jax.data.readers.cameras import choose
+from cds_jax.data.readers.lerobot_cameras import camera_column
 from cds_jax.data.readers.lerobot_metadata import INFO, Feature, Metadata, read_metadata
 from cds_jax.data.readers.log import Column, Log, check_count, images, naming, reading
 from cds_jax.data.readers.offsets import EPISODE_ENDS, EPISODE_IDS
@@ -91,11 +93,15 @@ def _read_frames(
         if options.task is not None:
             wanted = [index for index, words in tasks.items() if words == plain_task(options.task)]
             keep &= np.isin(ids, ids[np.isin(own, wanted)])
+        if options.episodes is not None:
+            keep &= np.isin(ids, options.episodes)
         for name in names:
             pieces[name].append(arrays[name][keep])
         rows.append(keep)
         tops.append(tops[-1] + len(ids))
     _check_counts(counts, metadata)
+    if absent := [repr(index) for index in options.episodes or () if index not in counts]:
+        raise CdsError(f"episodes names {listing(absent)}, but it has no such episode_index.")
     choices = list(dict.fromkeys(tasks.values()))
     if options.task is not None and plain_task(options.task) not in choices:
         raise unknown("task", options.task, map(repr, choices[:200]))
@@ -104,7 +110,7 @@ def _read_frames(
         notes.append(f"The episodes of {len(choices):,} tasks are mixed: {mixed}. Pick with task=.")
     if unlisted:
         notes.append(f"Left out {unlisted:,} frames of episodes that the metadata does not list.")
-    if not counts:
+    if not any(keep.any() for keep in rows):
         raise CdsError("it holds no episodes.")
     with reading("its data files as one table"):
         arrays = {name: np.concatenate(pieces.pop(name)) for name in names}
@@ -136,11 +142,14 @@ def read_lerobot(folder: pathlib.Path, options: Options) -> Log:
     if "step" in options.keys:
         defaults.pop("time", None)
     keys = dict(options.keys_over(defaults))
-    keys["observations"] = columns_in({"": keys.get("observations")})  # A list keeps its keys.
-    for role in ("observations", "actions"):
+    # A list keeps its keys.
+    keys["observations"] = columns_in({"": keys.get("observations")}) or None
+    pictured = [name for name in features if name not in offered]
+    cameras = choose(pictured, options) if options.cameras else []
+    for role in ("actions",) if cameras else ("observations", "actions"):
         if not keys.get(role):
             raise CdsError(
-                f"{INFO} lists no {role} apart from videos and images, which are not read. It "
+                f"{INFO} lists no {role} apart from videos and images, which `cameras` reads. It "
                 f"has: {listing(offered)}. Name them with keys={{{role!r}: [...]}}."
             )
     names = list(dict.fromkeys([EPISODE_IDS, *columns_in(keys), *options.infos]))
@@ -148,15 +157,18 @@ def read_lerobot(folder: pathlib.Path, options: Options) -> Log:
         if name in features:
             raise CdsError(images(name).problem)
         raise unknown("feature", name, offered)
-    if cameras := [name for name in features if name not in offered]:
-        notes.append(f"Videos and images were left out: {listing(cameras)}.")
+    if unseen := [name for name in pictured if name not in cameras]:
+        notes.append(f"Videos and images were left out: {listing(unseen)}. `cameras` reads them.")
     if unused := [x for x in offered if x not in {*names, *_INDICES, "index"}]:
         notes.append(f"Features that were not used: {listing(unused)}.")
-    if options.task is None:
+    if options.task is None and options.episodes is None:
         width = sum(math.prod(features[name].shape) for name in names if name in features)
         options.check_size(4 * width * (metadata.totals["frames"] or 0))
 
     stored = [name for name in names if name != EPISODE_ENDS]
+    if any(features[name].is_video for name in cameras) and "timestamp" not in features:
+        raise CdsError(f"{INFO} lists no 'timestamp', by which rows are matched to video frames.")
+    stored += ["timestamp"] * bool(cameras and "timestamp" not in stored)
     arrays, rows, tops = _read_frames(folder, metadata, stored, options, notes)
     lasts = np.append(arrays[EPISODE_IDS][1:] != arrays[EPISODE_IDS][:-1], True)
     if EPISODE_ENDS in names:
@@ -175,5 +187,8 @@ def read_lerobot(folder: pathlib.Path, options: Options) -> Log:
         file = np.searchsorted(tops, row, "right") - 1
         return f"row {row - tops[file]} of {metadata.files[file]}"
 
-    columns = dict(_columns(arrays, features, keys))
+    columns = dict(_columns({name: arrays[name] for name in names}, features, keys))
+    for name in cameras:
+        places = arrays[EPISODE_IDS], arrays["timestamp"], tops, np.flatnonzero(rows)
+        columns[name] = camera_column(folder, metadata, name, *places)
     return Log({"": columns}, notes, locate=locate, keys=keys, chosen_rows=rows)

@@ -1,6 +1,7 @@
 """What the meta folder of a LeRobot dataset says: its features, episodes, files and tasks."""
 
 import dataclasses
+import functools
 import json
 import pathlib
 import re
@@ -22,6 +23,7 @@ class Feature:
     shape: tuple[int, ...]
     names: tuple[str, ...]
     is_image: bool
+    is_video: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,14 +82,43 @@ def _feature(declared: Mapping[str, Any]) -> Feature:
     fit = shape == (len(set(names)),) == (len(names),)
     dtype = str(declared.get("dtype", "")).strip()
     is_image = dtype in ("video", "image") or (dtype == "uint8" and len(shape) > 2)
-    return Feature(shape, tuple(names) if fit else (), is_image)
+    return Feature(shape, tuple(names) if fit else (), is_image, dtype == "video")
+
+
+def _inside(name: str, field: str) -> str:
+    """By the name alone: Hugging Face's cache links every file to a blob outside the folder."""
+    if (path := pathlib.PureWindowsPath(name)).anchor or ".." in path.parts:
+        raise CdsError(f"{field} in {INFO} leads outside the folder, to {name}. Correct it.")
+    return name
+
+
+def _fill(template: str, **fields: object) -> str:
+    """As `str.format`, which would also follow any attribute that the template names."""
+    return re.sub(r"\{(\w+):?(\d{0,2}d?)\}", lambda x: format(fields[x[1]], x[2]), template)
+
+
+def video_places(
+    folder: pathlib.Path, key: str, episodes: Sequence[int]
+) -> dict[int, tuple[str, float]]:
+    """For each episode, the video of one camera and the second at which the episode starts."""
+    with reading(f"where meta has the videos of {key!r}"):
+        info = json.loads((folder / INFO).read_bytes())
+        fill = functools.partial(_fill, info["video_path"], video_key=key)
+        if "episode_index" in info["video_path"]:  # v2 has a file for each.
+            size = info.get("chunks_size") or 1_000
+            places = {i: (fill(episode_chunk=i // size, episode_index=i), 0.0) for i in episodes}
+        else:
+            names = [f"videos/{key}/{x}" for x in ("chunk_index", "file_index", "from_timestamp")]
+            places = {}
+            for row in _records(folder, "episodes", ["episode_index", *names]):
+                chunk, file, start = (row[name] for name in names)
+                name = fill(chunk_index=int(chunk), file_index=int(file))
+                places[row["episode_index"]] = name, float(start)
+        return {i: (_inside(places[i][0], "video_path"), places[i][1]) for i in episodes}
 
 
 def _data_files(folder: pathlib.Path, template: str | None) -> list[str]:
-    # By the name alone: Hugging Face's cache links every file to a blob outside the folder.
-    pattern = re.sub(r"\{.*?\}", "*", template or "data/**/[!.]*.parquet")
-    if (path := pathlib.PureWindowsPath(pattern)).anchor or ".." in path.parts:
-        raise CdsError(f"data_path in {INFO} leads outside the folder, to {template}. Correct it.")
+    pattern = re.sub(r"\{.*?\}", "*", _inside(template or "data/**/[!.]*.parquet", "data_path"))
     found = [path.relative_to(folder).as_posix() for path in folder.glob(pattern)]
     return sorted(found, key=natural_order)
 

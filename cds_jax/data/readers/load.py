@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ def load_dataset(
     source: Source,
     *,
     keys: Keys | None = None,
+    cameras: bool | Sequence[str] = False,
     max_bytes: int = DEFAULT_MAX_BYTES,
     infos: Sequence[str] = (),
     continuous_actions: bool = False,
@@ -39,6 +40,7 @@ def load_dataset(
     angles: Mapping[str | int, float] | None = None,
     mask: str | None = None,
     task: str | None = None,
+    episodes: Iterable[int] | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -64,6 +66,8 @@ def load_dataset(
             is read as one dataset.
         keys: The source's names for our columns where they are unusual, such as
             `{"observations": ["x", "y"], "terminals": "crashed"}`. None ignores a column.
+        cameras: True reads every camera beside the state, and a list of names reads those. Their
+            frames stay where they are, and are decoded when a run first needs them.
         max_bytes: A source that declares more data than this is refused before it is read.
             Several files count together.
         infos: Further columns to keep in `Dataset.infos`, such as "infos/qpos".
@@ -74,6 +78,7 @@ def load_dataset(
             "observation.3" is an observation column.
         mask: For robomimic, the subset of demonstrations to read, such as "train".
         task: For LeRobot, the task whose episodes to read, in the words of the folder's metadata.
+        episodes: For LeRobot, the `episode_index` of each episode to read.
         encoding: For CSV, the text encoding if it is not Unicode, such as "cp1252".
         delimiter: For CSV, the character between cells. Found from the header by default.
         decimal: For CSV, "." or ",". Found from the first rows by default.
@@ -97,6 +102,8 @@ def load_dataset(
         CdsError: If the source is missing, damaged, ambiguous or unfit to learn from.
     """
     keys, infos, discrete, last_rows = keys or {}, *map(_several, (infos, discrete, last_rows))
+    cameras = cameras if isinstance(cameras, bool) else _several(cameras)
+    episodes = None if episodes is None else _several(episodes)
     options = Options(**{k: v for k, v in locals().items() if k not in ("source", "angles")})
     if not isinstance(angles or {}, Mapping):
         raise CdsError(f"angles is {angles!r}. Give each its period, as in angles={{'roll': 360}}.")
@@ -115,6 +122,8 @@ def _load(source: str | Mapping[str, Any] | Dataset, options: Options) -> tuple[
     if isinstance(source, Dataset):
         with naming(source.source):
             options.refuse_unread(mask=True)
+            if options.cameras and not source.cameras:
+                raise CdsError("it was loaded without cameras. Load its file with cameras=True.")
         rows = source.source_rows
         return source, len(source) if rows is None else int(rows.max(initial=-1)) + 1
     if isinstance(source, str) and shard_paths(source):

@@ -5,13 +5,29 @@ import dataclasses
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
+from cds_jax.data.cameras import Clip
 from cds_jax.data.readers.options import Keys
 from cds_jax.errors import CdsError
 
 MAX_COLUMNS, MAX_DEPTH = 10_000, 32
+
+
+class Stored(NamedTuple):
+    """How to read some rows of an array, even after its log is closed.
+
+    Attributes:
+        read: Gives the rows of a slice.
+        identify: Gives text that changes whenever the array does. Without it, its rows are hashed.
+        chunk: The number of rows that are stored together.
+    """
+
+    read: Callable[[slice], np.ndarray]
+    identify: Callable[[], str] | None = None
+    chunk: int = 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,7 +35,8 @@ class Column:
     """An array whose size is known before it is read, so that unused ones cost nothing.
 
     `problem` says why it holds no numbers, and becomes an error only if numbers are needed.
-    `entries` names the parts of a vector, where the format does.
+    `entries` names the parts of a vector, where the format does. Images are read later, from
+    where they are `stored` or from their `clips`.
     """
 
     shape: tuple[int, ...]
@@ -27,10 +44,14 @@ class Column:
     read: Callable[[], np.ndarray]
     problem: str = ""
     entries: tuple[str, ...] = ()
+    stored: Stored | None = None
+    clips: tuple[Clip, ...] = ()
 
     @classmethod
     def of(cls, array: np.ndarray, problem: str = "") -> "Column":
-        return cls(array.shape, array.dtype, lambda: array, problem)
+        return cls(
+            array.shape, array.dtype, lambda: array, problem, stored=Stored(array.__getitem__)
+        )
 
     @classmethod
     def refused(cls, problem: str) -> "Column":
@@ -129,8 +150,8 @@ def natural_order(name: str) -> list[str | int]:
 
 def images(name: str) -> Column:
     return Column.refused(
-        f"{name!r} holds images, and only state vectors can be loaded. "
-        "List the state's columns in keys={'observations': [...]}."
+        f"{name!r} holds images. Pass cameras=True to read them beside the state, and list only "
+        "the state's columns in keys={'observations': [...]}."
     )
 
 

@@ -186,7 +186,9 @@ def _next_of_each(observations: Members, index: _Index) -> Members:
     return found if len(found) == len(observations) else {}
 
 
-def assign_roles(names: Sequence[str], keys: Keys, is_table: bool, notes: list[str]) -> Roles:
+def assign_roles(
+    names: Sequence[str], keys: Keys, is_table: bool, notes: list[str], needs_state: bool = True
+) -> Roles:
     """Maps each of our names that the file has to its columns, and notes any choice made."""
     for role in keys.keys() - SPELLINGS.keys():
         raise unknown("name in keys", role, SPELLINGS)
@@ -210,13 +212,16 @@ def assign_roles(names: Sequence[str], keys: Keys, is_table: bool, notes: list[s
                 f"Took the {role} from {listing([*roles[role]], 8)}{rest}. Choose with keys."
             )
 
-    for role in ("observations", "actions"):
+    roles.setdefault("observations", {})
+    for role in ("observations", "actions") if needs_state else ("actions",):
         if not roles.get(role):
             raise CdsError(
                 f"found no {role} among: {listing(names) or 'no columns'}. "
                 f"Name them with keys={{{role!r}: NAME}}, or with a list of columns."
             )
-    if following := roles.get("next_observations"):
+    if not roles["observations"]:
+        roles.pop("next_observations", None)
+    elif following := roles.get("next_observations"):
         is_chosen = "next_observations" in keys
         roles["next_observations"] = _pair_up(roles["observations"], following, is_chosen)
     elif "next_observations" not in keys:

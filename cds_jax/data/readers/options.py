@@ -31,6 +31,8 @@ class Options:
     discrete: tuple[str | int, ...]
     mask: str | None
     task: str | None
+    episodes: Sequence[int] | None
+    cameras: bool | tuple[str, ...]
     encoding: str | None
     delimiter: str | None
     decimal: str | None
@@ -73,8 +75,11 @@ class Options:
         """Refuses a choice of episodes, unless the source's reader has made it."""
         if self.mask is not None and not mask:
             raise CdsError("only robomimic files have masks. Leave out mask.")
-        if self.task is not None and not task:
-            raise CdsError("only LeRobot folders have tasks to pick from. Leave out task.")
+        for name, things in {"task": "tasks", "episodes": "episodes"}.items():
+            if getattr(self, name) is not None and not task:
+                raise CdsError(
+                    f"only LeRobot folders have {things} to pick from. Leave out {name}."
+                )
 
     def check_size(self, size: int) -> None:
         self.declared[-1] = max(self.declared[-1], size)

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from cds_jax.data.readers import axes, buffers
+from cds_jax.data.readers.cameras import Footage
 from cds_jax.data.readers.gathering import gather, gather_info
 from cds_jax.data.readers.labels import action_kinds, encode_labels
 from cds_jax.data.readers.log import Log, naming
-from cds_jax.data.readers.names import SPELLINGS, Roles, action_names, assign_roles
+from cds_jax.data.readers.names import SPELLINGS, VECTORS, Roles, action_names, assign_roles
 from cds_jax.data.readers.options import Options
 from cds_jax.data.readers.rows import Steps
 from cds_jax.data.readers.selection import Selection, check_columns, drop_unfit, length, select
@@ -57,10 +58,15 @@ def read_steps(log: Log, options: Options) -> Steps:
     if not log.parts:
         raise CdsError("it holds no episodes.")
     options.refuse_unread(log.mask is not None, log.chosen_rows is not None)
+    log, footage = Footage.split(log, options) if options.cameras else (log, None)
     notes, stored = log.notes, next(iter(log.parts.values()))
     # Single values are no columns, except an episode's flags, which belong to its last step.
     names = [n for n, c in stored.items() if c.shape or (log.is_episodic and c.dtype == bool)]
-    roles = assign_roles(names, options.keys, log.is_table, notes)
+    roles = assign_roles(names, options.keys, log.is_table, notes, needs_state=not footage)
+    has_state = "observations" in roles
+    if footage and not has_state:
+        stored = next(iter((log := footage.stand_in(log, roles)).parts.values()))
+        names += [name for role in VECTORS[:2] for name in roles.get(role, ())]
     log, grid = axes.merge_axes(log, roles, options)
     drop_unfit(roles, log, options.keys, grid is not None)
     parts: dict[str, Selection] = {}
@@ -100,6 +106,17 @@ def read_steps(log: Log, options: Options) -> Steps:
         source_rows=None if log.chosen_rows is None else np.flatnonzero(log.chosen_rows),
         is_episodic=log.is_episodic,
     )
+    if footage:
+        lengths = {label: length(part["actions"]) for label, part in parts.items()}
+        cameras, steps.arrays["frames"] = footage.read(lengths, grid, options)
+        # Beside a camera's key, a plain state needs one too.
+        own, entries = first["observations"] if has_state else {}, roles["observations"]
+        layout = tuple((entries[name] or name, c.shape[1:]) for name, c in own.items())
+        steps.fields |= {
+            "cameras": cameras,
+            "observation_layout": layout,
+            "observation_shape": None,
+        }
     spare = {} if log.is_episodic else {n: c for n, c in stored.items() if n not in used}
     counts = buffers.read_counts(spare, grid.shape if grid else ())
     if grid:

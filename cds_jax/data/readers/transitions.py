@@ -1,11 +1,14 @@
 """From a log's steps to a `Dataset`: orders them, finds the episodes and pairs the rows."""
 
+import dataclasses
+
 import numpy as np
 
 from cds_jax.data.check import check_log
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.episodes import compact, following_observations, split_episodes
 from cds_jax.data.glitches import is_sentinel
+from cds_jax.data.readers.cameras import find_cuts
 from cds_jax.data.readers.endings import Endings, find_endings
 from cds_jax.data.readers.options import Options
 from cds_jax.data.readers.order import separate_environments, sort_rows
@@ -93,6 +96,34 @@ def _source_episodes(
     return None if ids[firsts].tolist() == list(range(np.count_nonzero(firsts))) else ids
 
 
+def _frames(steps: Steps, endings: Endings, keep: np.ndarray) -> np.ndarray | None:
+    """The frames before and after each kept step, paired as its observations are."""
+    if (frames := steps.arrays.get("frames")) is None:
+        return None
+    if "next_observations" not in steps.arrays:
+        following = following_observations(frames[:, 0], endings.ends, keep)
+        return np.stack([frames[keep, 0], following], axis=1)
+    if frames.shape[1] < 2:
+        raise CdsError(
+            "it stores each step's next state, but not its next frames. Add them, or pass "
+            "keys={'next_observations': None} to take both from the following row."
+        )
+    return np.where(endings.has_outcome[:, None], frames, frames[:, :1])[keep]
+
+
+def _without_state(data: Dataset) -> Dataset:
+    """Drops the state that stood in. Only the frames can then show which rows follow each other."""
+    assert data.frames is not None
+    cuts, nothing = find_cuts(next(iter(data.cameras.values())), data.frames), data.actions[:, :0]
+    return dataclasses.replace(
+        data,
+        observations=nothing,
+        next_observations=nothing,
+        episode_ends=data.episode_ends | cuts,
+        headers={**data.headers, "observations": ()},
+    )
+
+
 def to_dataset(steps: Steps, options: Options) -> Dataset:
     _put_in_order(steps, options)
     endings = find_endings(steps, options)
@@ -102,7 +133,8 @@ def to_dataset(steps: Steps, options: Options) -> Dataset:
         endings.has_outcome | endings.terminals | bool(options.keep_last) & ~endings.final,
     )
     steps.require_values(["next_observations"], endings.has_outcome)
-    if options.check:
+    has_state = "frames" not in steps.arrays or steps.fields["observation_layout"]
+    if options.check and has_state:
         steps.notes += check_log(steps, endings, options)
     terminals = _keep_rewards(steps, endings, options)
     keep, episode_ends = split_episodes(endings.ends, terminals, endings.has_outcome)
@@ -120,7 +152,7 @@ def to_dataset(steps: Steps, options: Options) -> Dataset:
         next_observations = compact(arrays["next_observations"], keep)
     else:
         next_observations = following_observations(observations, endings.ends, keep)
-    return Dataset(
+    dataset = Dataset(
         observations=compact(observations, keep),
         actions=compact(arrays["actions"], keep),
         rewards=compact(arrays["rewards"], keep) if "rewards" in arrays else None,
@@ -131,5 +163,7 @@ def to_dataset(steps: Steps, options: Options) -> Dataset:
         notes=tuple(steps.notes),
         source_rows=None if is_identity else rows,
         source_episodes=episodes,
+        frames=_frames(steps, endings, keep),
         **steps.fields,
     )
+    return dataset if has_state else _without_state(dataset)

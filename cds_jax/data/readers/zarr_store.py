@@ -17,7 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from cds_jax.data.readers.log import Column, Log, check_limits, images, reading
+from cds_jax.data.cameras import content_digest
+from cds_jax.data.readers.log import Column, Log, Stored, check_limits, images, reading
 from cds_jax.data.readers.offsets import EPISODE_IDS, episode_columns, read_offsets
 from cds_jax.data.readers.options import Options, columns_in
 from cds_jax.errors import CdsError, import_extra, listing
@@ -70,11 +71,12 @@ class _Store:
             return Column.refused(f"{path} is not decoded ({error}). Save it as plain numbers.")
         return Column(array.shape, array.dtype, functools.partial(self._read, path, array))
 
-    def _absent_chunks(self, path: str, array: Any) -> Iterator[tuple[int, str]]:
-        """The first row and the file of each."""
+    def absent_chunks(self, path: str, array: Any, rows: slice) -> Iterator[tuple[int, str]]:
+        """The first row and the file of each that has some of these rows."""
         chunks = array.shards or array.chunks
         is_blosc = not array.shards and "blosc" in str(array.compressors[-1:]).lower()
         grid = [range(-(-size // chunk)) for size, chunk in zip(array.shape, chunks, strict=True)]
+        grid[0] = range(rows.start // chunks[0], -(-rows.stop // chunks[0]))
         for index in itertools.product(*grid):
             key = f"{path}/{array.metadata.encode_chunk_key(index)}"
             if not (self.root / key).is_file():
@@ -86,7 +88,7 @@ class _Store:
 
     def _read(self, path: str, array: Any) -> np.ndarray:
         self.options.check_size(math.prod(array.chunks) * array.dtype.itemsize)
-        if absent := list(self._absent_chunks(path, array)):
+        if absent := list(self.absent_chunks(path, array, slice(0, array.shape[0]))):
             problem = (
                 f"{path} has chunks that are missing, the first from row {absent[0][0]:,} on: "
                 f"{listing([file for _, file in absent], 3)}. If they were lost, copy the store "
@@ -119,6 +121,23 @@ def _open(path: pathlib.Path, options: Options, stack: contextlib.ExitStack) -> 
     return _Store(zipfile.Path(archive, prefix), group.__getitem__, options)
 
 
+def _read_frames(path: pathlib.Path, key: str, options: Options, rows: slice) -> np.ndarray:
+    with contextlib.ExitStack() as stack:
+        array = (store := _open(path, options, stack)).open_array(key)
+        for _, file in store.absent_chunks(key, array, rows):
+            raise CdsError(f"the chunk {file} of {path} is missing. Copy or download it again.")
+        return array[rows]
+
+
+def _stored_frames(path: pathlib.Path, key: str, store: _Store) -> Stored:
+    array = store.open_array(key)
+    store.options.check_size(math.prod(array.chunks) * array.dtype.itemsize)
+    identify = functools.cache(lambda: content_digest(path / key if path.is_dir() else path) + key)
+    return Stored(
+        functools.partial(_read_frames, path, key, store.options), identify, array.chunks[0]
+    )
+
+
 def _is_image(name: str, column: Column) -> bool:
     """By shape too, since Push-T keeps its images as floats."""
     if len(column.shape) == 3 or column.problem:
@@ -139,7 +158,13 @@ def read_zarr(path: pathlib.Path, options: Options, stack: contextlib.ExitStack)
         raise CdsError("it holds no episodes.")
     columns, left_out = episode_columns(stops), []
     for key, column in arrays:
-        if _is_image(name := key.removeprefix("data/"), column):
+        is_image = _is_image(name := key.removeprefix("data/"), column)
+        if is_image and (options.cameras is True or name in (options.cameras or ())):
+            if column.problem:
+                raise CdsError(column.problem)
+            stored = _stored_frames(path.absolute(), key, store)
+            columns[name] = dataclasses.replace(column, stored=stored)
+        elif is_image:
             left_out.append(name)
             if name in (*columns_in(options.keys), *options.infos):
                 columns[name] = images(name)
@@ -151,6 +176,6 @@ def read_zarr(path: pathlib.Path, options: Options, stack: contextlib.ExitStack)
         else:
             columns.setdefault(name, column)
     if left_out:
-        store.notes.append(f"Images were left out: {listing(left_out)}.")
+        store.notes.append(f"Images were left out: {listing(left_out)}. `cameras` reads them.")
     keys = options.keys_over({"episode": EPISODE_IDS})
     return Log({"": columns}, store.notes, is_table=True, keys=keys)

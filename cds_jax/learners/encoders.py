@@ -1,0 +1,194 @@
+"""From cameras' frames and the state beside them to what a learner sees."""
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import Array
+
+from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, setting
+from cds_jax.data.cameras import Camera, Shape, View
+from cds_jax.data.dataset import Sizes
+from cds_jax.data.frame_table import FrameCache
+from cds_jax.learners import resnet
+from cds_jax.learners.layers import FULL_PRECISION
+
+COSINES = 3  # Along each side of a feature map.
+FITTED_FRAMES, CODES_AT_ONCE = 10_000, 4_096
+FEATURE_VARIANCE = 32.0  # Of all of a camera's features together. A state column has 1.
+
+Observe = Callable[[np.ndarray, np.ndarray], Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class EncoderSettings:
+    kind: Literal["frozen", "small"] = setting(
+        "frozen",
+        "How cameras are seen: frozen is a pretrained ResNet-18 that runs once over the data, and "
+        "small is a convolutional network that is trained with the learner.",
+    )
+    path: str | None = setting(None, "A ResNet-18 as safetensors, in place of the download.")
+    size: int = setting(128, "Frames shrink until no side has more pixels than this.", POSITIVE)
+    features: int = setting(256, "The frozen encoder's outputs for each camera.", POSITIVE)
+    shift: int = setting(4, "The pixels by which the small one's frames may shift.", NON_NEGATIVE)
+
+
+def _resize(frames: Array, height: int, width: int) -> Array:
+    return jax.image.resize(frames.astype(jnp.float32), (len(frames), height, width, 3), "linear")
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _square(side: int, frames: Array) -> Array:
+    return jnp.round(_resize(frames, side, side)).astype(jnp.uint8)
+
+
+def _cosines(cells: int) -> np.ndarray:
+    """The first rows of the discrete cosine transform, [COSINES, cells]."""
+    waves = np.cos(np.pi * np.arange(COSINES)[:, None] * (np.arange(cells) + 0.5) / cells)
+    return np.float32(waves * np.sqrt([1, *[2] * (COSINES - 1)])[:, None] / cells)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _pooled(size: int, weights: resnet.Weights, frames: Array) -> Array:
+    """Each channel's map as its lowest spatial frequencies, which move smoothly with an object."""
+    shrink = min(size / max(frames.shape[1:3]), 1)
+    images = _resize(frames, *(max(round(side * shrink), 1) for side in frames.shape[1:3]))
+    pooled = [
+        jnp.einsum("rhwc,uh,vw->ruvc", x, *map(_cosines, x.shape[1:3]), precision=FULL_PRECISION)
+        for x in resnet.feature_maps(weights, images)
+    ]
+    return jnp.concatenate([x.reshape(len(x), -1) for x in pooled], axis=1)
+
+
+def principal_axes(codes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, and a projection on the directions that vary most, in falling order.
+
+    They keep their relative sizes, since whitening would magnify the noise in the last ones.
+    """
+    centred, width = codes - (mean := codes.mean(axis=0, dtype=float).astype("f4")), codes.shape[1]
+    largest = max(width - count, 0), width - 1
+    variances, axes = scipy.linalg.eigh(centred.T @ centred / len(codes), subset_by_index=largest)
+    varies = variances > 1e-6 * max(variances[-1], 1e-4 * np.mean(mean**2))
+    gain = np.sqrt(FEATURE_VARIANCE / variances[varies].sum()) if varies.any() else 0
+    return mean, np.ascontiguousarray((gain * axes * varies)[:, ::-1], np.float32)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Encoder:
+    """What happens to frames before a learner, the same in training and in a policy.
+
+    This one shrinks the cameras to one square and stacks their channels, for a learner that
+    trains its own convolutions.
+
+    Attributes:
+        shapes: Of each camera's frames as they were logged, by its key.
+        size: As in `EncoderSettings`.
+        weights: What has to be stored with a run.
+    """
+
+    shapes: Mapping[str, Shape]
+    size: int
+    weights: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    @property
+    def _side(self) -> int:
+        return min(self.size, max(max(shape[:2]) for shape in self.shapes.values()))
+
+    @property
+    def recipe(self) -> str:
+        """Names what `encode` does."""
+        return f"square-{self._side}"
+
+    def sizes(self, state_size: int, action_size: int) -> Sizes:
+        """Of what the learner sees and does."""
+        return state_size, action_size, (self._side, self._side, 3 * len(self.shapes))
+
+    def encode(self, frames: Any) -> Array:
+        """The costly part, which is cached. `frames` are one camera's, uint8 [rows, *shape]."""
+        return _square(self._side, frames)
+
+    def join(self, codes: Sequence[Any], states: Any) -> Any:
+        """The rest, from each camera's codes and the scaled states. They are NumPy's or JAX's."""
+        return View(codes[0].__array_namespace__().concatenate(codes, axis=-1), states)
+
+    def __call__(self, frames: Mapping[str, Any], states: Any) -> Any:
+        return self.join([self.encode(frames[key]) for key in self.shapes], states)
+
+    def _caches(self, cameras: Mapping[str, Camera], numbers: np.ndarray) -> list[FrameCache]:
+        return [
+            FrameCache.fill(cameras[key], numbers, self.encode, self.recipe, f"Encoding {key}")
+            for key in self.shapes
+        ]
+
+    def watch(self, cameras: Mapping[str, Camera], numbers: np.ndarray) -> Observe:
+        """Caches these frames. The result maps any of their numbers, and states, to a view."""
+        caches = self._caches(cameras, numbers)
+        return lambda numbers, states: self.join([cache[numbers] for cache in caches], states)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FrozenEncoder(Encoder):
+    """Appends the principal components of a pretrained network's features to the state.
+
+    The cameras take turns along them, so the first columns are the main ones of all.
+    """
+
+    @classmethod
+    def fit(
+        cls,
+        settings: EncoderSettings,
+        shapes: Mapping[str, Shape],
+        cameras: Mapping[str, Camera],
+        numbers: np.ndarray,
+    ) -> "FrozenEncoder":
+        """To these frames."""
+        path = Path(settings.path).expanduser() if settings.path else resnet.download()
+        weights = dict(resnet.read_weights(path))
+        caches = cls(shapes, settings.size, dict(weights))._caches(cameras, numbers)
+        sample = numbers[:: 1 + len(numbers) // FITTED_FRAMES]
+        fits = [principal_axes(x[sample].astype(np.float32), settings.features) for x in caches]
+        weights["means"], weights["projections"] = map(np.stack, zip(*fits, strict=True))
+        return cls(shapes, settings.size, weights)
+
+    @functools.cached_property
+    def _network(self) -> resnet.Weights:
+        with jax.ensure_compile_time_eval():
+            return jax.device_put({name: x for name, x in self.weights.items() if "." in name})
+
+    @functools.cached_property
+    def recipe(self) -> str:
+        content = b"".join(np.asarray(x).tobytes() for _, x in sorted(self._network.items()))
+        return f"resnet-{self.size}-{COSINES}-{hashlib.sha256(content).hexdigest()[:16]}"
+
+    def sizes(self, state_size: int, action_size: int) -> Sizes:
+        cameras, _, features = self.weights["projections"].shape
+        return state_size + cameras * features, action_size, ()
+
+    def encode(self, frames: Any) -> Array:
+        return _pooled(self.size, self._network, frames)
+
+    def join(self, codes: Sequence[Any], states: Any) -> Any:
+        xp, fits = (
+            codes[0].__array_namespace__(),
+            (self.weights[x] for x in ("means", "projections")),
+        )
+        with jax.default_matmul_precision(FULL_PRECISION):
+            features = [(x - mean) @ axes for x, mean, axes in zip(codes, *fits, strict=True)]
+        return xp.concatenate([states, xp.stack(features, -1).reshape(*states.shape[:-1], -1)], -1)
+
+    def watch(self, cameras: Mapping[str, Camera], numbers: np.ndarray) -> Observe:
+        observe = super().watch(cameras, numbers)
+
+        def in_blocks(numbers: np.ndarray, states: np.ndarray) -> np.ndarray:
+            """The codes are several times as wide as the features."""
+            parts = (np.array_split(x, 1 + len(x) // CODES_AT_ONCE) for x in (numbers, states))
+            return np.concatenate(list(map(observe, *parts)))
+
+        return in_blocks
