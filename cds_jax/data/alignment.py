@@ -61,7 +61,7 @@ def align_columns(owners: Sequence[str], datasets: Sequence[Dataset]) -> list[Da
         datasets: Those whose columns have no names are taken as they stand.
 
     Raises:
-        CdsError: If the datasets differ in their cameras, in width, or in the names of their columns.
+        CdsError: If the datasets differ in cameras, in width, or in the names of their columns.
     """
     check_same_cameras(owners, datasets)
     aligned = list(datasets)

@@ -70,7 +70,7 @@ class Policy:
         return self.tasks.index(task)
 
     def _split(self, observation: Any) -> View:
-        return split_observation(observation, self.record.state_layout, self.record.cameras)
+        return split_observation(observation, self.record.observation_layout, self.record.cameras)
 
     def flatten(self, observation: Any) -> np.ndarray:
         """The state of one observation or many, as float32 [..., size] in the data's order."""

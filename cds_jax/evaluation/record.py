@@ -112,12 +112,6 @@ class RunRecord:
         return {"image": self.image_shape} if self.image_shape else {}
 
     @property
-    def state_layout(self) -> Layout:
-        """Beside the image of shards, the state is called that."""
-        has_shards = self.image_shape and not self.encoder and self.sizes[0]
-        return (("state", self.sizes[:1]),) if has_shards else self.observation_layout
-
-    @property
     def action_type(self) -> type:
         """A policy gives integers if the log has nothing else."""
         coding = self.scaling.coding
@@ -204,7 +198,7 @@ class RunRecord:
                 str(content["id"]),
                 {name: Provenance.from_json(own) for name, own in content["data"].items()},
                 {field: tuple(names) for field, names in content["headers"].items()},
-                _read_encoder(workdir, content["encoder"]) if content.get("encoder") else None,
+                _read_encoder(workdir, content["encoder"]) if content["encoder"] else None,
             )
 
     def complete(self, config: ConfigDict, but: Sequence[str] = ()) -> ConfigDict:

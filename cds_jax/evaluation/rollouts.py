@@ -145,7 +145,7 @@ def roll_out(
     with contextlib.ExitStack() as stack:
         envs = [stack.enter_context(task.make_env(render))]
         record = policy.record
-        check_env(task.name, envs[0], record.sizes, record.state_layout, record.cameras)
+        check_env(task.name, envs[0], record.sizes, record.observation_layout, record.cameras)
         is_safe = envs[0].metadata.get("thread_safe", False)
         # A thread has one OpenGL context at a time, and Gymnasium's cameras do not switch it.
         has_camera = bool(record.cameras or envs[0].render_mode)

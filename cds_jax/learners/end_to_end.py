@@ -21,7 +21,7 @@ FEATURES = 2 * KEYPOINTS  # For each camera.
 
 
 class Keypoints(nn.Module):
-    """From RGB [rows, side, side, 3] to where each of its last channels peaks (Levine et al. 2016)."""
+    """From RGB [rows, side, side, 3] to where its last channels peak (Levine et al. 2016)."""
 
     @nn.compact
     def __call__(self, images: Array) -> Array:

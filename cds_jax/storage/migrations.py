@@ -72,12 +72,19 @@ def _drop_retired_settings(config: dict[str, Any]) -> None:
             )
 
 
+def _with_cameras(content: dict[str, Any]) -> dict[str, Any]:
+    """The state beside an image had its key without saying so."""
+    size = np.shape(content["scaling"]["observation_mean"])[-1]
+    keyed = {"observation_layout": [["state", [size]]]} if content["image_shape"] and size else {}
+    return content | keyed | {"encoder": None}
+
+
 def upgrade_record(content: dict[str, Any]) -> dict[str, Any]:
     """The content of a `config.json` as the current version has it."""
     if content["format_version"] < 3:
         content = _to_version_3(_to_version_2(content))
     _drop_retired_settings(content["config"])
-    return content
+    return content if "encoder" in content else _with_cameras(content)
 
 
 def upgrade_estimate(stored: dict[str, Any], discount: float) -> dict[str, Any]:

@@ -50,7 +50,7 @@ def test_the_policy_takes_one_image_or_many_and_refuses_others(run, tmp_path):
     assert actions.shape == (3, 2) and set(actions[:, 1]) <= {-1, 1}
     np.testing.assert_allclose(policy(images[2], "blue"), actions[2], atol=1e-5)
     for wrong in (images / 255, images[:, :5], {"pixels": images}):
-        with pytest.raises(cds.CdsError, match=r"'image', uint8 \(12, 12, 3\)"):
+        with pytest.raises(cds.CdsError, match=r"'image'.* uint8 \(12, 12, 3\)"):
             policy(wrong, "blue")
     with pytest.raises(cds.CdsError, match="no ONNX form"):
         cds.export(run[0], tmp_path / "policy.onnx")
@@ -61,10 +61,10 @@ def test_what_cannot_work_is_refused_before_training(dots, tmp_path):
     for tasks, config, message in [
         ([red, blue], tiny_pixels(learner="cql"), "Set learner to qtopt"),
         (line_tasks(), tiny_pixels(), "has no images"),
-        ([red, line_tasks()[0]], tiny_pixels(), "has images and .* has none"),
+        ([red, line_tasks()[0]], tiny_pixels(), "has images .* has none"),
         ([dataclasses.replace(red, name="green")], tiny_pixels(), "They name: red, blue"),
         ([dataclasses.replace(red, reward=max)], tiny_pixels(), "Drop the function"),
-        ([dataclasses.replace(red, env="Pendulum-v1")], tiny_pixels(), "needs a Dict with an"),
+        ([dataclasses.replace(red, env="Pendulum-v1")], tiny_pixels(), "observations unlike"),
         ([red], tiny_pixels(reward__scale=2.0), "chance of success"),
         ([red], tiny_pixels(qtopt__binary_actions=(2,)), "actions have 2 columns"),
     ]:
