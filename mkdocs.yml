@@ -36,7 +36,8 @@ nav:
       - Your own data: own-data.md
       - A plant's CSV files: plant.md
       - Without a simulator: no-simulator.md
-      - Images: images.md
+      - A robot's cameras: cameras.md
+      - Image shards: images.md
   - How-to guides:
       - Run and resume: running.md
       - Compare and tune: comparing.md

@@ -14,6 +14,7 @@ from cds_jax.domains.antmaze.maze import MAZES
 from results.added_task import added_task
 from results.blind_tuning import blind_tuning
 from results.calibration import calibration
+from results.cameras import cameras
 from results.choices import choices
 from results.curves import time_to_score
 from results.demonstrations import demonstrations
@@ -31,6 +32,7 @@ BUILDERS: dict[str, Any] = TABLES | {
         added_task,
         blind_tuning,
         calibration,
+        cameras,
         choices,
         demonstrations,
         estimate_cost,

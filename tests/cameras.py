@@ -1,8 +1,7 @@
-"""A log whose right action shows only in its cameras, and a ResNet with random weights."""
+"""A log whose right action shows only in its cameras."""
 
 import gymnasium
 import numpy as np
-import safetensors.numpy
 
 import cds_jax as cds
 
@@ -52,19 +51,3 @@ def cue_log(seed=0, obeys=True, has_state=True, episodes=40):
         "rewards": (signs == cues[:, :-1]).all(axis=-1),
     }
     return cds.load_dataset(log, cameras=True, time_axis=1)
-
-
-def write_resnet(path):
-    """The first two stages, under timm's names."""
-    random, weights = np.random.default_rng(0), {}
-    layers = {"conv1": ("bn1", (64, 3, 7, 7))}
-    for block, width in {"1.0": 64, "1.1": 64, "2.0": 128, "2.1": 128}.items():
-        for i, inputs in enumerate([64 if block == "2.0" else width, width], 1):
-            layers[f"layer{block}.conv{i}"] = f"layer{block}.bn{i}", (width, inputs, 3, 3)
-    layers["layer2.0.downsample.0"] = "layer2.0.downsample.1", (128, 64, 1, 1)
-    for name, (norm, shape) in layers.items():
-        weights[f"{name}.weight"] = random.normal(0, np.prod(shape[1:]) ** -0.5, shape)
-        for part, mean in {"weight": 1, "bias": 0, "running_mean": 0, "running_var": 1}.items():
-            weights[f"{norm}.{part}"] = mean + random.uniform(-0.3, 0.3, shape[0])
-    safetensors.numpy.save_file({name: np.float32(x) for name, x in weights.items()}, path)
-    return str(path)

@@ -10,7 +10,7 @@ from cds_jax.data.cameras import Camera, Clip
 from cds_jax.data.frame_table import FrameCache
 from cds_jax.learners import resnet
 from cds_jax.learners.encoders import FEATURE_VARIANCE, principal_axes
-from tests.cameras import write_resnet
+from tools.gpu.logs import write_resnet
 
 
 def test_the_resnet_gives_what_timm_gives(tmp_path):

@@ -46,6 +46,7 @@ def test_the_whole_rehearsal_covers_every_learner(tmp_path, real_data):
     assert report["kernels"]["results"]["iql cds"]["kernels_per_update"] > 0
     assert report["states"]["results"]["idle_share"] < 1
     assert report["images"]["results"]["idle_share"] < 1
+    assert all(x["chunks_per_second"] > 0 for x in report["cameras"]["results"].values())
 
 
 def test_without_an_accelerator_nothing_is_measured(tmp_path):

@@ -15,8 +15,11 @@ from cds_jax.learners import LEARNERS
 from cds_jax.sharing import RULES
 from cds_jax.training.problem import prepare
 from cds_jax.training.step import Trainer
-from tests.cameras import SHAPES, STEPS, Cues, cue_log, observe, write_resnet
+from tests.cameras import SHAPES, STEPS, Cues, cue_log, observe
+from tests.data.readers.test_cameras import lerobot
 from tests.evaluation.test_server import client_of, serving
+from tests.test_docs import code_in
+from tools.gpu.logs import write_resnet
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:openpi_client")
 
@@ -34,7 +37,7 @@ def make_config(tmp_path_factory):
     )
 
 
-@pytest.fixture(scope="module", params=["frozen", "small"])
+@pytest.fixture(scope="module", params=["frozen", pytest.param("small", marks=pytest.mark.slow)])
 def run(request, make_config, tmp_path_factory):
     workdir, config = tmp_path_factory.mktemp("run"), make_config(encoder__kind=request.param)
     summary = cds.train([cds.Task("obey", cue_log(), env=Cues)], config, workdir)
@@ -76,7 +79,9 @@ def test_the_server_takes_frames_under_the_logs_keys(run):
     np.testing.assert_allclose(served, policy.controller(seed=3).draw(one), atol=1e-5)
 
 
-def test_a_run_resumes_without_the_weights_file_but_not_with_other_frames(run, make_config, tmp_path):
+def test_a_run_resumes_without_the_weights_file_but_not_with_other_frames(
+    run, make_config, tmp_path
+):
     workdir, log = shutil.copytree(run[0], tmp_path / "run"), cue_log()
     config = make_config(encoder__kind=run[2].record.config.encoder.kind, encoder__path="gone")
     again = cds.train([cds.Task("obey", log, env=Cues)], config, workdir)
@@ -139,3 +144,16 @@ def test_rewards_alone_teach_a_policy_without_a_state(make_config, tmp_path, lea
     summary = cds.train(tasks, update(config, {"discount": 0.5}), tmp_path)
     assert np.isfinite(summary["mean"]["bellman_error"])
     assert np.sign(cds.load_policy(tmp_path)(SEEN, "1")).tolist() == CUES.tolist()
+
+
+@pytest.mark.slow
+def test_the_tutorial_goes_from_a_folder_to_a_served_policy(make_config, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    lerobot(tmp_path / "lerobot/folder", version=3)
+    local, client = code_in("docs/cameras.md").split("from openpi_client")
+    local = local.replace("cds.default_config()", "tiny")
+    exec(local, names := {"tiny": make_config(steps=2)})
+    with serving(cds.load_policy("runs/robot")) as port:
+        exec("from openpi_client" + client.replace("8000", str(port)), names)
+        names["client"]._ws.close()
+    np.testing.assert_allclose(names["chunk"][0], names["action"], atol=1e-5)

@@ -42,6 +42,7 @@ STAGES: list[tuple[int, dict[str, Measure]]] = [
     (10, {"kernels": _timed(speed.kernels)}),
     (10, {"states": _timed(whole_runs.states)}),
     (16, {"images": _timed(whole_runs.images)}),
+    (14, {"cameras": _timed(whole_runs.cameras)}),
     (9, {"variants": _timed(speed.variants)}),
     (5, {"command_buffers": _timed(speed.command_buffers)}),
     (100, {"reference": reference}),
@@ -49,7 +50,7 @@ STAGES: list[tuple[int, dict[str, Measure]]] = [
 PARTS = {
     "right": ["agreement"],
     "main": ["real_logs"],
-    "speed": ["peers", "images", "variants", "command_buffers"],
+    "speed": ["peers", "images", "cameras", "variants", "command_buffers"],
     "profile": ["kernels", "states", "images"],
 }
 SECONDS = 510  # With installing, starting and ending, that is under 9 minutes.

@@ -77,5 +77,9 @@ def goals(report: Report) -> Iterator[Goal]:
         if name.split()[0] in TIMED_LEARNERS and "share_of_rule" in case
     ]
     yield _bounded("the rule takes at most 5% of an update", max(shares, default=None), high=0.05)
-    for run in ("states", "images"):
-        yield _bounded(f"{run}: the device idles under 10%", results(run, "idle_share"), high=0.1)
+    for run in ("states", "images", "cameras small"):
+        idle = results(*run.split(), "idle_share")
+        yield _bounded(f"{run}: the device idles under 10%", idle, high=0.1)
+    for kind in ("frozen", "small"):
+        rate = results("cameras", kind, "chunks_per_second")
+        yield _bounded(f"cameras {kind}: 10 chunks a second", rate, low=10)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import safetensors.numpy
 
 import cds_jax as cds
 
@@ -61,3 +62,32 @@ def image_tasks(count: int, size: int, folder: Path) -> list[cds.Task]:
             yield cds.ImageEpisode(_frames(random, size), actions, dict.fromkeys(names, won))
 
     return [cds.Task(x, cds.write_images(folder / x, episodes(int(x)))) for x in names]
+
+
+def camera_task(episodes: int, size: int) -> cds.Task:
+    """Two cameras beside the state of an arm with six joints."""
+    random, rows = np.random.default_rng(0), episodes * (EPISODE_STEPS + 1)
+    seen = {x: np.concatenate([_frames(random, size) for _ in range(episodes)]) for x in "ab"}
+    log = {
+        "observations": {**seen, "joints": np.cumsum(random.normal(size=(rows, 6)), axis=0)},
+        "actions": random.uniform(-1, 1, (rows, 6)),
+        "rewards": random.uniform(size=rows),
+        "episode": np.arange(rows) // (EPISODE_STEPS + 1),
+    }
+    return cds.Task("0", cds.load_dataset(log, cameras=True))
+
+
+def write_resnet(path: Path) -> str:
+    """The first two stages of a ResNet-18, with random weights under timm's names."""
+    random, weights = np.random.default_rng(0), {}
+    layers = {"conv1": ("bn1", (64, 3, 7, 7))}
+    for block, width in {"1.0": 64, "1.1": 64, "2.0": 128, "2.1": 128}.items():
+        for i, inputs in enumerate([64 if block == "2.0" else width, width], 1):
+            layers[f"layer{block}.conv{i}"] = f"layer{block}.bn{i}", (width, inputs, 3, 3)
+    layers["layer2.0.downsample.0"] = "layer2.0.downsample.1", (128, 64, 1, 1)
+    for name, (norm, shape) in layers.items():
+        weights[f"{name}.weight"] = random.normal(0, np.prod(shape[1:]) ** -0.5, shape)
+        for part, mean in {"weight": 1, "bias": 0, "running_mean": 0, "running_var": 1}.items():
+            weights[f"{norm}.{part}"] = mean + random.uniform(-0.3, 0.3, shape[0])
+    safetensors.numpy.save_file({name: x.astype(np.float32) for name, x in weights.items()}, path)
+    return str(path)

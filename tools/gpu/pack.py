@@ -25,7 +25,7 @@ from tools.peers import LIBRARIES
 MOST_BYTES = 59 * 2**20  # With the checkout, that is under 64 MiB.
 WHEELS = """
     farama-notifications glfw gymnasium ml-collections mujoco platformdirs pooch tensorboardx
-    array-record grain portpicker
+    array-record grain portpicker safetensors
     donfig google-crc32c numcodecs zarr
     cffi gym-pusht pycparser pygame pymunk shapely
     annotated-types decorator distrax dm-tree gast pydantic pydantic-core tfp-nightly

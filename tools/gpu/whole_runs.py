@@ -5,15 +5,19 @@ taken after it. In those periods, the schedule takes turns with a variant of its
 """
 
 import contextlib
+import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
+from unittest import mock
 
 import numpy as np
 from ml_collections import ConfigDict
 
 import cds_jax as cds
 from cds_jax.config import update
-from tools.gpu.logs import image_tasks, state_tasks
+from cds_jax.data.frame_table import FRAMES_AT_ONCE
+from tools.gpu.logs import camera_task, image_tasks, state_tasks, write_resnet
 from tools.gpu.speed import Patch, against_default, scheduled
 from tools.gpu.traces import start_trace, stop_trace
 from tools.gpu.workers import Report, Request
@@ -71,3 +75,39 @@ def images(request: Request) -> Report:
     )
     report = _run_in_turns(request, tasks, config, "one_step_in_flight", variant)
     return {"image_size": size, "rows": count * config.batch_size, **report}
+
+
+def _calls_per_second(call: Callable[[Any], Any], argument: Any, count: int) -> float:
+    np.asarray(call(argument))  # It compiles.
+    started = time.perf_counter()
+    for _ in range(count):
+        np.asarray(call(argument))
+    return count / (time.perf_counter() - started)
+
+
+def cameras(request: Request) -> Report:
+    """The defaults on two cameras of 480 x 480, with each encoder, from the frames to a chunk."""
+    log = (task := camera_task(*((2, 16) if request.rehearse else (10, 480)))).data
+    assert isinstance(log, cds.Dataset)
+    weights, frames = (
+        request.scratch / "resnet.safetensors",
+        log.cameras["a"][range(FRAMES_AT_ONCE)],
+    )
+    settings = {"encoder.path": write_resnet(weights), "data.held_out": 0.0, "eval.estimate": False}
+    settings |= {"eval.every": 0, "checkpoint.every": 0, "log.every": 50}
+    tiny, report = {"log.every": 2, "encoder.features": 4}, {}
+    seen = {key: camera[0] for key, camera in log.cameras.items()} | {"joints": np.zeros(6)}
+    with mock.patch.dict(os.environ, CDS_JAX_LOCAL_CACHE=str(request.scratch / "cache")):
+        for kind in ("frozen", "small"):
+            config = update(cds.default_config(), request.settings(settings, tiny))
+            config.encoder.kind = kind
+            own = report[kind] = _run_in_turns(
+                request, [task], config, kind, contextlib.nullcontext
+            )
+            del own[kind]  # There is no variant to compare.
+            policy, count = cds.load_policy(request.scratch / kind / "run"), 10 * request.rounds
+            assert policy.record.encoder is not None
+            own["chunks_per_second"] = _calls_per_second(policy.controller().draw, seen, count)
+            batches = _calls_per_second(policy.record.encoder.encode, frames, count)
+            own["encoded_frames_per_second"] = FRAMES_AT_ONCE * batches
+    return report

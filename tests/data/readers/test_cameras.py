@@ -147,7 +147,11 @@ def test_mistakes_in_a_lerobot_request(tmp_path, changes, options, said):
 
 def write_zarr(path, images):
     root = zarr.open_group(path, mode="w")
-    arrays = {"data/state": STATES, "data/action": ACTIONS, "meta/episode_ends": np.array([3, 7, 9])}
+    arrays = {
+        "data/state": STATES,
+        "data/action": ACTIONS,
+        "meta/episode_ends": np.array([3, 7, 9]),
+    }
     for name, array in (arrays | {"data/img": images}).items():
         root.create_array(name, data=array, chunks=(2, *array.shape[1:]))
     return path
