@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cds_jax.data.cameras import describe_cameras, shapes_of
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.dataset import ImageDataset
@@ -66,13 +67,18 @@ def _reader(
 ) -> Callable[[np.ndarray], tuple[Any, Any]]:
     """From numbers of rows to their scaled observations and actions."""
     scaling = record.scaling.of_task(task)
-    if not isinstance(data, ImageDataset):
-        return lambda rows: (
-            scaling.scale_observations(data.observations[rows]),
-            scaling.scale_actions(data.actions[rows], data.observations[rows]),
-        )
-    catalog = dataclasses.replace(Catalog.create(record.names, [data]), scaling=scaling)
-    return lambda rows: catalog.frames(*catalog.locate(rows))
+    if isinstance(data, ImageDataset):
+        catalog = dataclasses.replace(Catalog.create(record.names, [data]), scaling=scaling)
+        return lambda rows: catalog.frames(*catalog.locate(rows))
+    frames, encoder = data.frames, record.encoder
+    observe = encoder.watch(data.cameras, frames[:, 0]) if encoder and frames is not None else None
+
+    def read(rows: np.ndarray) -> tuple[Any, Any]:
+        states = scaling.scale_observations(data.observations[rows])
+        seen = observe(frames[rows, 0], states) if observe and frames is not None else states
+        return seen, scaling.scale_actions(data.actions[rows], data.observations[rows])
+
+    return read
 
 
 def sharing_weights(
@@ -97,12 +103,12 @@ def sharing_weights(
     """
     weigher, data = Weigher.load(workdir, step), resolve(dataset)
     record, index = weigher.policy.record, weigher.policy.task_index(task)
-    if data.sizes[2] != record.image_shape:
+    if (cameras := shapes_of(data.cameras)) != record.cameras:
         raise CdsError(
-            f"The images of {data.source} are {data.sizes[2] or 'absent'}, but the run's are "
-            f"{record.image_shape or 'absent'}."
+            f"The cameras of {data.source} are {describe_cameras(cameras)}, but the run's are "
+            f"{describe_cameras(record.cameras)}."
         )
-    if data.sizes != record.sizes:
+    if data.sizes[:2] != record.sizes[:2]:
         raise CdsError(
             f"{data.source} has observations and actions {data.sizes[0]} and {data.sizes[1]} wide, "
             f"but the run's are {record.sizes[0]} and {record.sizes[1]}."

@@ -13,6 +13,7 @@ from cds_jax.data.alignment import align
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.held_out import Entries, Split, choose_splits
 from cds_jax.data.images.catalog import Catalog
+from cds_jax.data.images.stream import Stream
 from cds_jax.data.sampler import Table
 from cds_jax.data.scaling import Scaling
 from cds_jax.data.task import AnyDataset, Source, Task, resolve
@@ -49,8 +50,8 @@ class Prepared(NamedTuple):
         rows: The rows of the joined datasets that are in each table.
     """
 
-    training: Table | Catalog
-    held_out: Table | Catalog | None
+    training: Table | Stream
+    held_out: Table | Stream | None
     fingerprint: str
     notes: list[str]
     digests: list[str]

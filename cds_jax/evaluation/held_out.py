@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cds_jax.data.images.catalog import Catalog
+from cds_jax.data.images.stream import Stream
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.evaluation.policy import Policy
 from cds_jax.learners.base import Learner, State
@@ -41,7 +41,7 @@ def _evenly_spaced(sizes: np.ndarray, width: int) -> np.ndarray:
     return np.minimum((np.cumsum(sizes) - sizes)[:, None] + offsets, sizes.sum() - 1)
 
 
-def _batches(data: Table | Catalog, *horizon: Any) -> tuple[np.ndarray, Iterable[Batch]]:
+def _batches(data: Table | Stream, *horizon: Any) -> tuple[np.ndarray, Iterable[Batch]]:
     """How many rows each task has, and batches of some of them."""
     sizes = np.diff(data.bounds)
     if isinstance(data, Table):
@@ -51,7 +51,7 @@ def _batches(data: Table | Catalog, *horizon: Any) -> tuple[np.ndarray, Iterable
     return sizes, (data.gather(rows, *horizon) for rows in pieces)
 
 
-def held_out_measures(policy: Policy, data: Table | Catalog) -> dict[str, dict[str, float]]:
+def held_out_measures(policy: Policy, data: Table | Stream) -> dict[str, dict[str, float]]:
     """For each task that has rows in `data`. Errors and distances are root mean squares."""
     sizes, batches = _batches(
         data, policy.record.config.discount, policy.record.config.backup_steps

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cds_jax.data.images.catalog import Catalog
+from cds_jax.data.images.stream import Stream
 from cds_jax.data.sampler import Table
 from cds_jax.data.task import Task
 from cds_jax.domains import load_domain
@@ -44,7 +44,7 @@ def summarize(
     policy: Policy,
     tasks: Sequence[Task],
     episodes: int,
-    held_out: Table | Catalog | None = None,
+    held_out: Table | Stream | None = None,
     watch: Watcher | None = None,
 ) -> Summary:
     """Rolls out the tasks that have an environment, and measures those with held-out data.

@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 
 from cds_jax.config import settled, update
 from cds_jax.config.schema import left_open
-from cds_jax.data.images.catalog import Catalog
+from cds_jax.data.images.stream import Stream
 from cds_jax.data.sampler import Table
 from cds_jax.data.traits import Traits
 from cds_jax.errors import CdsError
@@ -277,7 +277,7 @@ def choose_learner(config: ConfigDict, has_rewards: bool) -> tuple[ConfigDict, d
     return config, reasons
 
 
-def choose_settings(config: ConfigDict, data: Table | Catalog) -> tuple[ConfigDict, dict[str, str]]:
+def choose_settings(config: ConfigDict, data: Table | Stream) -> tuple[ConfigDict, dict[str, str]]:
     """A copy of `config` with its open fields filled in, and the reason for each chosen value.
 
     A field that nothing chooses for this learner gets its declared default.

@@ -1,7 +1,7 @@
 """Gives the scaled tables of a run the frames of their cameras."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -11,7 +11,7 @@ from cds_jax.config.settings import read
 from cds_jax.data.cameras import join_cameras, shapes_of
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.frame_table import FrameTable
-from cds_jax.data.images.catalog import Catalog
+from cds_jax.data.images.stream import Stream
 from cds_jax.data.prepared import Prepared
 from cds_jax.data.sampler import Table
 from cds_jax.errors import CdsError
@@ -29,9 +29,9 @@ class Seen(NamedTuple):
             features and fit their noise, so it has the state and only the main ones.
     """
 
-    training: Table | Catalog | FrameTable
-    held_out: Any
-    outline: Table | Catalog
+    training: Table | Stream
+    held_out: Table | Stream | None
+    outline: Table | Stream
     encoder: Encoder | None = None
 
 
@@ -62,7 +62,8 @@ def encode_cameras(
         else:
             encoder = Encoder(shapes, settings.size)
     seeing = encoder.watch(cameras, np.concatenate(frames)), encoder.sizes(*table.sizes[:2])
-    held_out = data.held_out and FrameTable(cast(Table, data.held_out), frames[1], *seeing)
+    kept = data.held_out
+    held_out = FrameTable(kept, frames[1], *seeing) if isinstance(kept, Table) else None
     training, width = FrameTable(table, frames[0], *seeing), table.sizes[0] + OUTLINED_FEATURES
     if training.sizes[2]:
         return Seen(training, held_out, _narrowed(table, width), encoder)

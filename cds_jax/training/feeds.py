@@ -12,9 +12,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 from ml_collections import ConfigDict
 
-from cds_jax.data.frame_table import FrameTable
-from cds_jax.data.images.catalog import Catalog
-from cds_jax.data.images.stream import prefetched
+from cds_jax.data.images.stream import Stream, prefetched
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.learners.base import Metrics
 from cds_jax.storage.trees import stack
@@ -43,7 +41,7 @@ def table_feed(trainer: Trainer, table: Table, seeds: int) -> Feed:
 @contextlib.contextmanager
 def streamed_feed(
     trainer: Trainer,
-    catalog: Catalog | FrameTable,
+    stream: Stream,
     config: ConfigDict,
     devices: Devices,
     seeds: Sequence[int],
@@ -55,15 +53,15 @@ def streamed_feed(
     the stream's whole position, and how far it has read ahead does not matter.
     """
     process, processes = jax.process_index(), jax.process_count()
-    catalog = catalog.share_of(process, processes)
-    sample_rows = catalog.sampler(config.stream.success_share)
+    stream = stream.share_of(process, processes)
+    sample_rows = stream.sampler(config.stream.success_share)
     trainer = trainer.for_stream()
     rows = np.arange(config.batch_size).reshape(processes, -1)[process]
     borrowed = (rows % 2 == 1) & trainer.alternating
 
     def read(seed: int, step: int) -> Batch:
         chosen = sample_rows(np.random.default_rng([seed, step, process]), borrowed)
-        return catalog.gather(chosen, trainer.discount, trainer.backup_steps)
+        return stream.gather(chosen, trainer.discount, trainer.backup_steps)
 
     def make(step: int) -> Batch:
         batch = stack([read(seed, step) for seed in seeds])

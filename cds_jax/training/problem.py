@@ -13,11 +13,10 @@ from cds_jax.data.alignment import VECTORS, column_names
 from cds_jax.data.cameras import shapes_of
 from cds_jax.data.coding import Coding
 from cds_jax.data.dataset import Dataset, Layout
-from cds_jax.data.frame_table import FrameTable
 from cds_jax.data.held_out import Split
-from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.dataset import ImageDataset
 from cds_jax.data.images.indexing import image_statistics, index_images
+from cds_jax.data.images.stream import Stream
 from cds_jax.data.inference import ActionSettings, describe_coding, extend_coding, infer_coding
 from cds_jax.data.prepared import (
     POOL,
@@ -58,8 +57,8 @@ OTHER_UNITS = 10  # If every action reaches so many times further, the units hav
 class Problem:
     """Tables in the networks' units, and the record of how they were made."""
 
-    table: Table | Catalog | FrameTable
-    held_out: Table | Catalog | None
+    table: Table | Stream
+    held_out: Table | Stream | None
     record: RunRecord
     notes: tuple[str, ...]
     trained: np.ndarray  # The identities of what it trains on, and of what its parents did.
@@ -185,7 +184,7 @@ def _split(
         if not LEARNERS[config.learner].takes_images:
             raise CdsError(
                 f"The data has images in shards, so the learner {config.learner} cannot take it. "
-                "Set learner to qtopt."
+                "Set learner to qtopt, or read the shards with load_dataset(..., cameras=True)."
             )
         return index_images(tasks, cast(list[ImageDataset], datasets), config, splits)
     states = cast(list[Dataset], list(datasets))

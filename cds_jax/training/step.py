@@ -14,7 +14,7 @@ from ml_collections import ConfigDict
 
 from cds_jax.config import settled
 from cds_jax.data.groups import for_each_task
-from cds_jax.data.images.catalog import Catalog
+from cds_jax.data.images.stream import Stream
 from cds_jax.data.joint import JointSampler
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.learners import make_learner
@@ -93,7 +93,7 @@ class Trainer:
     def create(
         cls,
         config: ConfigDict,
-        table: Table | Catalog,
+        table: Table | Stream,
         skills: Sequence[str | None],
         mesh: Mesh | None = None,
     ) -> "Trainer":

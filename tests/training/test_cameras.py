@@ -91,6 +91,19 @@ def test_a_run_resumes_without_the_weights_file_but_not_with_other_frames(
         cds.train([cds.Task("obey", other, env=Cues)], config, workdir)
 
 
+def test_sharing_weights_follow_the_frames_of_each_row(make_config, tmp_path):
+    logs = [cue_log(i, obeys=False, has_state=False, episodes=4) for i in range(2)]
+    config = make_config(learner="iql", sharing__rule="cds", steps=2, encoder__features=2)
+    cds.train([cds.Task(str(i), x) for i, x in enumerate(logs)], config, tmp_path)
+    log = dataclasses.replace(logs[1], actions=np.ones_like(logs[1].actions))
+    weights = cds.sharing_weights(tmp_path, log, "0")
+    shown = np.hstack([x[log.frames[:, 0]].reshape(len(log), -1) for x in log.cameras.values()])
+    alike = (shown[:, None] == shown).all(axis=-1)
+    np.testing.assert_array_equal(np.abs(weights[:, None] - weights) < 1e-7, alike)
+    with pytest.raises(cds.CdsError, match="are none, but the run's are top"):
+        cds.sharing_weights(tmp_path, dataclasses.replace(log, cameras={}, frames=None), "0")
+
+
 def test_batches_show_the_frames_of_their_rows_and_functions_see_only_the_state(make_config):
     def reward(states, actions, outcomes):
         assert states.shape[1] == outcomes.shape[1] == 1

@@ -69,9 +69,8 @@ class ImageDataset:
     def episodes(self) -> Iterator[ImageEpisode]:
         """Reads them back, one at a time."""
         for shard in self.shards:
-            ends = np.cumsum(shard.lengths + 1)
-            for i, (length, end) in enumerate(zip(shard.lengths, ends, strict=True)):
-                images, vectors = shard.read(range(end - length - 1, end))
+            for i, records in enumerate(shard.episode_records):
+                images, vectors = shard.read(records)
                 states, actions = np.hsplit(vectors, [self.sizes[0]])
                 successes = {task: bool(flags[i]) for task, flags in shard.successes.items()}
                 yield ImageEpisode(

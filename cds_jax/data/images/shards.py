@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import hashlib
 import io
+import itertools
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -190,6 +191,10 @@ class Shard:
                 np.array(index["action_range"], np.float32),
                 hashlib.sha256(text).hexdigest(),
             )
+
+    @property
+    def episode_records(self) -> list[range]:
+        return [range(*x) for x in itertools.pairwise([0, *np.cumsum(self.lengths + 1)])]
 
     def read(self, records: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """The frames' images, and their states and actions side by side."""

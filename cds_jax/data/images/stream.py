@@ -3,11 +3,13 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import numpy as np
 
 from cds_jax.config.settings import OPEN_FRACTION, POSITIVE, setting
+from cds_jax.data.dataset import Sizes
+from cds_jax.data.sampler import Batch
 from cds_jax.errors import import_extra
 
 if TYPE_CHECKING:
@@ -16,6 +18,27 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 # Draws rows [tasks, rows], of other tasks where a mask [rows] says so and otherwise their own.
 RowSampler = Callable[[np.random.Generator, np.ndarray], np.ndarray]
+
+
+class Stream(Protocol):
+    """A `Table` whose frames stay in storage, so that its batches are gathered on the host."""
+
+    @property
+    def sizes(self) -> Sizes: ...
+
+    @property
+    def bounds(self) -> np.ndarray: ...
+
+    @property
+    def has_rows_to_share(self) -> bool: ...
+
+    def gather(self, rows: np.ndarray, discount: float, steps: int = 1) -> Batch: ...
+
+    def sampler(self, success_share: float | None) -> RowSampler:
+        """`success_share` is as in `StreamSettings`."""
+
+    def share_of(self, process: int, processes: int) -> "Stream":
+        """The part that one host reads."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,11 +11,13 @@ from typing import Any
 
 import h5py
 
+from cds_jax.data.images.dataset import shard_paths
 from cds_jax.data.readers import lerobot_metadata, minari_folder, zarr_store
 from cds_jax.data.readers.arrays import read_arrays
 from cds_jax.data.readers.arrow import read_parquet
 from cds_jax.data.readers.csv_table import read_csv
 from cds_jax.data.readers.hdf5 import read_hdf5
+from cds_jax.data.readers.image_shards import read_shards
 from cds_jax.data.readers.lerobot import read_lerobot
 from cds_jax.data.readers.log import Log, natural_order, reading
 from cds_jax.data.readers.npz import read_npz, read_npz_episodes
@@ -108,7 +110,8 @@ def open_source(source: str | Mapping[str, Any], options: Options, stack: ExitSt
     if not isinstance(source, str):
         return read_arrays(source)
     try:
-        path = find_path(source)
+        if shard_paths(path := find_path(source)):
+            return read_shards(path)
         return (_open_folder if path.is_dir() else _open_file)(path, options, stack)
     except OSError as error:
         raise CdsError(f"cannot open it ({error.strerror or error}).") from error

@@ -1,6 +1,5 @@
 """The cameras of a LeRobot folder: videos beside the data files, or images inside them."""
 
-import dataclasses
 import functools
 import itertools
 import pathlib
@@ -152,5 +151,4 @@ def camera_column(
         clips = _video_clips(folder, name, shape, episodes, timestamps)
     else:
         clips = _image_clips(folder, name, shape, episodes, metadata.files, tops, rows)
-    blank = np.broadcast_to(np.uint8(0), (len(rows), *shape))
-    return dataclasses.replace(Column.of(blank), clips=tuple(clips))
+    return Column.of_clips(shape, list(clips))

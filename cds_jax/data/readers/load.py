@@ -126,8 +126,8 @@ def _load(source: str | Mapping[str, Any] | Dataset, options: Options) -> tuple[
                 raise CdsError("it was loaded without cameras. Load its file with cameras=True.")
         rows = source.source_rows
         return source, len(source) if rows is None else int(rows.max(initial=-1)) + 1
-    if isinstance(source, str) and shard_paths(source):
-        raise CdsError(f"{source} holds image episodes. Open it with cds_jax.load_images.")
+    if isinstance(source, str) and not options.cameras and shard_paths(source):
+        raise CdsError(f"{source} holds image episodes. Pass cameras=True, or use load_images.")
     name = source if isinstance(source, str) else "arrays"
     options.declared.append(0)
     with naming(name):

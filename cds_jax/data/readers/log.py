@@ -4,12 +4,12 @@ import contextlib
 import dataclasses
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from cds_jax.data.cameras import Clip
+from cds_jax.data.cameras import Clip, Shape
 from cds_jax.data.readers.options import Keys
 from cds_jax.errors import CdsError
 
@@ -52,6 +52,12 @@ class Column:
         return cls(
             array.shape, array.dtype, lambda: array, problem, stored=Stored(array.__getitem__)
         )
+
+    @classmethod
+    def of_clips(cls, shape: Shape, clips: Sequence[Clip]) -> "Column":
+        """A camera whose frames have this shape, and stay where they are."""
+        blank = np.broadcast_to(np.uint8(0), (sum(clip.length for clip in clips), *shape))
+        return dataclasses.replace(cls.of(blank), clips=tuple(clips))
 
     @classmethod
     def refused(cls, problem: str) -> "Column":

@@ -16,7 +16,7 @@ import pytest
 import zarr
 from PIL import Image
 
-from cds_jax import CdsError, load_dataset, load_tasks
+from cds_jax import CdsError, ImageEpisode, load_dataset, load_tasks, write_images
 
 ROWS, LENGTHS, FPS = np.arange(9), [3, 4, 2], 10
 STATES, ACTIONS = np.float32(ROWS[:, None]), np.float32(ROWS[:, None] / 2)
@@ -229,6 +229,25 @@ def test_minari_images_with_and_without_jpeg(tmp_path, monkeypatch, data_format)
     minari.create_dataset_from_buffers("seen-v0", episodes, **spaces, data_format=data_format)
     data = load_dataset("seen-v0", cameras=True)
     assert shown(data, "large") == shown(data, "small") == PAIRS and data.sizes[0] == 0
+
+
+@pytest.mark.parametrize("width", [0, 2])
+def test_image_shards_load_as_any_log_with_a_camera(tmp_path, width):
+    images, states = frames(np.arange(7)), np.arange(14.0).reshape(7, 2)[:, :width]
+    episodes = [
+        ImageEpisode(images[:4], [[0], [1], [2]], {"a": True}, states[:4]),
+        ImageEpisode(images[4:], [[4], [5]], {"b": True}, states[4:], terminated=False),
+    ]
+    write_images(tmp_path, episodes, episodes_per_shard=1)
+    data = load_dataset(tmp_path, cameras=True, keys={"rewards": "successes/a"})
+    rows = np.array([0, 1, 2, 4, 5])
+    np.testing.assert_array_equal(
+        data.cameras["image"][data.frames], images[rows[:, None] + [0, 1]]
+    )
+    np.testing.assert_array_equal(data.next_observations, states[rows + 1])
+    assert data.actions[:, 0].tolist() == rows.tolist()
+    assert data.rewards.tolist() == data.terminals.tolist() == [0, 0, 1, 0, 0]
+    assert load_dataset(tmp_path, cameras=True).rewards is None
 
 
 def arrays(rows=ROWS):
