@@ -12,6 +12,7 @@ from cds_jax.data.cameras import View
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.learners.base import Finish, Metrics
 from cds_jax.learners.encoded import EncodedState, Preprocessed
+from cds_jax.learners.layers import layer_norm_relu
 from cds_jax.learners.networks import Params
 from cds_jax.learners.trainable import Trainable
 from cds_jax.learners.vision import random_crops
@@ -20,15 +21,33 @@ KEYPOINTS, RATE = 32, 1e-3
 FEATURES = 2 * KEYPOINTS  # For each camera.
 
 
+def _tiles(x: Array, size: int) -> Array:
+    """Each square of cells as one cell. A dense layer on these is a strided convolution."""
+    x = jnp.pad(x, ((0, 0), (0, -x.shape[1] % size), (0, -x.shape[2] % size), (0, 0)))
+    rows, down, across = len(x), x.shape[1] // size, x.shape[2] // size
+    return x.reshape(rows, down, size, across, -1).swapaxes(2, 3).reshape(rows, down, across, -1)
+
+
+def _neighbours(x: Array) -> Array:
+    """Each cell with the eight around it."""
+    padded, (down, across) = jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0))), x.shape[1:3]
+    shifted = [padded[:, i : i + down, j : j + across] for i, j in np.ndindex(3, 3)]
+    return jnp.concatenate(shifted, axis=-1)
+
+
+def _layer(cells: Array, channels: int) -> Array:
+    """As a plain matrix product, whose gradient a CPU finds far faster than a convolution's."""
+    x = layer_norm_relu(nn.Dense(channels)(cells.reshape(-1, cells.shape[-1])))
+    return x.reshape(*cells.shape[:-1], channels)
+
+
 class Keypoints(nn.Module):
     """From RGB [rows, side, side, 3] to where its last channels peak (Levine et al. 2016)."""
 
     @nn.compact
     def __call__(self, images: Array) -> Array:
-        x = images / 64 - 2
-        for channels, size, stride in ((32, 4, 4), (48, 3, 2), (48, 3, 1)):
-            x = nn.Conv(channels, (size, size), stride)(x)
-            x = nn.relu(nn.LayerNorm()(x))
+        x = _layer(_tiles(images, 4) / 64 - 2, 16)
+        x = _layer(_neighbours(_layer(_tiles(x, 2), 32)), 32)
         places = (np.indices(x.shape[1:3]).reshape(2, -1) + 0.5) / x.shape[1] - 0.5
         heat = nn.softmax(nn.Dense(KEYPOINTS)(x).reshape(len(x), -1, KEYPOINTS), axis=1)
         return jnp.einsum("rpk,dp->rkd", heat, np.float32(8 * places)).reshape(len(x), FEATURES)
