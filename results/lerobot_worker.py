@@ -10,6 +10,7 @@ import inspect
 import itertools
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import zarr
@@ -23,7 +24,7 @@ FEATURES = {
 }
 
 
-def write(store: zarr.Group, episodes: list[slice], folder: str) -> None:
+def write(store: Any, episodes: list[slice], folder: str) -> None:
     writer = LeRobotDataset.create(NAME, 10, FEATURES, root=folder)
     is_v2 = "task" in inspect.signature(writer.add_frame).parameters
     for rows in episodes:
@@ -47,7 +48,7 @@ def read(episodes: list[slice], folder: str) -> np.ndarray:
 
 
 def main(path: str, folder: str) -> None:
-    store = zarr.open_group(path, mode="r")
+    store: Any = zarr.open_group(path, mode="r")
     episodes = [slice(*x) for x in itertools.pairwise([0, *store["meta/episode_ends"][:]])]
     if not Path(folder).exists():
         write(store, episodes, folder)

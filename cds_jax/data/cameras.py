@@ -133,7 +133,7 @@ def join_cameras(datasets: Sequence["Dataset"]) -> dict[str, Any]:
                 clips[key] += camera.clips
     return {
         "cameras": {key: Camera(first[key].shape, tuple(clips[key])) for key in first},
-        "frames": np.concatenate([x.frames + offsets[id(x.cameras)] for x in datasets]),
+        "frames": np.concatenate([np.asarray(x.frames) + offsets[id(x.cameras)] for x in datasets]),
     }
 
 
@@ -144,5 +144,5 @@ def frames_digest(dataset: "Dataset") -> str:
     digest = hashlib.sha256()
     for key, camera in sorted(dataset.cameras.items()):
         for clip, places, offsets in camera.locate(dataset.frames):
-            digest.update((key + clip.digest).encode() + np.int64([places, offsets]).tobytes())
+            digest.update((key + clip.digest).encode() + np.array([places, offsets]).tobytes())
     return digest.hexdigest()

@@ -52,7 +52,7 @@ def _square(side: int, frames: Array) -> Array:
 def _cosines(cells: int) -> np.ndarray:
     """The first rows of the discrete cosine transform, [COSINES, cells]."""
     waves = np.cos(np.pi * np.arange(COSINES)[:, None] * (np.arange(cells) + 0.5) / cells)
-    return np.float32(waves * np.sqrt([1, *[2] * (COSINES - 1)])[:, None] / cells)
+    return (waves * np.sqrt([1, *[2] * (COSINES - 1)])[:, None] / cells).astype(np.float32)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -1,6 +1,7 @@
 """Any learner, behind a small convolutional encoder that its losses train."""
 
 import dataclasses
+from typing import Any
 
 import flax.linen as nn
 import jax
@@ -88,7 +89,8 @@ class EndToEnd(Preprocessed):
         images = views.image.swapaxes(0, 1).reshape(-1, *shape)
         images = images if key is None else random_crops(images, self.shift, key)
         cameras = zip(params["cameras"], jnp.split(images, shape[-1] // 3, axis=-1), strict=True)
-        places = jnp.hstack([Keypoints().apply(own, x.astype(jnp.float32)) for own, x in cameras])
+        found: list[Any] = [Keypoints().apply(own, x.astype(jnp.float32)) for own, x in cameras]
+        places = jnp.hstack(found)
         return jnp.concatenate([views.state, places.reshape(rows, tasks, -1).swapaxes(0, 1)], -1)
 
     def encode(self, encoder: Trainable, observations: View, tasks: Array | None = None) -> Array:

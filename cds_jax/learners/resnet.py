@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import flax.linen as nn
 import jax
@@ -17,11 +18,11 @@ URL = (
     "491b427b45c94c7fb0e78b5474cc919aff584bbf/model.safetensors"
 )
 SHA256 = "80c49dee3da4822c009c5a7fe591e9223c5a2cfcf95a4067ca4dfb5a7b89c612"
-MEAN, STD = np.float32([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]]) * 255  # ImageNet's.
+MEAN, STD = np.array([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]], "f4") * 255  # ImageNet's.
 BLOCKS = [f"layer{stage}.{block}" for stage in (1, 2) for block in (0, 1)]
 BATCH_NORM_EPSILON = 1e-5
 
-Weights = Mapping[str, np.ndarray]
+Weights = Mapping[str, Any]
 
 
 def download() -> Path:

@@ -103,8 +103,8 @@ def _decoded(stored: Stored, shape: Sequence[int], rows: slice) -> np.ndarray:
 def _camera(name: str, column: Column, shape: Sequence[int]) -> Column:
     assert column.stored is not None
     stored = column.stored._replace(read=functools.partial(_decoded, column.stored, shape))
-    layout = {"shape": (column.shape[0], *shape), "dtype": np.dtype(np.uint8)}
-    return dataclasses.replace(images(name), **layout, stored=stored)
+    frames = column.shape[0], *shape
+    return dataclasses.replace(images(name), shape=frames, dtype=np.dtype("u1"), stored=stored)
 
 
 def read_minari(data: pathlib.Path, options: Options, stack: contextlib.ExitStack) -> Log:
