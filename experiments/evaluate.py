@@ -15,6 +15,10 @@ EPISODES = flags.DEFINE_integer("episodes", None, "For each task. By default as 
 STEP = flags.DEFINE_string("step", None, "A checkpoint's step, or `best`. By default the last.")
 VIDEO = flags.DEFINE_bool("video", False, "Films an episode of each task into the workdir.")
 OFFLINE = flags.DEFINE_bool("offline", False, "Estimates returns from the logs, with no simulator.")
+TRIALS = flags.DEFINE_multi_string(
+    "trials", [], "With --offline, TASK=LOG: real episodes of the policy. Repeat it for each task."
+)
+REPLAY = flags.DEFINE_list("replay", None, "Logged episodes' ids, to compare actions with.")
 JSON = flags.DEFINE_bool("json", False, "Prints one JSON object in place of the table.")
 
 
@@ -25,8 +29,9 @@ def estimate_offline() -> None:
     from cds_jax.storage.paths import as_path
     from cds_jax.training.problem import check_data
 
-    if VIDEO.value or EPISODES.value is not None:
-        raise CdsError("--offline plays no episodes, so it takes neither --episodes nor --video.")
+    trials = {task: log for task, _, log in (text.partition("=") for text in TRIALS.value)}
+    if not all(trials.values()):
+        raise CdsError("--trials takes a task's name and a log, as in --trials=hold=trials.csv.")
     with contextlib.redirect_stdout(sys.stderr):
         policy = restore_policy(WORKDIR.value, STEP.value)
         if not policy.record.config.domain:
@@ -37,25 +42,39 @@ def estimate_offline() -> None:
         tasks, pool = load_domain(policy.record.config)
         advice = "To estimate it on other logs, call cds_jax.estimate(workdir, tasks)."
         check_data(policy.record, tasks, pool, as_path(WORKDIR.value), advice)
-        found = estimate(policy, tasks, pool=pool)
+        found = estimate(policy, tasks, pool=pool, trials=trials or None)
     print(json.dumps(found) if JSON.value else format_estimate(found))
 
 
 def main(argv: Sequence[str]) -> None:
     cli.refuse_arguments(argv)
+    if (OFFLINE.value or REPLAY.value) and (VIDEO.value or EPISODES.value is not None):
+        raise CdsError("--offline and --replay play no episodes. Drop --episodes and --video.")
+    if OFFLINE.value and REPLAY.value:
+        raise CdsError("Give either --offline or --replay.")
+    if TRIALS.value and not OFFLINE.value:
+        raise CdsError("--trials adds real episodes to an estimate, so it needs --offline.")
     if OFFLINE.value:
         estimate_offline()
         return
 
     from cds_jax.evaluation.policy import restore_policy
-    from cds_jax.evaluation.summary import evaluate_policy, format_summary, recover_tasks
+    from cds_jax.evaluation.summary import (
+        evaluate_on_logs,
+        evaluate_policy,
+        format_summary,
+        recover_tasks,
+    )
     from cds_jax.evaluation.video import write_video
     from cds_jax.storage.paths import as_path
 
     with contextlib.redirect_stdout(sys.stderr):  # Environments may print.
         policy = restore_policy(WORKDIR.value, STEP.value)
         tasks = recover_tasks(policy)
-        summary = evaluate_policy(policy, tasks, EPISODES.value)
+        if REPLAY.value:
+            summary = evaluate_on_logs(policy, tasks, REPLAY.value)
+        else:
+            summary = evaluate_policy(policy, tasks, EPISODES.value)
     print(json.dumps(summary) if JSON.value else format_summary(summary))
     if VIDEO.value:
         path = as_path(WORKDIR.value) / f"video-{policy.step}.mp4"

@@ -11,6 +11,7 @@ DATA = flags.DEFINE_bool("data", True, "--nodata leaves out divergences and maps
 SUITE = flags.DEFINE_string(
     "suite", None, "A CSV file of experiment, low, high. Each experiment is a folder of WORKDIR."
 )
+BESIDE = flags.DEFINE_string("beside", None, "Another workdir, such as last week's, to show too.")
 
 
 def main(argv: Sequence[str]) -> None:
@@ -20,7 +21,8 @@ def main(argv: Sequence[str]) -> None:
     from cds_jax.analysis.suite import read_ranges
 
     suite = read_ranges(SUITE.value) if SUITE.value else None
-    print(f"Wrote {report(WORKDIR.value, use_data=DATA.value, suite=suite)}")
+    page = report(WORKDIR.value, use_data=DATA.value, suite=suite, beside=BESIDE.value)
+    print(f"Wrote {page}")
 
 
 if __name__ == "__main__":

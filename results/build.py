@@ -12,14 +12,13 @@ import numpy as np
 from cds_jax.analysis.figures import draw_maze, draw_weights, new_figure
 from cds_jax.domains.antmaze.maze import MAZES
 from results.added_task import added_task
+from results.bed.tables import bed_trials, bed_tuning, bed_verdicts
 from results.blind_tuning import blind_tuning
-from results.calibration import calibration
 from results.cameras import cameras
 from results.choices import choices
 from results.curves import time_to_score
 from results.demonstrations import demonstrations
 from results.estimate_cost import estimate_cost
-from results.known_values import known_values
 from results.plans import plans
 from results.reference import settings
 from results.store import FOLDER, read
@@ -30,13 +29,14 @@ BUILDERS: dict[str, Any] = TABLES | {
     x.__name__: x
     for x in (
         added_task,
+        bed_trials,
+        bed_tuning,
+        bed_verdicts,
         blind_tuning,
-        calibration,
         cameras,
         choices,
         demonstrations,
         estimate_cost,
-        known_values,
         plans,
         settings,
         time_to_score,

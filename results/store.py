@@ -21,9 +21,6 @@ COLUMNS = {
     "cameras": "experiment seed score success served chunks_per_second commit",
     "added-task": "experiment seed run task score commit",
     "curves": "experiment variant seed step success episodes updates_per_second commit",
-    "known-values": "experiment discount seed policy truth estimate low high undoubted commit",
-    "calibration": "experiment policy task rollouts standard_error estimate low high doubt d3rlpy "
-    "from_evaluation_starts seconds commit",
 }
 REPORTED = "runs", "weights", "divergence", "maze"
 Record = dict[str, str]

@@ -66,6 +66,18 @@ def _small_heap():
     gc.freeze()
 
 
+@pytest.fixture
+def small_estimator(monkeypatch):
+    """Enough for a point on a line."""
+    from cds_jax.evaluation.memo import forget
+
+    sizes = {"regression.WIDTH": 32, "dynamics.FEWEST_STEPS": 1_500, "behaviour.STEPS": 500}
+    for name, size in (sizes | {"fqe.HIDDEN": (32, 32), "fqe.STEPS": 1_000}).items():
+        monkeypatch.setattr(f"cds_jax.evaluation.{name}", size)
+    yield
+    forget()
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """A folder of files written by other people's tools. CI insists on it."""

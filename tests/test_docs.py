@@ -27,9 +27,8 @@ def code_in(page):
 @pytest.mark.parametrize(
     "page", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW_PAGES)) for x in RUN_WHOLE]
 )
-def test_pages_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
+def test_pages_run_and_their_assertions_hold(page, tmp_path, monkeypatch, small_estimator):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("cds_jax.evaluation.fqe.HIDDEN", (32, 32))
     monkeypatch.setitem(RULES, "above_mean", None)  # So that these entries are taken out again.
     monkeypatch.setitem(LEARNERS, "cloning", None)
     exec(compile(code_in(f"docs/{page}.md"), page, "exec"), {"__name__": __name__})

@@ -7,8 +7,7 @@ from tests.processes import ROOT, launch
 
 
 @pytest.mark.slow
-def test_it_trains_restores_and_reports(real_data, tmp_path, monkeypatch):
-    monkeypatch.setattr("cds_jax.evaluation.fqe.HIDDEN", (8, 8))
+def test_it_trains_restores_and_reports(real_data, tmp_path, small_estimator):
     settings = {"pusht.path": real_data / "zarr/pusht.zarr", "steps": 20, "network.hidden": "8,8"}
     flags = [f"--config.{name}={value}" for name, value in settings.items()]
     config = cds.load_config(str(ROOT / "examples/pusht.py"), flags)

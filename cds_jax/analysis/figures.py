@@ -69,6 +69,18 @@ def curves(lines: Mapping[str, Sequence[Curve]], top: float | None = None) -> st
     return embedded(figure)
 
 
+def traces(lines: Mapping[str, Sequence[float]]) -> str:
+    """For each colour, an action over the steps of an episode."""
+    figure = new_figure(3.2, 2.1)
+    axes = figure.subplots()
+    for shade, values in lines.items():
+        axes.plot(values, color=shade, lw=1)
+    plain_axes(axes)
+    axes.locator_params(nbins=4)
+    axes.set_xlabel("step of the episode", size=9, color=INK)
+    return embedded(figure)
+
+
 def draw_maze(axes: Any, maze: "Maze", goal: int) -> None:
     from cds_jax.domains.antmaze.maze import CELL_WIDTH, centre
 

@@ -1,14 +1,13 @@
 """The sections of a report that need only the runs' logs."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from cds_jax.analysis.figures import colour, curves
 from cds_jax.analysis.flows import LATE_SHARE, final_weights, weight_curves, weight_rows
-from cds_jax.analysis.page import Block, Section
+from cds_jax.analysis.page import Block, Section, records_table
 from cds_jax.analysis.runs import FinishedRun, Runs
 from cds_jax.analysis.scores import Scores
-from cds_jax.analysis.tables import Cell, Rows
+from cds_jax.analysis.tables import Cell
 from cds_jax.data.prepared import POOL
 from cds_jax.evaluation.summary import Summary
 from cds_jax.storage.tuning import Tuning
@@ -30,7 +29,7 @@ def scores_section(runs: Runs, scores: Scores | None) -> Section:
         return Section("scores", "Scores", [Block(text=text)])
     unscored = ", ".join(task for task in runs.tasks if task not in scores.tasks)
     estimated = scores.measure == "estimated_return"
-    wanting = "a reliable estimate" if estimated else "episodes"
+    wanting = "an estimate" if estimated else "episodes"
     points = scores.verdicts() + [f"Not scored, for want of {wanting}: {unscored}."] * bool(
         unscored
     )
@@ -53,64 +52,8 @@ def tuning_sections(tuning: Tuning | None, summary: Summary | None) -> list[Sect
         for task, choice in tuning.choices.items()
     ]
     text = "Any successes and returns here are from other episodes than those that chose."
-    return [Section("choices", "Choices", [Block(text=text, table=_table(records))], records)]
-
-
-def _table(records: Sequence[dict[str, Any]]) -> Rows:
-    lines = [records[0], *(record.values() for record in records)]
-    return [[Cell(f"{x:,.4g}" if isinstance(x, float) else str(x)) for x in line] for line in lines]
-
-
-def estimates_sections(runs: Runs) -> list[Section]:
-    """Every run's off-policy estimates, those that abstain included."""
-    records = [
-        {
-            "variant": label,
-            "seed": run.record.config.seed,
-            "task": task,
-            "estimated return": own["value"],
-            "from": own["interval"][0],
-            "to": own["interval"][1],
-            "logged": own["logged_value"],
-            "reliable": "yes" if own["reliable"] else "no",
-            "reason": own["reason"],
-        }
-        for label, group in runs.variants.items()
-        for run in group
-        for task, own in run.estimates.items()
-    ]
-    if not records:
-        return []
-    text = (
-        "Discounted returns from the logged starts, for each policy and for the logged behaviour."
-    )
-    table = _table([{k: v for k, v in record.items() if k != "reason"} for record in records])
-    doubts = [
-        "{task} in {variant}, seed {seed}, is not reliable, since {reason}.".format(**record)
-        for record in records
-        if record["reason"]
-    ]
-    blocks = [Block(text=text, table=table, points=doubts)]
-    return [Section("estimates", "Estimates from the logs", blocks, records)]
-
-
-def movement_sections(runs: Runs) -> list[Section]:
-    records = [
-        {"variant": label, "seed": run.record.config.seed, "task": task, "action": column}
-        | {
-            "measure": "share of steps with a switch"
-            if own["switches"]
-            else "mean change in a step"
-        }
-        | {"policy": own["policy"], "log": own["log"]}
-        for label, group in runs.variants.items()
-        for run in group
-        for task, columns in run.summary.get("movement", {}).items()
-        for column, own in columns.items()
-    ]
-    text = "How much each action moves when the policy is shown the held-out episodes."
-    blocks = [Block(text=text, table=_table(records))] if records else []
-    return [Section("movement", "Movement", blocks, records)] if records else []
+    blocks = [Block(text=text, table=records_table(records))]
+    return [Section("choices", "Choices", blocks, records)]
 
 
 def curves_section(runs: Runs, scores: Scores | None) -> Section:

@@ -44,6 +44,11 @@ class Section:
         return "\n".join(caption(block.title) + to_markdown(block.table) for block in tables)
 
 
+def records_table(records: Sequence[dict[str, Any]]) -> Rows:
+    lines = [*records[:1], *(record.values() for record in records)]
+    return [[Cell(f"{x:,.4g}" if isinstance(x, float) else str(x)) for x in line] for line in lines]
+
+
 def write_page(folder: AnyPath, lead: Block, sections: Sequence[Section]) -> AnyPath:
     jinja2 = import_extra("jinja2", "report", "Writing a report")
     source = Path(__file__).with_name("report.html").read_text(encoding="utf-8")

@@ -113,13 +113,15 @@ def _score(run: FinishedRun, task: str, measure: str) -> tuple[float, float]:
 
 
 def scores_of(runs: Runs) -> Scores | None:
-    """For the tasks that were played, or else those with reliable estimates or held-out data."""
+    """For the tasks that were played, or else those with estimates or held-out data."""
 
     def tasks_with(measure: str) -> list[str]:
         everyone = [run for group in runs.variants.values() for run in group]
         if measure == "estimated_return":  # Values under different discounts do not compare.
             alike = len({run.record.config.discount for run in everyone}) == 1
-            trusted = [{t for t, x in run.estimates.items() if x["reliable"]} for run in everyone]
+            trusted = [
+                {t for t, x in run.estimates.items() if x["gain_interval"]} for run in everyone
+            ]
             return [t for t in runs.tasks if alike and all(t in own for own in trusted)]
         summaries = [run.summary["tasks"] for run in everyone]
         return [t for t in runs.tasks if all(s[t].get(measure) is not None for s in summaries)]

@@ -84,7 +84,7 @@ class Suite:
         found = {}
         for name, runs in experiments.items():
             if (scores := scores_of(runs)) is None or not scores.ranks:
-                raise CdsError(f"The runs of {name!r} have no episodes or reliable estimates.")
+                raise CdsError(f"The runs of {name!r} have no episodes or estimates.")
             found[name] = scores
         return cls.of_scores(found, ranges)
 

@@ -1,6 +1,6 @@
-"""Tests of what every estimate assumes: one dynamics in all logs, and states that are Markov.
+"""A test of whether two logs show the same dynamics.
 
-Both rest on local linear regression of the change of state on the state and the action.
+It rests on local linear regression of the change of state on the state and the action.
 """
 
 import itertools
@@ -20,8 +20,6 @@ PROBES_AT_ONCE, MOST_TERMS = 64, 128
 # and a tolerance, in standard deviations of the change.
 STANDARD_ERRORS, TOLERANCE, NOISE_TOLERANCE = 2.5, 0.1, 0.25
 MOST_DISAGREEING, FEWEST_COMPARED = 0.05, 8  # A share of the probes, and a number of them.
-HISTORY, MOST_EXPLAINED = 8, 0.05  # Steps, and a share of the variance of the change.
-STRETCHES, HELD_OUT_EVERY = 50, 5
 
 
 class LocalFit(NamedTuple):
@@ -100,27 +98,3 @@ def same_dynamics(regression: Regression, coarse: bool) -> np.ndarray:
         for i, j in itertools.combinations(range(len(logs)), 2):
             same[i, j] = same[j, i] = _agree(fits[i], fits[j], coarse)
     return same[: len(regression.table.bounds) - 1]
-
-
-def has_hidden_state(regression: Regression, rows: np.ndarray) -> bool:
-    """Whether the last few steps explain a change of state that the state and action do not."""
-    rows, ends = np.intersect1d(rows, regression.rows), regression.table.episode_ends
-    episodes = np.cumsum(ends) - ends
-    # Whole stretches are held out, since the steps around a probe share its hidden state.
-    held = np.arange(len(rows)) * STRETCHES // max(len(rows), 1) % HELD_OUT_EVERY == 0
-    probes = rows[held & (rows > 0) & ~ends[rows - 1]]
-    probes = exactly(min(len(probes), PROBES), probes)
-    fit = regression.fit(rows[~held], probes)
-    errors = regression.examples(probes)[1] - fit.changes
-    probes, errors = probes[fit.leverages <= 1], errors[fit.leverages <= 1]
-    past = []
-    for lag in range(1, HISTORY + 1):
-        known = (probes >= lag) & (episodes[np.maximum(probes - lag, 0)] == episodes[probes])
-        past.append(np.hstack(regression.examples(known * (probes - lag))) * known[:, None])
-    x = np.hstack(past)
-    if len(x) < 2 * x.shape[1]:
-        return False
-    weights, _, rank, _ = np.linalg.lstsq(x, errors)
-    unexplained = np.sum((errors - x @ weights) ** 2, axis=0) / (len(x) - rank)
-    chance = 3 * np.sqrt(2 * rank) / len(x) * unexplained  # Three standard errors of the fit.
-    return bool((np.mean(errors**2, axis=0) - unexplained > MOST_EXPLAINED + chance).any())

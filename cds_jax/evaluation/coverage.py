@@ -42,8 +42,10 @@ def _novelty(queries: tuple[Array, Array], references: tuple[Array, Array]) -> A
 class Coverage:
     """A pair is outside the data if it is further from logged pairs than they are from others."""
 
-    def __init__(self, observations: np.ndarray, actions: np.ndarray) -> None:
-        self._moments = moments(observations), moments(actions)
+    def __init__(self, observations: np.ndarray, actions: np.ndarray, seen: np.ndarray) -> None:
+        """`seen` is a mask of the observation's columns that count."""
+        (mean, gain), self._seen = moments(observations), seen
+        self._moments = (mean, gain * seen), moments(actions)
         self._box = observations.min(axis=0), observations.max(axis=0)
         margin = ACTION_MARGIN * np.ptp(actions, axis=0) + 1e-6
         self._action_range = actions.min(axis=0) - margin, actions.max(axis=0) + margin
@@ -62,16 +64,15 @@ class Coverage:
         pairs = zip(parts, self._moments, strict=True)
         return tuple(((x - mean) * gain).astype(np.float32) for x, (mean, gain) in pairs)
 
-    def outside(
-        self, observations: np.ndarray, actions: np.ndarray, slack: float = 0.0
-    ) -> np.ndarray:
-        """`slack` widens the logged range of the observations by this share at each end."""
+    def beyond(self, observations: np.ndarray, slack: float) -> np.ndarray:
+        """Whether they pass the logged range, widened by this share at each end."""
+        low, high = self._box
+        room = slack * (high - low) + 1e-5 * np.abs(high)
+        return (((observations < low - room) | (observations > high + room)) & self._seen).any(1)
+
+    def outside(self, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
         states, moves = np.asarray(
             _novelty(self._standardised(observations, actions), self._references)
         )
-        # Transitions lead only one step past the edge of the data, which is no great distance.
-        room = slack * (self._box[1] - self._box[0])
-        beyond = (observations < self._box[0] - room) | (observations > self._box[1] + room)
         unlogged = (actions < self._action_range[0]) | (actions > self._action_range[1])
-        far = (states > self._limits[0]) | (moves > self._limits[1])
-        return far | beyond.any(axis=1) | unlogged.any(axis=1)
+        return (states > self._limits[0]) | (moves > self._limits[1]) | unlogged.any(axis=1)

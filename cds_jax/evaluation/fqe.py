@@ -1,107 +1,105 @@
-"""Fitted Q evaluation (Le et al. 2019) of many independent problems at once."""
+"""Fitted Q evaluation (Le et al. 2019), with the time that is left as an input of the critic."""
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
-from cds_jax.learners.networks import Architecture, Params, TaskNetwork
-from cds_jax.learners.trainable import Adam
+from cds_jax.evaluation.dynamics import Dynamics, Situation
+from cds_jax.evaluation.evidence import Evidence, exactly
+from cds_jax.learners.networks import Params
 
-HIDDEN, BATCH_SIZE, LEARNING_RATE = (64, 64), 128, 1e-3
-MOST_DRAWS = 1_280_000  # For each network. A longer fit has smaller batches.
-# An error of the values shrinks by e in each 1 / (1 - discount) refreshes of the target network.
-CONTRACTIONS = 12.0
-SNAPSHOTS = 10
+HIDDEN, BATCH_SIZE, LEARNING_RATE, STEPS, ROWS = (64, 64), 128, 2e-3, 4_000, 32_768
+CONTRACTIONS = 12.0  # An error shrinks by e in each horizon's worth of refreshes of the target.
 
 
-class Transitions(NamedTuple):
-    """Arrays of [problems, rows, ...]. A problem is a task's policy, or its logged behaviour."""
+class Problem(NamedTuple):
+    """A pair is a state, its past and an action. Values are in units of a usual return."""
 
-    observations: Array
-    actions: Array
-    signals: Array  # [..., 2]: the reward, and the time that the next pair is outside the data.
-    next_observations: Array
-    next_actions: Array  # Those that the policy takes.
-    discounts: Array
-
-
-class Members(NamedTuple):
-    """The networks to fit, [members, ...]: the problem of each, and the rows that it draws from."""
-
-    problems: Array
-    rows: Array
+    pairs: Any
+    rewards: Any
+    goes_on: Any
+    next_pairs: Any  # With the actions that the policy takes.
+    first_pairs: Any
+    discounts: Any  # From each step of an episode to the next, like the fields below.
+    time_left: Any
+    bounds: Any  # [2, steps + 1].
 
 
-def steady_signals(signals: Any, goes_on: Any, discount: float) -> Any:
-    """The discounted mean of each signal if it came on every step. A terminal's comes only once.
+class Critic(nn.Module):
+    @nn.compact
+    def __call__(self, pairs: Array, time_left: Array) -> Array:
+        x = jnp.column_stack([pairs, time_left])
+        for width in HIDDEN:
+            x = nn.relu(nn.LayerNorm()(nn.Dense(width)(x)))
+        return nn.Dense(1, kernel_init=nn.initializers.zeros)(x)[:, 0]
 
-    No value can lie beyond these, or beyond 0.
+
+@jax.jit
+def _first_values(problem: Problem, rate: float) -> Array:
+    adam = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, STEPS, 0.02))
+
+    def q(params: Params, pairs: Array, steps: Array) -> Any:
+        return Critic().apply(params, pairs, problem.time_left[steps])
+
+    def loss(params: Params, target: Params, rows: Array, steps: Array) -> Array:
+        later = jnp.clip(
+            q(target, problem.next_pairs[rows], steps + 1), *problem.bounds[:, steps + 1]
+        )
+        wanted = problem.rewards[rows] + problem.goes_on[rows] * problem.discounts[steps] * later
+        return jnp.mean((q(params, problem.pairs[rows], steps) - wanted) ** 2)
+
+    def update(carry: tuple, draws: Array) -> tuple[tuple, None]:
+        params, target, state = carry
+        changes, state = adam.update(jax.grad(loss)(params, target, *draws), state)
+        params = optax.apply_updates(params, changes)
+        return (params, optax.incremental_update(params, target, rate), state), None
+
+    key, first = jax.random.PRNGKey(0), jnp.zeros(len(problem.first_pairs), int)
+    counts = np.array([[len(problem.pairs)], [len(problem.discounts)]])
+    draws = jax.random.randint(key, (STEPS, 2, BATCH_SIZE), 0, counts)
+    params = Critic().init(key, problem.first_pairs, first)
+    (_, target, _), _ = jax.lax.scan(update, (params, params, adam.init(params)), draws)
+    return jnp.clip(q(target, problem.first_pairs, first), *problem.bounds[:, 0])
+
+
+def fitted_value(
+    model: Dynamics, evidence: Evidence, act: Callable[[np.ndarray, Situation], np.ndarray]
+) -> float:
+    """The mean over the starts. `act` gets the rows that some situations follow, and those.
+
+    The model only lends its units, and says how many past steps matter.
     """
-    return signals * (1 - discount + discount * goes_on)
+    table, weights, rows = evidence.table, evidence.weights, exactly(ROWS, evidence.usable)
+    data, starts = model.examples, evidence.starts[evidence.sample]
+    before = model.situation(table.observations[rows], rows)
+    past = model.remember(before.past, np.nan_to_num(data.changes[rows]), data.actions[rows])
+    after = Situation(table.next_observations[rows], past)
+    first = model.situation(table.observations[starts], starts)
 
+    def pairs(now: Situation, actions: np.ndarray) -> np.ndarray:
+        return np.hstack([model.states.scale(now.observations), now.past, actions])
 
-@dataclasses.dataclass(frozen=True)
-class Fqe:
-    """A network's two outputs are the discounted means of the two signals."""
-
-    members: int
-    observation_size: int
-    action_size: int
-    discount: float
-    steps: int
-
-    @property
-    def network(self) -> TaskNetwork:
-        sizes = self.members, self.observation_size, self.action_size
-        return TaskNetwork(Architecture(*sizes, HIDDEN, separate=True), 2, True, layer_norm=True)
-
-    def values(self, params: Params, observations: Array, actions: Array) -> Array:
-        """[members, rows, 2], from arrays of [members, rows, size]."""
-        return self.network(params, observations, actions[:, :, None])[:, :, 0]
-
-    def loss(self, params: Params, target: Params, batch: Transitions, bounds: Array) -> Array:
-        later = self.values(target, batch.next_observations, batch.next_actions)
-        later = jnp.clip(later, bounds[:, None, 0], bounds[:, None, 1])
-        wanted = (1 - self.discount) * batch.signals + batch.discounts[..., None] * later
-        errors = self.values(params, batch.observations, batch.actions) - wanted
-        return jnp.mean(errors**2, axis=1).sum()
-
-    def fit(
-        self, data: Transitions, members: Members, probes: tuple[Array, Array], key: Array
-    ) -> Array:
-        """The values of `probes` at even intervals of training, [SNAPSHOTS, members, rows, 2].
-
-        Args:
-            data: Standardised.
-            members: Which problem and which of its rows each network learns.
-            probes: Observations and actions, [problems, rows, size].
-            key: For the weights and the batches.
-        """
-        steady = steady_signals(data.signals, data.discounts[..., None] > 0, self.discount)
-        low, high = jnp.minimum(steady.min(1), 0), jnp.maximum(steady.max(1), 0)
-        bounds = jnp.stack([low, high.at[:, 1].min(1)], axis=1)[members.problems]
-        rate = min(1.0, CONTRACTIONS / ((1 - self.discount) * self.steps))
-        adam = Adam(LEARNING_RATE, 0.02, self.steps)
-        batch_size = min(BATCH_SIZE, MOST_DRAWS // self.steps // 16 * 16)
-
-        def update(carry: tuple, key: Array) -> tuple[tuple, None]:
-            model, target = carry
-            draws = jax.random.randint(key, (self.members, batch_size), 0, members.rows.shape[1])
-            rows = jnp.take_along_axis(members.rows, draws, axis=1)
-            batch = jax.tree.map(lambda x: x[members.problems[:, None], rows], data)
-            model, _ = adam.minimize(model, lambda x: self.loss(x, target, batch, bounds))
-            return (model, optax.incremental_update(model.params, target, max(rate, 0.01))), None
-
-        def stretch(carry: tuple, key: Array) -> tuple[tuple, Array]:
-            carry, _ = jax.lax.scan(update, carry, jax.random.split(key, self.steps // SNAPSHOTS))
-            return carry, self.values(carry[1], *(x[members.problems] for x in probes))
-
-        init_key, key = jax.random.split(key)
-        params = self.network.init(init_key)
-        return jax.lax.scan(stretch, (adam.init(params), params), jax.random.split(key, SNAPSHOTS))[
-            1
-        ]
+    # Without terminals, a shift of the rewards changes all values alike.
+    rewards, terminals = evidence.rewards[rows].astype(float), evidence.terminals[rows]
+    centre = 0.0 if terminals.any() else rewards.mean()
+    left, own = np.append(np.cumsum(weights[::-1])[::-1], 0), np.append(weights, 1)
+    bounds = (evidence.bounds() - centre * left) / own
+    unit = min(np.sqrt(np.mean((rewards - centre) ** 2)) * left[0], np.abs(bounds).max()) or 1.0
+    problem = Problem(
+        pairs(before, data.actions[rows]),
+        (rewards - centre) / unit,
+        ~terminals,
+        pairs(after, evidence.features(act(rows, after))),
+        pairs(first, evidence.features(act(starts, first))),
+        np.append(weights[1:], 0) / weights,
+        2 * left / own / left[0] - 1,
+        bounds / unit,
+    )
+    rate = float(np.clip(CONTRACTIONS * left[0] / STEPS, 0.01, 1))
+    return float(centre * left[0] + unit * np.mean(np.asarray(_first_values(problem, rate), float)))

@@ -1,24 +1,33 @@
-"""The values of a policy, by rollouts in a model of the dynamics."""
+"""The returns of a policy, by rollouts in a model of the dynamics."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from cds_jax.errors import CdsError
-from cds_jax.evaluation.dynamics import EDGE, Dynamics, lacks_outcome
-from cds_jax.evaluation.evidence import ENSEMBLE, Act, Evidence
-from cds_jax.evaluation.support import Support
-from cds_jax.evaluation.verdict import Findings
+from cds_jax.evaluation.dynamics import MEMBERS, Dynamics, Situation, lacks_outcome
+from cds_jax.evaluation.evidence import Evidence
 
-# In each member of the ensemble: so many rollouts, or more if they make fewer steps than these.
-FEWEST_ROLLOUTS, FEWEST_STEPS = 128, 50_000
-HORIZONS, LONGEST = 4, 1_000
-CHECKED = 8_192  # So many of their steps are compared with the data.
-ENDED = 1e-6  # The chance that a rollout goes on.
+CHECKED = 2_048  # So many of the rollouts' steps are compared with the data.
+EDGE = 0.01  # A share of the logged range, by which a predicted state may pass it.
+ENDED = 1e-4  # The chance that a rollout goes on.
 
 
 class Unscorable(CdsError):
     """A task's function failed on a state that the model predicted."""
+
+
+class Rollouts(NamedTuple):
+    """Attributes:
+    returns: [members, starts].
+    outside: The share of their discounted time that they spent outside the data.
+    bounds: The least and the most that can be earned, with the logged rewards and theirs.
+    """
+
+    returns: np.ndarray
+    outside: float
+    bounds: np.ndarray
 
 
 def _labels_to_learn(evidence: Evidence) -> np.ndarray:
@@ -32,6 +41,15 @@ def _labels_to_learn(evidence: Evidence) -> np.ndarray:
     return labels
 
 
+def fit_dynamics(evidence: Sequence[Evidence]) -> Dynamics:
+    """Of tasks that share a table. Each has the output of its own index."""
+    table = evidence[0].table
+    labels = np.full((2, *table.rewards.shape), np.nan, np.float32)
+    for own in evidence:
+        labels[..., own.index] = _labels_to_learn(own)
+    return Dynamics(table, evidence[0].features, *labels)
+
+
 def _label(evidence: Evidence, field: str, *rows: np.ndarray) -> np.ndarray:
     try:
         return evidence.task.label(field, *rows)
@@ -42,73 +60,35 @@ def _label(evidence: Evidence, field: str, *rows: np.ndarray) -> np.ndarray:
         ) from error
 
 
-def discounted_returns(rewards: np.ndarray, alive: np.ndarray, discount: float) -> np.ndarray:
-    """From [steps, rollouts]. The mean reward of the last tenth of the steps is taken to go on."""
-    steps = len(rewards)
-    powers, tail = discount ** np.arange(steps + 1), rewards[-max(1, steps // 10) :].mean(axis=0)
-    beyond = powers[-1] * alive[steps] * tail / (1 - discount)
-    return powers[:-1] @ (rewards * alive[:steps]) + beyond
-
-
-def _roll_out(
-    model: Dynamics,
-    support: Support | None,
-    output: int,
-    evidence: Evidence,
-    act: Act,
-    learns_ending: bool,
-) -> Findings:
-    """Every policy meets the same starts and the same noise, so that their values compare.
-
-    `output` is the task's column among the model's rewards and terminals.
-    """
-    task, discount, random = evidence.task, evidence.discount, np.random.default_rng(0)
-    length = int(np.clip(HORIZONS / (1 - discount), 10, LONGEST))
-    starts = evidence.starts[: max(FEWEST_ROLLOUTS, FEWEST_STEPS // length)]
-    states = np.tile(evidence.table.observations[starts], (model.members, 1))
-    rewards, alive, visits = [], [np.ones(len(states))], []
-    for _ in range(length):
-        actions = act(states).astype(np.float32)
+def roll_out(
+    model: Dynamics, evidence: Evidence, act: Callable[[Situation], np.ndarray], first: Situation
+) -> Rollouts:
+    """Every member plays every start. Each policy meets the same noise, so returns compare."""
+    task, index, random = evidence.task, evidence.index, np.random.default_rng(0)
+    learns_ending = not np.isnan(model.examples.terminals[:, index]).all()
+    now = Situation(*(np.tile(x, (MEMBERS, 1)) for x in first))
+    alive, steps = np.ones(len(now.past)), []
+    for weight in evidence.weights:
+        actions = act(now).astype(np.float32)
         scaled = evidence.features(actions)
-        step = model.step(states, scaled, random)
-        after, strayed, going = step.observations, step.off_the_edge, alive[-1] >= ENDED
-        if support:
-            after[going], held = support.hold_back(after[going])
-            strayed[going] |= held
-        row = states, actions, after
-        reward, ending = step.rewards[:, output], step.terminal_chances[:, output]
-        if not learns_ending:
-            ending = _label(evidence, "terminal", *row) if task.terminal else 0 * ending
-        rewards.append(_label(evidence, "reward", *row) if task.reward else reward)
-        alive.append(alive[-1] * (1.0 - ending))
-        visits.append((states, scaled, strayed & (ending < 0.5)))
-        states = after
-        if alive[-1].max() < ENDED:
+        after, rewards, endings, free = model.step(now, scaled, random)
+        row = now.observations, actions, after.observations
+        ending = endings[:, index] * learns_ending
+        if task.terminal:
+            ending = np.maximum(ending, _label(evidence, "terminal", *row))
+        reward = _label(evidence, "reward", *row) if task.reward else rewards[:, index]
+        strayed = evidence.coverage.beyond(free, EDGE) & (ending < 0.5)
+        steps.append((weight * alive, reward, ending > 0.5, now.observations, scaled, strayed))
+        now, alive = after, alive * (1.0 - ending)
+        if alive.max() < ENDED:
             break
 
-    time = (discount ** np.arange(len(visits))[:, None] * alive[:-1]).ravel()
-    drawn = random.choice(len(time), CHECKED, p=time / time.sum())
-    places, moves, off_the_edge = (np.concatenate(x)[drawn] for x in zip(*visits, strict=True))
-    outside = evidence.coverage.outside(evidence.states(places), moves, EDGE) | off_the_edge
-    earned, lasted = np.array(rewards, float), np.array(alive)
-    values = discounted_returns(earned, lasted, discount)
-    sooner = len(earned) if alive[-1].max() < ENDED else len(earned) * 7 // 10
-    usual = np.abs(evidence.rewards[evidence.usable] - evidence.centre).mean() * evidence.horizon
-    return Findings(
-        values.reshape(model.members, -1),
-        discounted_returns(earned[:sooner], lasted, discount).mean(),
-        outside.mean(),
-        max(
-            usual, abs(values.mean() - evidence.centre / (1 - discount)), 1e-6 * abs(values.mean())
-        ),
+    time, rewards, ended, places, moves, strayed = map(np.array, zip(*steps, strict=True))
+    drawn = np.unravel_index(
+        random.choice(time.size, CHECKED, p=time.ravel() / time.sum()), time.shape
     )
-
-
-def model_values(evidence: Sequence[Evidence], acts: Sequence[Act]) -> list[Findings]:
-    rewards, terminals = np.stack([_labels_to_learn(own) for own in evidence], axis=-1)
-    model = Dynamics(evidence[0].table, rewards, terminals, ENSEMBLE)
-    learned = ~np.isnan(terminals).all(axis=0)
-    has_gaps = any(own.coverage.has_gaps for own in evidence)
-    support = None if has_gaps else Support(evidence[0].table, evidence[0].seen)
-    tasks = enumerate(zip(evidence, acts, learned, strict=True))
-    return [_roll_out(model, support, output, *each) for output, each in tasks]
+    outside = evidence.coverage.outside(places[drawn], moves[drawn]) | strayed[drawn]
+    seen = (time > 0) & bool(task.reward)  # Learned rewards are within the logged range.
+    bounds = evidence.bounds(rewards[seen], ended[seen])[:, 0]
+    returns = (time * rewards).sum(axis=0).reshape(MEMBERS, -1)
+    return Rollouts(returns, float(outside.mean()), bounds)

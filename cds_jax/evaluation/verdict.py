@@ -1,80 +1,193 @@
-"""From what an ensemble found for one task to a value, an interval, and any reasons for doubt."""
+"""From what the methods found for one task to a gain over the logs, its interval and a verdict."""
 
+import math
+import statistics
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
-from cds_jax.evaluation.evidence import Evidence
+from cds_jax.evaluation.trials import FEWEST, Trials, adjusted, assisted_interval
 
 Verdict = dict[str, Any]
+BETTER, WORSE, NOT_SHOWN = "better", "worse", "not shown"
 
+Z, Z_WITH_POWER = 1.96, 2.8  # For 95%, and for an 80% chance of then showing a true gain.
+# What each sign of error counts for in a margin. `python -m results.bed.calibrate` fits them.
+WEIGHTS = {"disagreement": 2.0, "miss": 1.0, "methods": 0.5, "size": 0.3, "leaves_data": 1.0}
 MOST_OUTSIDE = 0.2  # Of the policy's discounted time.
-MOST_DRIFT, MOST_DISAGREEMENT, MOST_GAIN = 0.1, 0.1, 2.0  # Shares of the extent.
-# The interval allows for the noise of a fit, but not for these.
-BIASES = frozenset({"leaves_data", "unconfirmed_gain", "hidden_state", "chunks"})
+WIDEST_RELIABLE = 0.5  # A margin, as a share of the gain or of the logged returns' spread.
+FEWEST_ADVISED, MOST_ADVISED = 5, 1_000  # Trials.
+
+
+class Values(NamedTuple):
+    """Of one policy.
+
+    Attributes:
+        members: Its mean return in each of the ensemble's models.
+        fitted: The same by fitted Q evaluation.
+        outside: The share of its discounted time in the models that it spends outside the data.
+    """
+
+    members: list[float]
+    fitted: float
+    outside: float
 
 
 class Findings(NamedTuple):
     """In the user's units.
 
     Attributes:
-        values: [members, starts].
-        earlier: Their mean after 70% of the work.
-        outside: The share of the policy's discounted time that it spends outside the data.
-        extent: The size of a difference in value that matters in this task.
-        misses_stalls: Whether the method cannot see the policy stall between the logged states.
-        smoothing: How far all members may be off alike, since networks round off sharp peaks.
+        clone: Of the logged behaviour.
+        logged: The mean of the logged returns, of which there are so many `episodes`.
+        miss: How far the clone's return in the models lies above the logged one.
+        noise: The standard error of the policy's lead over the clone, from the starts and chance.
+        std: Of the policy's returns in the models.
+        stake: What a reward that is off by one standard deviation adds up to.
+        bounds: The least and the most that the rewards allow.
     """
 
-    values: np.ndarray
-    earlier: float
-    outside: float
-    extent: float
-    misses_stalls: bool = False
-    smoothing: float = 0.0
+    policy: Values
+    clone: Values
+    logged: float
+    logged_std: float
+    episodes: int
+    miss: float
+    noise: float
+    std: float
+    stake: float
+    bounds: list[float]
+
+    @classmethod
+    def from_lists(cls, stored: list) -> "Findings":
+        return cls(Values(*stored[0]), Values(*stored[1]), *stored[2:])
+
+    @property
+    def logged_error(self) -> float:
+        return self.logged_std / math.sqrt(self.episodes)
 
 
-def judge(evidence: Evidence, found: Findings, logged: float, known: Mapping[str, str]) -> Verdict:
-    """`known` are the doubts that need no fit, each with its reason."""
-    members, starts = found.values.mean(axis=1), found.values.mean(axis=0)
-    value, disagreement = members.mean(), members.std(ddof=1)
-    drift = abs(value - found.earlier)
-    start_error = starts.std() / np.sqrt(min(evidence.distinct_starts, len(starts)))
-    student = special.stdtrit(len(members) - 1, 0.975)
-    margin = np.hypot(student * disagreement, 1.96 * start_error) + drift + found.smoothing
-    scale = max(found.extent, abs(value - logged))
-    doubts = dict(known)
-    if found.outside > MOST_OUTSIDE:
-        doubts["leaves_data"] = (
-            f"the policy leaves the data: about {found.outside:.0%} of its states and actions are "
-            "unlike any that were logged"
-        )
-    if found.misses_stalls and value - logged > MOST_GAIN * found.extent:
-        doubts["unconfirmed_gain"] = (
-            "the logs cannot confirm the gain: the fit has the policy far ahead of the logged "
-            "behaviour from every state, and would miss it getting stuck between the logged states"
-        )
-    if drift > MOST_DRIFT * scale:
-        doubts["unsettled"] = (
-            f"the fit has not settled: the value moved by {drift:.3g} near its end"
-        )
-    if disagreement > MOST_DISAGREEMENT * scale:
-        span = f"{members.min():.3g} to {members.max():.3g}"
-        doubts["disagreement"] = f"the ensemble disagrees: its values run from {span}"
-    return {
-        "value": float(value),
-        "interval": [float(value - margin), float(value + margin)],
-        "members": members.tolist(),
-        "logged_value": logged,
-        "reliable": not doubts,
-        "doubts": list(doubts),
-        "reason": "; ".join(doubts.values()) or None,
-        "starts": evidence.starts_in_words,
+def lead(found: Findings, rival: Values) -> tuple[float, dict[str, float]]:
+    """The policy's lead over a rival in the same models, and the signs of its error."""
+    leads = np.subtract(found.policy.members, rival.members).tolist()
+    mean = statistics.mean(leads)
+    return mean, {
+        "disagreement": statistics.stdev(leads),
+        "miss": abs(found.miss),
+        "methods": abs(found.policy.fitted - rival.fitted - mean),
+        "size": abs(mean),
+        "leaves_data": max(found.policy.outside - rival.outside, 0)
+        * max(found.stake, found.logged_std),
     }
 
 
-def may_be_biased(verdict: Verdict) -> bool:
-    """Whether a task's estimate is in doubt for more than its noise."""
-    return not BIASES.isdisjoint(verdict["doubts"])
+def margin(
+    found: Findings, signs: Mapping[str, float], weights: Mapping[str, float] = WEIGHTS
+) -> float:
+    return math.hypot(Z * found.noise, *(weights[name] * x for name, x in signs.items()))
+
+
+def _doubts(found: Findings, signs: Mapping[str, float], is_wide: bool) -> dict[str, str]:
+    """If the interval is wide, they name what widens it most."""
+    reasons = {
+        "leaves_data": f"the policy leaves the data: about {found.policy.outside:.0%} of its "
+        "states and actions are unlike any that were logged",
+        "disagreement": f"the ensemble disagrees: its gains vary by {signs['disagreement']:.3g}",
+        "miss": f"the estimator misses the logged behaviour's own return by {signs['miss']:.3g}",
+        "methods": f"the two methods disagree: their gains differ by {signs['methods']:.3g}",
+        "noise": "the returns vary widely from one episode to the next",
+    }
+    parts = {name: WEIGHTS[name] * signs[name] for name in reasons if name in WEIGHTS}
+    parts["noise"] = Z * found.noise
+    names = ["leaves_data"] * (found.policy.outside > MOST_OUTSIDE)
+    names += [max(parts, key=parts.__getitem__)] * is_wide
+    return {name: reasons[name] for name in names}
+
+
+def _trials_needed(found: Findings, gain: float, std: float, done: int) -> int | None:
+    """How many more would show a gain of this size, if any number within reason would."""
+    room = gain**2 - (Z * found.logged_error) ** 2
+    if room <= 0 or (count := (Z_WITH_POWER * std) ** 2 / room) > MOST_ADVISED:
+        return None
+    return max(math.ceil(count) - done, FEWEST if done else FEWEST_ADVISED)
+
+
+def judge(
+    found: Findings,
+    trials: Trials | None = None,
+    method: str = "model",
+    weights: Mapping[str, float] = WEIGHTS,
+) -> Verdict:
+    """The interval is around the models' gain, and reaches as far as that of the `method`."""
+    gain, signs = lead(found, found.clone)
+    reach, std, sampling = margin(found, signs, weights), found.std, Z * found.logged_error
+    doubts = _doubts(found, signs, reach > WIDEST_RELIABLE * max(abs(gain), found.logged_std))
+    gains, values = (gain + np.array([-x, x]) for x in (reach, math.hypot(reach, sampling)))
+    if method == "fqe":
+        gain = found.policy.fitted - found.clone.fitted
+        gains, values = (np.sort([*x, gain])[[0, -1]] for x in (gains, values))
+    least, most = found.bounds
+    if trials:
+        mean, error, freedom = adjusted(trials, statistics.mean(found.policy.members))
+        # This suits a normal belief with this margin, if the trials vary as in the models.
+        scale = (reach / Z) ** 2 / (4 * (std or 1) / math.sqrt(len(trials.returns))) or 1e-30
+        ends = assisted_interval(mean, error, freedom, found.logged + gain, scale)
+        gain, below_and_above = mean - found.logged, np.abs(np.subtract(ends, mean)) + trials.unseen
+        gains = gain + np.hypot(below_and_above, sampling) * [-1, 1]
+        values = gain + below_and_above * [-1, 1]
+        std, doubts = error * math.sqrt(len(trials.returns)), {}
+        least, most = min(least, trials.returns.min()), max(most, trials.returns.max())
+
+    def allowed(gains: Any) -> Any:
+        return np.clip(np.add(gains, found.logged), least, most)
+
+    low, high = (allowed(gains) - found.logged).tolist()
+    verdict = BETTER if low > 0 else WORSE if high < 0 else NOT_SHOWN
+    done, value = len(trials.returns) if trials else 0, float(allowed(gain))
+    needed = _trials_needed(found, value - found.logged, std, done) if verdict == NOT_SHOWN else 0
+    return {
+        "verdict": verdict,
+        "gain": value - found.logged,
+        "gain_interval": [low, high],
+        "trials": done,
+        "trials_needed": needed,
+        "value": value,
+        "interval": allowed(values).tolist(),
+        "logged_value": found.logged,
+        "members": allowed(np.subtract(found.policy.members, found.clone.members)).tolist(),
+        "reliable": not doubts,
+        "doubts": list(doubts),
+        "reason": "; ".join(doubts.values()) or None,
+        "method": method,
+        "findings": [list(x) if isinstance(x, Values) else x for x in found],
+    }
+
+
+def in_words(task: str, own: Verdict) -> str:
+    """The answer, and what would settle it."""
+    if own["gain_interval"] is None:
+        return f"For {task}, the estimate is from an earlier release. Estimate again for a verdict."
+    answer = {
+        BETTER: "the policy is better than the logged behaviour",
+        WORSE: "the policy is worse than the logged behaviour",
+        NOT_SHOWN: "it is not shown whether the policy is better than the logged behaviour",
+    }[own["verdict"]]
+    figures = "{:+,.3g} ({:+,.3g} to {:+,.3g})".format(own["gain"], *own["gain_interval"])
+    basis = f"By {own['trials']} trials and the logs" if own["trials"] else "By the logs"
+    sentences = [
+        f"For {task}, {answer}.",
+        f"{basis}, its gain is {figures} on a logged return of {own['logged_value']:,.4g}.",
+    ]
+    if own["reason"]:
+        sentences.append(f"The value is uncertain, since {own['reason']}.")
+    if count := own["trials_needed"]:
+        more = "more " * bool(own["trials"])
+        sentences.append(
+            f"About {count:,} {more}real episodes, given as `trials`, would settle it."
+        )
+    elif count is None:
+        sentences.append(
+            "A gain of that size is lost in the noise of the episodes. Trials could still show a "
+            "larger one, and more logged episodes would narrow the logged return."
+        )
+    return " ".join(sentences)

@@ -9,6 +9,7 @@ from cds_jax.config import flatten, settled
 from cds_jax.config.schema import left_open
 from cds_jax.data.task import Task, resolve
 from cds_jax.errors import CdsError
+from cds_jax.learners import LEARNERS
 from cds_jax.sharing.rules import BASELINES, DEFAULT_RULE, rule_of
 from cds_jax.training.automatic import choose_learner
 
@@ -29,6 +30,7 @@ AWR_CLOSENESS = [
     {"iql.inverse_temperature": 0.5, "iql.ascent": 0.5},
     {"iql.inverse_temperature": 6.0, "iql.ascent": 1.0},
 ]
+CLONE: Changes = {"learner": "bc", "sharing.rule": "none"}
 FIXED_FIELDS = ("seed", "seeds", "steps", "domain")
 
 
@@ -61,6 +63,12 @@ def usual_candidates(config: ConfigDict, can_share: bool, rewarded: bool = True)
         field, factor = CLOSENESS[learner]
         candidates += [{field: flatten(settled(config))[field] * x} for x in (factor, 1 / factor)]
     return candidates
+
+
+def cloning(tasks: Sequence[Task], config: ConfigDict) -> list[Changes]:
+    """The candidate that every tuning has, unless the config is a clone or has images."""
+    learner = choose_learner(config, has_rewards(tasks, config))[0].learner
+    return [] if learner == "bc" or LEARNERS[learner].takes_images else [CLONE]
 
 
 def named(candidates: Sequence[Changes], config: ConfigDict) -> dict[str, Changes]:

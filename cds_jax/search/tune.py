@@ -14,7 +14,14 @@ from cds_jax.evaluation.estimate import gather_estimates
 from cds_jax.evaluation.policy import restore_policy
 from cds_jax.evaluation.record import RunRecord
 from cds_jax.evaluation.summary import Summary, summarize
-from cds_jax.search.candidates import DEFAULT, Changes, has_rewards, named, usual_candidates
+from cds_jax.search.candidates import (
+    DEFAULT,
+    Changes,
+    cloning,
+    has_rewards,
+    named,
+    usual_candidates,
+)
 from cds_jax.search.grid import Variant
 from cds_jax.search.selection import choose_for, survivors
 from cds_jax.sharing.rules import refuse_unread_settings, unread_settings
@@ -93,7 +100,9 @@ def search(
     if (workdir / "config.json").exists():
         raise CdsError(f"{workdir} holds a run. Give tune a workdir of its own.")
     offline = not config.eval.episodes or any(task.env is None for task in tasks)
-    changes = named(candidates, config)
+    changes, stored = named(candidates, config), Tuning.read(workdir)
+    if not stored or stored.candidates != list(changes):  # An earlier release added no clone.
+        changes = named([*candidates, *cloning(tasks, config)], config)
     if offline and any("discount" in own for own in changes.values()):
         raise CdsError("Estimates under different discounts do not compare. Vary another field.")
 
@@ -151,11 +160,12 @@ def tune(
 
     Args:
         tasks: As for `train`.
-        config: The default candidate, which a task keeps unless another is ahead of it.
+        config: The default candidate, which a task keeps unless another is shown to be better.
         workdir: Gets a folder for each candidate, `tune.json` and `summary.json`.
         pool: As for `train`.
         candidates: Changes to the config, such as `[{"sharing.rule": "all"}]`. By default the
-            other sharing rules, and a learner nearer to the data and one further from it.
+            other sharing rules, and a learner nearer to the data and one further from it. A
+            clone of each task's own log is always added.
 
     Returns:
         A summary like `train`'s. Its `choices` give each task's `candidate` and the `reason`.

@@ -30,12 +30,6 @@ RETIRED_SETTINGS = {
     "sharing.temperature_decay": 0.995,
 }
 FORMER_DOMAINS: dict[str, dict] = {"antmaze": {"flood": 0}, "metaworld": {"varied": False}}
-FORMER_DOUBTS = {
-    "the policy leaves the data": "leaves_data",
-    "the logs cannot confirm the gain": "unconfirmed_gain",
-    "the fit has not settled": "unsettled",
-    "the ensemble disagrees": "disagreement",
-}
 
 
 def _to_version_2(content: dict[str, Any]) -> dict[str, Any]:
@@ -87,16 +81,14 @@ def upgrade_record(content: dict[str, Any]) -> dict[str, Any]:
     return content if "encoder" in content else _with_cameras(content)
 
 
-def upgrade_estimate(stored: dict[str, Any], discount: float) -> dict[str, Any]:
-    """One task's estimate from a `summary.json`, which once gave its doubts only in words."""
-    if "doubts" in stored:
+def upgrade_estimate(stored: dict[str, Any]) -> dict[str, Any]:
+    """One task's estimate from a `summary.json`. One without a verdict was not calibrated."""
+    if "verdict" in stored:
         return stored
-    found: dict[str, Any] = {"method": "fqe", "left_out": [], **stored}
-    reasons = found["reason"].split("; ") if found["reason"] else []
-    if found["method"] == "model" or discount > 0.9:
-        reasons.append("its interval is unproven on such problems")
-    doubts = [FORMER_DOUBTS.get(reason.partition(":")[0], "unproven") for reason in reasons]
-    return found | {"doubts": doubts, "reliable": not doubts, "reason": "; ".join(reasons) or None}
+    verdict = {"verdict": "not shown", "gain": stored["value"] - stored["logged_value"]}
+    verdict |= {"gain_interval": None, "trials": 0, "trials_needed": None, "history": 0}
+    doubt = {"reliable": False, "doubts": ["unproven"], "reason": "its interval is unproven"}
+    return {"method": "fqe", "left_out": []} | stored | verdict | doubt
 
 
 def drawn_split(episodes: int, rows: int, share: float, seed: int) -> tuple[tuple[int, ...], int]:

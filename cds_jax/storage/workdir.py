@@ -37,5 +37,5 @@ def read_summary(workdir: AnyPath) -> dict[str, Any] | None:
             raise TypeError("a score is no number")
         if found := summary.get("estimate"):
             for task, stored in found["tasks"].items():
-                found["tasks"][task] = upgrade_estimate(stored, found["discount"])
+                found["tasks"][task] = upgrade_estimate(stored)
     return summary

@@ -15,9 +15,9 @@ from tqdm import tqdm
 from cds_jax.data.task import Source, Task
 from cds_jax.errors import CdsError, CdsWarning, Diverged
 from cds_jax.evaluation.estimate import Estimate, estimate, format_estimate
-from cds_jax.evaluation.movement import warn_of_wear
 from cds_jax.evaluation.policy import Policy
 from cds_jax.evaluation.record import RunRecord
+from cds_jax.evaluation.replay import warn_of_wear
 from cds_jax.evaluation.summary import Summary, format_summary, ranking_score, summarize
 from cds_jax.installation import commit
 from cds_jax.storage.checkpoints import Saver, saved_steps
@@ -179,7 +179,7 @@ class Run:
         wanted = wanted and all(task.has_rewards for task in self._record.tasks)
         if not wanted or policy is None or self._record.image_shape or config.discount == 1:
             return None
-        say("Estimating the policy's returns from the logs.")
+        say("Estimating whether the policy beats the logs.")
         with warnings.catch_warnings(action="ignore", category=CdsWarning):  # Given once already.
             found = estimate(policy, self._tasks, pool=pool)
         say(f"\n{format_estimate(found)}\n")
@@ -197,11 +197,11 @@ class Run:
         ]
         if scored:
             self.summary["best"] = max(scored, key=lambda x: (ranking_score(x["mean"]), x["step"]))
+        warn_of_wear(self.summary.get("movement", {}))
         if found := self._estimate(pool):
             self.summary["estimate"] = found
         self._lease.confirm()
         write_json(self.workdir / "summary.json", self.summary)
-        warn_of_wear(self.summary.get("movement", {}))
         return self.summary
 
     def close(self) -> None:

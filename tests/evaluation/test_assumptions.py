@@ -1,15 +1,14 @@
-"""Logs of machines that are known to be alike or to differ, and of states that are hidden."""
+"""Logs of machines that are known to be alike or to differ."""
 
 import numpy as np
 import pytest
 
 import cds_jax as cds
 from cds_jax.data.relabel import relabel
-from cds_jax.evaluation.assumptions import Regression, has_hidden_state, same_dynamics
-from cds_jax.storage.migrations import upgrade_estimate
+from cds_jax.evaluation.assumptions import Regression, same_dynamics
 
 
-def log_of(step, seed, size=1, shown=None, episodes=150, starts=(-1, 1)):
+def log_of(step, seed, size=1, episodes=150, starts=(-1, 1)):
     random = np.random.default_rng(seed)
     path, actions = (
         [random.uniform(*starts, (episodes, size))],
@@ -17,9 +16,7 @@ def log_of(step, seed, size=1, shown=None, episodes=150, starts=(-1, 1)):
     )
     for action in actions:
         path.append(step(path[-1], action, random))
-    parts = (
-        np.concatenate(np.swapaxes(x, 0, 1))[:, :shown] for x in (path[:-1], actions, path[1:])
-    )
+    parts = (np.concatenate(np.swapaxes(x, 0, 1)) for x in (path[:-1], actions, path[1:]))
     columns = dict(zip(("obs", "actions", "next_obs"), parts, strict=True))
     return cds.load_dataset(columns | {"timeouts": np.arange(20 * episodes) % 20 == 19})
 
@@ -56,39 +53,6 @@ def test_logs_agree_only_with_those_of_the_same_machine(ours, theirs, size):
 
 
 @pytest.mark.parametrize("coarse", [False, True])
-def test_logs_that_never_meet_are_borrowed_only_where_no_estimate_is_reliable(coarse):
+def test_logs_that_never_meet_are_borrowed_only_where_states_lie_far_apart(coarse):
     logs = (log_of(cart(0.01), 0, starts=(low, low + 0.2)) for low in (-0.8, 0.6))
     assert same_dynamics(regression_of(*logs), coarse)[0, 1] == coarse
-
-
-def mass(x, action, random):
-    return np.hstack([x[:, :1] + 0.1 * x[:, 1:], 0.9 * x[:, 1:] + 0.3 * action])
-
-
-def dead_time(x, action, random):
-    return np.hstack([0.9 * x[:, :1] + 0.2 * x[:, 1:2], x[:, 2:], action])
-
-
-@pytest.mark.parametrize(
-    "step, size, shown", [(mass, 2, 1), (mass, 2, 2), (dead_time, 6, 1), (cart(noise=0.2), 1, 1)]
-)
-def test_a_state_that_is_partly_hidden_is_found(step, size, shown):
-    log = log_of(step, 0, size, shown)
-    assert has_hidden_state(regression_of(log), np.arange(len(log))) == (shown < size)
-
-
-@pytest.mark.parametrize(
-    "method, reason, doubts",
-    [
-        ("fqe", None, []),
-        ("model", None, ["unproven"]),
-        (
-            "fqe",
-            "the policy leaves the data: 30%; the ensemble disagrees: 1 to 9",
-            ["leaves_data", "disagreement"],
-        ),
-    ],
-)
-def test_a_stored_estimate_gets_its_doubts(method, reason, doubts):
-    found = upgrade_estimate({"method": method, "reason": reason, "reliable": reason is None}, 0.9)
-    assert found["doubts"] == doubts and found["reliable"] == (not doubts)

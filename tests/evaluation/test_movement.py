@@ -1,11 +1,12 @@
-"""The movement of actions, its price, and observations far from the logs."""
+"""Actions beside logged ones, the price of their movement, and observations far from the logs."""
 
 import numpy as np
 import pytest
 
 import cds_jax as cds
-from cds_jax.evaluation.movement import movement, warn_of_wear
 from cds_jax.evaluation.policy import Policy
+from cds_jax.evaluation.replay import held_out_steps, replay, warn_of_wear
+from cds_jax.evaluation.summary import format_summary
 from cds_jax.training.problem import prepare
 from tests.problems import Line, line_tasks, tiny
 
@@ -18,6 +19,10 @@ LOG = {
     "timeouts": STEPS % 10 == 9,
 }
 DATASET = cds.load_dataset(LOG, discrete=[1], angles={2: 360})
+
+
+def movement(policy, table):
+    return replay(policy, held_out_steps(policy, table))["movement"]
 
 
 class Flicker(Policy):
@@ -50,6 +55,43 @@ def test_a_switch_between_two_chunks_counts():
     assert fan["policy"] == pytest.approx(4 / 9)
 
 
+@pytest.fixture(scope="module")
+def weeks(tmp_path_factory):
+    folder, tasks = tmp_path_factory.mktemp("weeks"), line_tasks(None)[:1]
+    for seed, name in enumerate(("last", "this")):
+        cds.train(tasks, tiny(seed=seed), folder / name)
+    return folder, tasks
+
+
+def test_named_episodes_give_each_columns_error_beside_repeating_the_last_action(weeks):
+    folder, tasks = weeks
+    found = cds.evaluate(folder / "this", tasks, episodes=[3, 17])
+    states, actions = (
+        tasks[0].data[x].reshape(-1, 10, 1)[[3, 17]] for x in ("observations", "actions")
+    )
+    errors = (cds.load_policy(folder / "this")(states) - actions)[:, 1:]
+    (own,) = found["action_errors"]["left"].values()
+    assert own["policy"] == pytest.approx(np.sqrt(np.mean(errors**2)), rel=1e-4)
+    assert own["last_action"] == pytest.approx(np.sqrt(np.mean(np.diff(actions, axis=1) ** 2)))
+    assert "than repeating the last action in none of 1" in format_summary(found)
+
+
+@pytest.mark.parametrize(
+    "episodes, message", [([3, 999], "no episode 999"), ([], "No episode"), ({"lft": [1]}, "lft")]
+)
+def test_episodes_that_do_not_exist_are_named(weeks, episodes, message):
+    with pytest.raises(cds.CdsError, match=message):
+        cds.evaluate(weeks[0] / "this", weeks[1], episodes=episodes)
+
+
+def test_two_runs_stand_side_by_side(weeks):
+    folder, _ = weeks
+    page = cds.report(folder / "this", beside=folder / "last", use_data=False)
+    rows = (folder / "this/report/actions.csv").read_text().splitlines()
+    assert [row.split(",")[0] for row in rows] == ["variant", "this", "last"]
+    assert "Held-out episodes of left" in page.read_text()
+
+
 def test_a_change_costs_by_the_unit_or_by_the_switch():
     priced = cds.with_change_cost(cds.Task("a", DATASET), {0: 4.0, 1: 10.0, 2: 0.5}).data
     costs = (DATASET.rewards - priced.rewards)[:11]
@@ -73,9 +115,8 @@ def test_a_cost_needs_episodes_in_order():
         cds.with_change_cost(cds.Task("a", LOG | {"next_obs": LOG["obs"] + 3}), {0: 1.0})
 
 
-def test_a_far_observation_acts_as_the_edge_does_and_is_named_once(tmp_path, recwarn):
-    cds.train(line_tasks(None)[:1], tiny(), tmp_path)
-    policy = cds.load_policy(tmp_path)
+def test_a_far_observation_acts_as_the_edge_does_and_is_named_once(weeks, recwarn):
+    policy = cds.load_policy(weeks[0] / "last")
     recwarn.clear()
     np.testing.assert_allclose([policy([57.0]), policy([90.0])], [policy([1.2])] * 2, atol=1e-6)
     assert policy([1.2]) != policy([1.0])

@@ -5,13 +5,13 @@ import pytest
 
 import cds_jax as cds
 from cds_jax.config import update
-from cds_jax.search.candidates import has_rewards, named, usual_candidates
+from cds_jax.evaluation.verdict import judge
+from cds_jax.search.candidates import cloning, has_rewards, named, usual_candidates
 from cds_jax.search.selection import choose_for, survivors
 from cds_jax.storage.checkpoints import saved_steps
-from tests.problems import Line, random_walks, tiny
+from tests.evaluation.test_verdict import findings
+from tests.problems import Line, line_tasks, random_walks, tiny
 from tests.processes import launch
-
-NOISY, LEAVES_DATA, UNPROVEN = "disagreement", "leaves_data", "unproven"
 
 
 def played(**returns):
@@ -19,49 +19,38 @@ def played(**returns):
     return {"tasks": tasks, "return_errors": dict.fromkeys(returns, 1.0)}
 
 
-def estimated(value, doubt=None):
-    own = {
-        "value": value,
-        "interval": [value - 2, value + 2],
-        "logged_value": 5,
-        "reliable": doubt is None,
-        "doubts": [doubt] if doubt else [],
-    }
-    return played(a=None) | {"estimate": {"tasks": {"a": own}}}
-
-
-def modelled(members, doubt=NOISY):
-    summary = estimated(np.mean(members), doubt)
-    summary["estimate"]["tasks"]["a"] |= {"method": "model", "members": members}
-    return summary
+def estimated(members, fitted=None, outside=0.0):
+    own = findings(members, fitted, outside)
+    return played(a=None) | {"estimate": {"tasks": {"a": json.loads(json.dumps(judge(own)))}}}
 
 
 @pytest.mark.parametrize(
     "default, other, winner, reason",
     [
-        (played(a=0), played(a=2), "other", "its return is 2, and the default's is 0"),
-        (played(a=0), played(a=1), "default", "noise"),
-        (estimated(0), estimated(2), "other", "estimated return"),
-        (estimated(0, UNPROVEN), estimated(2, UNPROVEN), "other", "estimated return"),
-        (estimated(0), estimated(99, NOISY), "default", "noise"),
-        (estimated(99, LEAVES_DATA), estimated(7), "other", "logged behaviour's is 5"),
-        (estimated(9, NOISY), estimated(7), "default", "could tell"),
-        (estimated(9, NOISY), estimated(12), "other", "the default's is 9"),
-        (estimated(0, NOISY), estimated(4), "default", "could tell"),
-        (modelled([0, 50]), modelled([2, 53]), "other", "27.5, and the default's is 25"),
-        (modelled([0, 50]), modelled([53, 2]), "default", "could tell"),
-        (modelled([500, 500], UNPROVEN), modelled([502, 502], UNPROVEN), "default", "noise"),
-        (modelled([0, 0], UNPROVEN), modelled([9, 9], LEAVES_DATA), "default", "noise"),
+        (played(a=0), played(a=3), "other", "its return is 3, and the default's is 0"),
+        (played(a=0), played(a=2), "default", "noise"),
+        (estimated([0, 50]), estimated([10, 61]), "other", "35.5, and the default's is 25"),
+        (estimated([0, 50]), estimated([61, 10]), "default", "noise"),
+        (estimated([0, 0]), estimated([9, 9], fitted=-99), "default", "noise"),
+        (estimated([0, 0]), estimated([9, 9], outside=0.9), "default", "noise"),
+        (played(a=None), played(a=None), "default", "could tell"),
     ],
 )
-def test_the_default_stays_unless_another_is_known_to_be_ahead(default, other, winner, reason):
+def test_the_default_stays_unless_another_is_shown_to_be_ahead(default, other, winner, reason):
     choice = choose_for("a", {"default": default, "other": other})
     assert choice.candidate == winner and reason in choice.reason
 
 
 def test_the_largest_of_the_clear_gains_in_a_model_wins():
-    members = {"default": [0, 0], "sure": [9, 9], "large": [60, 80], "unclear": [-99, 999]}
-    assert choose_for("a", {k: modelled(x) for k, x in members.items()}).candidate == "large"
+    members = {"default": [0, 0], "sure": [9, 9], "large": [70, 72], "unclear": [-99, 999]}
+    assert choose_for("a", {k: estimated(x) for k, x in members.items()}).candidate == "large"
+
+
+def test_cloning_is_a_candidate_unless_the_config_clones(tmp_path):
+    tasks = line_tasks()[:1]
+    cds.tune(tasks, tiny(eval__every=0), tmp_path, candidates=[])
+    assert cds.load_policy(tmp_path / "learner=bc,sharing.rule=none/seed_0").step == 20
+    assert not cloning(tasks, tiny(learner="bc"))
 
 
 def test_finalists_complement_each_other():
@@ -109,6 +98,7 @@ def test_each_task_takes_its_own_best_and_the_workdir_serves_as_a_run(tmp_path, 
     config = tiny(iql__actor_rate=1e-9, iql__inverse_temperature=0.0, eval__every=0)
     config.action.infer = False  # Between the two logged levels, the policy could not stand still.
     monkeypatch.setattr("cds_jax.search.tune.FINALISTS", 1)
+    monkeypatch.setattr("cds_jax.search.tune.cloning", lambda *_: [])
     candidates = [{"iql.actor_rate": 0.05}, {"iql.actor_rate": 1e-8}]
     summary = cds.tune(tasks, config, tmp_path, candidates=candidates)
     chosen = {task: own["candidate"] for task, own in summary["choices"].items()}
@@ -133,4 +123,4 @@ def test_the_launcher_resumes(tmp_path):
     (other,) = tmp_path.glob("network*/seed_0")
     assert cds.load_policy(other).record.config.network.hidden == (4, 4)
     out, err = launch(*command, flag)
-    assert json.loads(out) == summary and "2 of 2 runs are finished already" in err
+    assert json.loads(out) == summary and "3 of 3 runs are finished already" in err

@@ -61,6 +61,14 @@ def test_the_policy_learns_what_only_the_cameras_show(run):
             policy(one | wrong)
 
 
+def test_named_episodes_are_replayed_with_their_frames_but_no_return_is_estimated(run):
+    tasks = [cds.Task("obey", cue_log())]
+    for own in cds.evaluate(run[0], tasks, episodes=[0, 1])["action_errors"]["obey"].values():
+        assert own["policy"] < own["last_action"] / 2
+    with pytest.raises(cds.CdsError, match="state observations only"):
+        cds.estimate(lambda x, task: x, tasks)
+
+
 def test_the_export_holds_the_encoder(run, tmp_path):
     cds.export(run[0], tmp_path / "policy.onnx")
     inputs = {"observations": SEEN["clock"], "task": np.zeros(4, np.int64)}
