@@ -18,7 +18,8 @@ COLUMNS = {
     "estimate-cost": "experiment training estimate commit",
     "choices": "experiment seed learner steps seconds score commit",
     "demonstrations": "experiment seed score success minutes commit",
-    "cameras": "experiment seed score success served chunks_per_second commit",
+    "cameras": "experiment seed score success minutes served chunks_per_second unequal_frames "
+    "commit",
     "added-task": "experiment seed run task score commit",
     "curves": "experiment variant seed step success episodes updates_per_second commit",
 }

@@ -26,7 +26,8 @@ _offered = False
 
 
 def learns_from_states(config: ConfigDict) -> bool:
-    return not LEARNERS[config.learner].takes_images
+    """A frozen encoder's features count as states. Devices start before any data is read."""
+    return not (LEARNERS[config.learner].takes_images or config.encoder.kind == "small")
 
 
 def suits_two_cores(config: ConfigDict) -> bool:

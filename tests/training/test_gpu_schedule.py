@@ -102,6 +102,7 @@ def test_a_gpu_gets_an_inner_loop_of_fixed_length_and_no_barrier():
         ({"seeds": tuple(range(6))}, 3),
         ({"learner": "qtopt"}, 4),
         ({"learner": "own_for_images"}, 4),
+        ({"encoder.kind": "small"}, 4),
     ],
 )
 def test_further_gpus_take_whole_seeds_or_images(monkeypatch, changes, count):
