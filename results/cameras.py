@@ -2,10 +2,12 @@
 
 taskset -c 0 python -m results.cameras NAME DATA SEED [--config.FIELD=VALUE ...]
 
-NAME labels the row. The run is kept in runs/cameras, so the same command resumes it. Scoring the
-served policy needs openpi-client, and is done if NAME is "frozen".
+NAME labels the row. The run is kept in runs/cameras, so the same command resumes it. Seed 0 of
+"frozen" is also scored through openpi-client. A folder from lerobot_worker.py also has its frames
+compared with those that LeRobot read.
 """
 
+import os
 import sys
 import threading
 import time
@@ -29,13 +31,18 @@ def cameras() -> str:
             values = [float(row[column]) for row in rows if row[column]]
             return format(np.mean(values), form) if values else ""
 
-        forms = {"score": ".2f", "success": ".0%", "served": ".2f", "chunks_per_second": ".0f"}
+        forms = {"score": ".2f", "success": ".0%", "minutes": ".0f", "unequal_frames": ".0f"}
         seeds = ", ".join(f"{float(row['score']):.2f}" for row in rows)
         return [name, *(mean(*pair) for pair in forms.items()), seeds]
 
     lines = (line(*x) for x in grouped("experiment", read("cameras")).items())
-    columns = "best coverage", "success", "served", "chunks a second", "by seed"
-    return text_table(["Push-T from pixels", *columns], lines)
+    columns = "best coverage", "success", "minutes", "frames unlike LeRobot's", "by seed"
+    (run,) = read("cameras", experiment="frozen", seed="0")
+    return (
+        f"{text_table(['Push-T from pixels', *columns], lines)}\n"
+        f"Seed 0 of `frozen` scores {run['score']} in the training process and {run['served']} "
+        f"through `openpi-client`, which gets {run['chunks_per_second']} chunks a second.\n"
+    )
 
 
 def served(policy: cds.Policy, seeds: list[int]) -> tuple[list[float], float]:
@@ -62,15 +69,27 @@ def served(policy: cds.Policy, seeds: list[int]) -> tuple[list[float], float]:
     return scores, 1 / float(np.mean(waits))
 
 
+def unequal_frames(folder: str) -> int:
+    """How many of the frames that lerobot_worker.py saved differ from ours in any pixel."""
+    (camera,) = cds.load_dataset(folder, cameras=True).cameras.values()
+    ours = (frame for clip in camera.clips for frame in clip.read())
+    theirs = np.load(f"{folder}.npy", mmap_mode="r")
+    return sum(not np.array_equal(*pair) for pair in zip(ours, theirs, strict=True))
+
+
 def main(name: str, path: str, seed: str, *flags: str) -> None:
     config, workdir = cds.load_config(pusht_pixels.__file__, flags), f"runs/cameras/{name}-{seed}"
-    update(config, {"seed": int(seed), "learner": "bc", "pusht.path": path, "pusht.rewards": False})
+    update(config, {"seed": int(seed), "pusht.path": path})
+    is_new, started = not os.path.exists(workdir), time.process_time()
     mean = cds.train(pusht_pixels.get_tasks(config), config, workdir)["mean"]
     row = {"score": f"{mean['return']:.3f}", "success": f"{mean['success']:.2f}"}
-    if name == "frozen":
+    row["minutes"] = f"{(time.process_time() - started) / 60:.1f}" if is_new else ""
+    if os.path.exists(f"{path}.npy"):
+        row["unequal_frames"] = str(unequal_frames(path))
+    if (name, seed) == ("frozen", "0"):
         seeds = episode_seeds(config.seed, "push", config.eval.episodes)
         scores, rate = served(cds.load_policy(workdir), seeds)
-        row |= {"served": f"{np.mean(scores):.3f}", "chunks_per_second": f"{rate:.1f}"}
+        row |= {"served": f"{np.mean(scores):.3f}", "chunks_per_second": f"{rate:.0f}"}
     replace("cameras", [row | {"commit": commit()}], experiment=name, seed=seed)
 
 

@@ -10,12 +10,18 @@ import gymnasium
 from ml_collections import ConfigDict
 
 import cds_jax as cds
-from results.problems.pusht import BestCoverage, coverage
-from results.problems.pusht import get_config as get_config
+from results.problems import pusht
+
+
+def get_config() -> ConfigDict:
+    config = pusht.get_config()
+    config.pusht.rewards = False
+    return config
 
 
 def make_env() -> gymnasium.Env:
-    return BestCoverage(gymnasium.make("gym_pusht:gym_pusht/PushT-v0", obs_type="pixels_agent_pos"))
+    env = gymnasium.make("gym_pusht:gym_pusht/PushT-v0", obs_type="pixels_agent_pos")
+    return pusht.BestCoverage(env)
 
 
 def load(path: str, rewards: bool) -> cds.Dataset:
@@ -25,7 +31,7 @@ def load(path: str, rewards: bool) -> cds.Dataset:
     return cds.Dataset(
         log.observations[:, :2],
         log.actions,
-        coverage(log.next_observations) if rewards else None,
+        pusht.coverage(log.next_observations) if rewards else None,
         log.next_observations[:, :2],
         log.terminals,
         log.episode_ends,
