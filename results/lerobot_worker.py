@@ -39,7 +39,7 @@ def write(store: Any, episodes: list[slice], folder: str) -> None:
 
 def read(episodes: list[slice], folder: str) -> np.ndarray:
     """As its `__getitem__` does, but an episode at a time."""
-    reader, frames = LeRobotDataset(NAME, root=folder), []
+    reader, frames = LeRobotDataset(NAME, root=folder, video_backend="pyav"), []
     times = np.array(reader.hf_dataset.data["timestamp"])
     for index, rows in enumerate(episodes):
         video = reader._query_videos({CAMERA: times[rows].tolist()}, index)[CAMERA]

@@ -18,7 +18,7 @@ from cds_jax.learners.networks import Params
 from cds_jax.learners.trainable import Trainable
 from cds_jax.learners.vision import random_crops
 
-KEYPOINTS, RATE = 32, 1e-3
+CHANNELS, LARGEST_MAP, KEYPOINTS, RATE = 32, 16, 32, 1e-3
 FEATURES = 2 * KEYPOINTS  # For each camera.
 
 
@@ -29,26 +29,15 @@ def _tiles(x: Array, size: int) -> Array:
     return x.reshape(rows, down, size, across, -1).swapaxes(2, 3).reshape(rows, down, across, -1)
 
 
-def _neighbours(x: Array) -> Array:
-    """Each cell with the eight around it."""
-    padded, (down, across) = jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0))), x.shape[1:3]
-    shifted = [padded[:, i : i + down, j : j + across] for i, j in np.ndindex(3, 3)]
-    return jnp.concatenate(shifted, axis=-1)
-
-
-def _layer(cells: Array, channels: int) -> Array:
-    """As a plain matrix product, whose gradient a CPU finds far faster than a convolution's."""
-    x = layer_norm_relu(nn.Dense(channels)(cells.reshape(-1, cells.shape[-1])))
-    return x.reshape(*cells.shape[:-1], channels)
-
-
 class Keypoints(nn.Module):
     """From RGB [rows, side, side, 3] to where its last channels peak (Levine et al. 2016)."""
 
     @nn.compact
     def __call__(self, images: Array) -> Array:
-        x = _layer(_tiles(images, 4) / 64 - 2, 16)
-        x = _layer(_neighbours(_layer(_tiles(x, 2), 32)), 32)
+        x = nn.relu(nn.Dense(CHANNELS)(_tiles(images, 4).astype(jnp.float32) / 64 - 2))
+        while x.shape[1] > LARGEST_MAP:
+            x = layer_norm_relu(nn.Conv(2 * CHANNELS, (3, 3), 2)(x))
+        x = layer_norm_relu(nn.Conv(x.shape[-1], (3, 3))(x))
         places = (np.indices(x.shape[1:3]).reshape(2, -1) + 0.5) / x.shape[1] - 0.5
         heat = nn.softmax(nn.Dense(KEYPOINTS)(x).reshape(len(x), -1, KEYPOINTS), axis=1)
         return jnp.einsum("rpk,dp->rkd", heat, np.float32(8 * places)).reshape(len(x), FEATURES)
@@ -89,7 +78,7 @@ class EndToEnd(Preprocessed):
         images = views.image.swapaxes(0, 1).reshape(-1, *shape)
         images = images if key is None else random_crops(images, self.shift, key)
         cameras = zip(params["cameras"], jnp.split(images, shape[-1] // 3, axis=-1), strict=True)
-        found: list[Any] = [Keypoints().apply(own, x.astype(jnp.float32)) for own, x in cameras]
+        found: list[Any] = [Keypoints().apply(own, x) for own, x in cameras]
         places = jnp.hstack(found)
         return jnp.concatenate([views.state, places.reshape(rows, tasks, -1).swapaxes(0, 1)], -1)
 
