@@ -20,6 +20,7 @@ from results.curves import time_to_score
 from results.demonstrations import demonstrations
 from results.estimate_cost import estimate_cost
 from results.plans import plans
+from results.real_video import real_video
 from results.reference import settings
 from results.store import FOLDER, read
 from results.tables import TABLES
@@ -38,6 +39,7 @@ BUILDERS: dict[str, Any] = TABLES | {
         demonstrations,
         estimate_cost,
         plans,
+        real_video,
         settings,
         time_to_score,
     )

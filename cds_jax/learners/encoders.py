@@ -41,7 +41,11 @@ class EncoderSettings:
 
 
 def _resize(frames: Array, height: int, width: int) -> Array:
-    return jax.image.resize(frames.astype(jnp.float32), (len(frames), height, width, 3), "linear")
+    """Neighbouring lines are averaged first, which costs far less than the filter that follows."""
+    lines = frames.shape[1]
+    group = max(n for n in range(1, max(lines // height, 1) + 1) if lines % n == 0)
+    images = sum(frames[:, i::group].astype(jnp.float32) for i in range(group)) / group
+    return jax.image.resize(images, (len(frames), height, width, 3), "linear")
 
 
 @functools.partial(jax.jit, static_argnums=0)

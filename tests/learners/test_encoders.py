@@ -9,7 +9,7 @@ from cds_jax import CdsError
 from cds_jax.data.cameras import Camera, Clip
 from cds_jax.data.frame_table import FrameCache
 from cds_jax.learners import resnet
-from cds_jax.learners.encoders import FEATURE_VARIANCE, principal_axes
+from cds_jax.learners.encoders import FEATURE_VARIANCE, Encoder, principal_axes
 from tools.gpu.logs import write_resnet
 
 
@@ -27,6 +27,14 @@ def test_a_file_that_is_no_resnet_is_named(tmp_path):
     for name in ("weights.pt", "absent"):
         with pytest.raises(CdsError, match=f"{name} does not hold a ResNet-18"):
             resnet.read_weights(tmp_path / name)
+
+
+@pytest.mark.parametrize("lines", [48, 53])  # Those of 53 cannot be averaged in groups.
+def test_shrinking_leaves_a_ramp_in_its_place(lines):
+    frames = np.broadcast_to(np.uint8(4 * np.arange(lines))[:, None, None], (1, lines, 10, 3))
+    small = Encoder({"top": frames.shape[1:]}, size=8).encode(frames)
+    centres = (np.arange(8) + 0.5) * lines / 8 - 0.5
+    np.testing.assert_allclose(small[0, 1:-1, 0, 0], 4 * centres[1:-1], atol=0.6)
 
 
 def test_features_keep_their_relative_size_and_ignore_what_never_varied():
