@@ -1,0 +1,1 @@
+"""Experiments in which a known tenth of the pool is useful, and the rest does harm."""
