@@ -21,6 +21,8 @@ COLUMNS = {
     "cameras": "experiment seed score success minutes served chunks_per_second unequal_frames "
     "commit",
     "real-video": "experiment transitions minutes peak_gb action_distance commit",
+    "defaults": "experiment learner seed task score logs minutes commit",
+    "cameras": "experiment seed score success served chunks_per_second commit",
     "added-task": "experiment seed run task score commit",
     "curves": "experiment variant seed step success episodes updates_per_second commit",
 }

@@ -40,8 +40,12 @@ class SlopeScale(NamedTuple):
 def q_slopes(
     critics: Critics, params: Params, observations: Array, actions: Array, tasks: Array | None
 ) -> Array:
-    """The gradient of the critics' sum in the actions, [tasks, rows, size]."""
-    return jax.grad(lambda a: critics(params, observations, a, tasks).sum())(actions)
+    """Each critic's gradient in the actions, [critics, tasks, rows, size]."""
+
+    def total(copies: Array) -> Array:
+        return critics.of_proposals(params, observations, copies[:, :, :, None], tasks).sum()
+
+    return jax.grad(total)(jnp.broadcast_to(actions, (critics.count, *actions.shape)))
 
 
 def probed_rows(critics: Critics, rows: int, key: Array) -> Array:

@@ -39,8 +39,8 @@ class Bc(Learner):
         flow = read(Flow, config.flow, architecture=fields["architecture"])
         if only_clones(config):
             return read(cls, config.bc, flow=flow, **fields)
-        cloning = {"inverse_temperature": 0.0, "ascent": 0.0, "actor_rate": config.bc.rate}
-        return read(Iql, config.iql, flow=flow, **fields, **cloning)
+        cloning = {"inverse_temperature": 0.0, "ascent": 0.0, "cautious": False}
+        return read(Iql, config.iql, flow=flow, actor_rate=config.bc.rate, **fields, **cloning)
 
     @property
     def has_critic(self) -> bool:

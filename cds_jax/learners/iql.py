@@ -23,6 +23,7 @@ from cds_jax.learners.base import (
     weighted_mean,
 )
 from cds_jax.learners.distributions import LOG_STD_RANGE, gaussian_log_density
+from cds_jax.learners.evidence import Evidence
 from cds_jax.learners.flow import ChunkScale, Flow
 from cds_jax.learners.networks import Params, TaskNetwork
 from cds_jax.learners.trainable import Trainable
@@ -35,6 +36,7 @@ class IqlState(NamedTuple):
     value: Trainable
     slope_scale: SlopeScale | None = None  # Only with `ascent`.
     chunk_scale: ChunkScale | None = None  # Only with a flow.
+    evidence: Evidence | None = None  # Only with `cautious`.
 
 
 def expectile_loss(error: Array, expectile: float) -> Array:
@@ -62,6 +64,12 @@ class Iql(TwoStageLearner):
         "The policy moves the actor's mean up the gradient of Q. This is the root mean square "
         "length of that step, in standard deviations of the actor.",
         NON_NEGATIVE,
+        chosen=True,
+    )
+    cautious: bool | None = setting(
+        None,
+        "Leaves the clone only as far as a task's critics agree: by weights if its data holds many "
+        "behaviours, and by ascent if it holds one.",
         chosen=True,
     )
     observation_noise: float = setting(
@@ -123,19 +131,23 @@ class Iql(TwoStageLearner):
             adam.init(critics),
             critics,
             adam.init(self.value.init(value_key)),
-            SlopeScale.create(self.architecture.tasks) if self.ascent else None,
+            SlopeScale.create(self.architecture.tasks) if self.ascent or self.cautious else None,
             self.flow.unit_scale() if self.flow else None,
+            Evidence.create(self.architecture.tasks) if self.cautious else None,
         )
 
     def pretrain(self, state: IqlState, table: Table, key: Array) -> tuple[IqlState, Metrics]:
         return state._replace(chunk_scale=self.flow.fit_scale(table) if self.flow else None), {}
 
+    @property
+    def _is_amount(self) -> np.ndarray:
+        size = self.architecture.action_size
+        return np.isin(np.arange(size), self.architecture.spaces.amounts(size))
+
     def _std(self, actor: Params, tasks: Array | None = None) -> Array:
         """Of the amounts in an action, [tasks, 1, size]. It is 0 for choices and angles."""
-        size, log_std = self.architecture.action_size, actor["log_std"]
-        is_amount = np.isin(np.arange(size), self.architecture.spaces.amounts(size))
-        log_std = log_std if tasks is None else log_std[tasks]
-        return jnp.exp(jnp.clip(log_std, *LOG_STD_RANGE)) * is_amount
+        log_std = actor["log_std"] if tasks is None else actor["log_std"][tasks]
+        return jnp.exp(jnp.clip(log_std, *LOG_STD_RANGE)) * self._is_amount
 
     def _policy(
         self, actor: Params, observations: Array, tasks: Array | None = None
@@ -149,24 +161,27 @@ class Iql(TwoStageLearner):
         self, state: IqlState, observations: Array, mean: Array, tasks: Array | None
     ) -> Array:
         """The action one step from `mean` along the natural gradient of Q."""
-        if state.slope_scale is None:
+        if state.slope_scale is None or not self.ascent:
             return mean
         std = self._std(state.actor.params, tasks)
-        gain = state.slope_scale.gain if tasks is None else state.slope_scale.gain[tasks]
+        which = slice(None) if tasks is None else tasks
         slopes = std * q_slopes(self.critics, state.critics.params, observations, mean, tasks)
-        return jnp.clip(mean + self.ascent * std * ascent_step(slopes, gain), -1, 1)
+        step = self.ascent * std * ascent_step(slopes.sum(axis=0), state.slope_scale.gain[which])
+        if evidence := state.evidence:
+            step *= (evidence.agreement * (1 - evidence.breadth))[which][:, None, None]
+        return jnp.clip(mean + step, -1, 1)
 
-    def _measure_slopes(
-        self, state: IqlState, batch: Batch, weights: Array, key: Array
-    ) -> SlopeScale | None:
-        if state.slope_scale is None:
-            return None
-        rows = probed_rows(self.critics, weights.shape[1], key)
-        observations, actions = batch.observations[:, rows], batch.actions[:, rows]
-        actions = for_each_task(actions, len(weights))
-        std = self._std(state.actor.params)
-        slopes = std * q_slopes(self.critics, state.critics.params, observations, actions, None)
-        return state.slope_scale.update(slopes, weights[:, rows])
+    def _measure(self, state: IqlState, batch: Batch, weights: Array, key: Array) -> IqlState:
+        std, scale, evidence = self._std(state.actor.params), state.slope_scale, state.evidence
+        actions = for_each_task(batch.actions, len(weights))
+        evidence = evidence and evidence.with_actions(actions * self._is_amount, std, weights)
+        if scale:
+            rows = probed_rows(self.critics, weights.shape[1], key)
+            probed = batch.observations[:, rows], actions[:, rows]
+            slopes = std * q_slopes(self.critics, state.critics.params, *probed, None)
+            scale = scale.update(slopes.sum(axis=0), weights[:, rows])
+            evidence = evidence and evidence.with_slopes(slopes, weights[:, rows])
+        return state._replace(slope_scale=scale, evidence=evidence)
 
     def _chunks(
         self, state: IqlState, observations: Array, noise: Array | None, tasks: Array | None
@@ -208,17 +223,19 @@ class Iql(TwoStageLearner):
         params = state.critics.params if self.trust_outcomes else state.target_critics
         return self.critics(params, observations, actions).min(axis=0)
 
-    def awr_weights(self, advantage: Array, weights: Array) -> Array:
+    def awr_weights(self, advantage: Array, weights: Array, share: Array) -> Array:
+        """Advantage-weighted regression clones the logged actions that did better than V."""
         if self.normalize_advantages:
             centred = advantage - weighted_mean(advantage, weights)[:, None]
             advantage /= jnp.sqrt(weighted_mean(centred**2, weights))[:, None] + 1e-8
-        return weights * jnp.minimum(jnp.exp(self.inverse_temperature * advantage), self.max_weight)
+        favour = jnp.minimum(jnp.exp(share * self.inverse_temperature * advantage), self.max_weight)
+        if self.cautious:  # Large weights would take a shared trunk away from the tasks that clone.
+            favour /= weighted_mean(favour, weights)[:, None] + 1e-30
+        return weights * favour
 
-    def awr_loss(self, actor: Params, batch: Batch, weights: Array, advantage: Array) -> Array:
-        """Advantage-weighted regression: clones the logged actions that did better than V."""
-        actions = for_each_task(batch.actions, len(weights))
-        fit = gaussian_log_density(actions, *self._policy(actor, batch.observations))
-        return -self.awr_weights(advantage, weights) * fit
+    def gaussian_loss(self, actor: Params, batch: Batch) -> Array:
+        mean, log_std = self._policy(actor, batch.observations)
+        return -gaussian_log_density(for_each_task(batch.actions, len(mean)), mean, log_std)
 
     def flow_loss(self, actor: Params, scale: ChunkScale, batch: Batch, key: Array) -> Array:
         """Flow matching, and the likelihood that fits the standard deviation for `ascend`."""
@@ -250,7 +267,10 @@ class Iql(TwoStageLearner):
     ) -> tuple[IqlState, Metrics]:
         next_values = self.value(state.value.params, batch.next_observations)[..., 0]
         target = batch.target(jnp.clip(next_values, max=self.max_value))
-        worth = target if self.trust_outcomes else q
+        # Ascent cannot move a choice or an angle, so those are always improved by weights.
+        evidence = state.evidence if self._is_amount.all() else None
+        share = (evidence.agreement * evidence.breadth)[:, None] if evidence else jnp.ones(())
+        worth = share * target + (1 - share) * q if self.trust_outcomes else q
 
         def value_loss(params: Params) -> tuple[Array, Array]:
             advantage = worth - self.value(params, batch.observations)[..., 0]
@@ -264,19 +284,22 @@ class Iql(TwoStageLearner):
             seen = self._with_noise(batch, jax.random.fold_in(key, 1))
             if state.chunk_scale is not None:
                 errors = self.flow_loss(params, state.chunk_scale, seen, jax.random.fold_in(key, 2))
-                return jnp.mean(self.awr_weights(advantage, weights) * errors)
-            if self.extraction == "awr":
-                return jnp.mean(self.awr_loss(params, seen, weights, advantage))
-            return jnp.mean(
-                weights * self.ddpg_bc_loss(params, state.critics.params, seen, weights)
-            )
+            elif self.extraction == "awr":
+                errors = self.gaussian_loss(params, seen)
+            else:
+                errors = self.ddpg_bc_loss(params, state.critics.params, seen, weights)
+                return jnp.mean(weights * errors)
+            return jnp.mean(self.awr_weights(advantage, weights, share) * errors)
 
         adam, actor_adam = self.adam(self.critic_rate), self.adam(self.actor_rate, self.actor_decay)
         value, (value_error, advantage) = adam.minimize(state.value, value_loss, aux=True)
         critics, critic_error = adam.minimize(state.critics, critic_loss)
         actor, actor_error = actor_adam.minimize(state.actor, lambda x: actor_loss(x, advantage))
         target_critics = self.follow(state.target_critics, critics.params)
-        slope_scale = self._measure_slopes(state, batch, weights, key)
-        state = IqlState(actor, critics, target_critics, value, slope_scale, state.chunk_scale)
+        learned = self._measure(state, batch, weights, key)._replace(
+            actor=actor, critics=critics, target_critics=target_critics, value=value
+        )
         losses = {"loss/critic": critic_error, "loss/value": value_error, "loss/actor": actor_error}
-        return state, {**losses, "q": q.mean(axis=1)}
+        if evidence:
+            losses |= {"breadth": evidence.breadth, "agreement": evidence.agreement}
+        return learned, {**losses, "q": q.mean(axis=1)}

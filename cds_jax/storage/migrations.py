@@ -78,6 +78,7 @@ def upgrade_record(content: dict[str, Any]) -> dict[str, Any]:
     if content["format_version"] < 3:
         content = _to_version_3(_to_version_2(content))
     _drop_retired_settings(content["config"])
+    content["config"]["iql"].setdefault("cautious", False)
     return content if "encoder" in content else _with_cameras(content)
 
 

@@ -22,11 +22,11 @@ from cds_jax.training.devices import multiplies_bfloat16
 LARGEST_OUTPUT = 10.0  # What a fresh network reaches within its first thousand updates.
 SHORTEST_HORIZON, LONGEST_HORIZON = 100, 1_000
 NARROWEST_BFLOAT16_LAYER = 128  # In narrower ones, rounding is as much work as multiplying.
-NARROW, BROAD = 0.15, 0.4  # Of `Traits.action_breadth`.
+BACKUP_SHARE = 0.02  # Of the horizon, in a log of random actions.
 MOST_STEP_NOISE = 1 / 3  # With more, a good outcome is often luck.
 SLOW_STEP, MOST_SLOW_COLUMNS = 0.05, 3  # Sines of many columns let a network memorise episodes.
 LONGEST_CHUNK, BLIND_ERROR, REACTION = 8, 0.25, 0.05
-SHORT_RUN = 5_000  # In fewer updates, the actor's standard deviation is still falling.
+SHORT_RUN = 5_000  # Fewer updates leave no time for a falling learning rate.
 
 
 class Choice(NamedTuple):
@@ -38,14 +38,6 @@ class Choice(NamedTuple):
 
 def _rounded(value: float) -> float:
     return float(f"{value:.2g}")
-
-
-def _is_sparse(traits: Traits) -> bool:
-    return traits.reward_gap >= SHORTEST_HORIZON
-
-
-def _is_broad(traits: Traits) -> bool:
-    return traits.action_breadth > (NARROW + BROAD) / 2
 
 
 def _has_flow(config: ConfigDict) -> bool:
@@ -102,81 +94,56 @@ def clone(config: ConfigDict, traits: Traits) -> Choice:
 
 
 def horizon(config: ConfigDict, traits: Traits) -> Choice:
-    """Far rewards need a long horizon.
+    """Values have to reach the next reward.
 
     Long backups let many behaviours drift far enough apart to be ranked. Among the small
     variations of one behaviour, they only add noise to the gradient of Q.
     """
-    shortest = max(3, settled(config).flow.chunk)
-    if not _is_sparse(traits):
-        return Choice({"discount": 0.99, "backup_steps": shortest}, "rewards are dense")
-    gap = traits.reward_gap
-    discount = round(1 - _rounded(1 / min(gap, LONGEST_HORIZON)), 4)
-    values = {"discount": discount, "backup_steps": max(shortest, 8 * _is_broad(traits))}
-    return Choice(values, f"rewards are sparse (one change in {gap:,.0f} steps)")
-
-
-def _stitches(config: ConfigDict, traits: Traits) -> bool:
-    """Whether a far reward has to be reached by joining the better parts of many behaviours."""
-    return (
-        config.iql.extraction != "ddpg_bc"
-        and _is_sparse(traits)
-        and _is_broad(traits)
-        and traits.step_noise < MOST_STEP_NOISE
-    )
+    steps = float(np.clip(traits.reward_gap, SHORTEST_HORIZON, LONGEST_HORIZON))
+    backup = min(round(BACKUP_SHARE * steps * traits.action_breadth), LONGEST_CHUNK)
+    values = {
+        "discount": round(1 - _rounded(1 / steps), 4),
+        "backup_steps": max(3, backup, settled(config).flow.chunk),
+    }
+    return Choice(values, f"the reward changes once in {traits.reward_gap:,.0f} steps")
 
 
 def optimism(config: ConfigDict, traits: Traits) -> Choice:
-    """Q averages over the rest of a long backup, which hides the better routes. Outcomes don't."""
-    fields, given = ("iql.trust_outcomes", "iql.expectile"), config.iql.trust_outcomes
-    if given is True:
-        values, reason = (True, 0.8), "iql.trust_outcomes is set by hand"
-    elif given is not False and _stitches(config, traits):
-        values, reason = (True, 0.8), "the logged steps vary, and chance plays little part in them"
-    elif _is_sparse(traits):
-        values, reason = (False, 0.9), "few logged actions lead to a reward"
-    else:
-        values, reason = (False, 0.7), "rewards are dense"
-    return Choice(dict(zip(fields, values, strict=True)), reason)
+    """Q averages over the rest of a backup, which hides the better routes. Outcomes don't."""
+    trusted = traits.step_noise < MOST_STEP_NOISE and "iql.inverse_temperature" in left_open(config)
+    trusted &= config.iql.extraction != "ddpg_bc"
+    reason = f"chance accounts for {traits.step_noise:.0%} of the variance of a step"
+    return Choice({"iql.trust_outcomes": trusted, "iql.expectile": 0.8}, reason)
 
 
 def fourier_features(config: ConfigDict, traits: Traits) -> Choice:
-    """To rank routes, V has to tell apart states that differ by a few steps of a position."""
+    """Far from any reward, V has to tell apart states that differ by a few steps of a position.
+
+    An actor that sharp stops wherever many episodes lingered, so its observations get noise.
+    """
     if "network.fourier_inputs" not in left_open(config):
         return Choice({"network.fourier_octaves": 4}, "the Fourier inputs are set by hand")
     sizes = traits.step_sizes
     slow = tuple(np.flatnonzero((sizes > 0) & (sizes < SLOW_STEP)).tolist())
-    if _stitches(config, traits) and 0 < len(slow) <= MOST_SLOW_COLUMNS:
-        reason = "a step changes those columns very little"
+    if traits.reward_gap < SHORTEST_HORIZON or not 0 < len(slow) <= MOST_SLOW_COLUMNS:
+        return Choice({"network.fourier_inputs": ()}, "no few columns need finer detail")
+    values = {"network.fourier_inputs": slow, "network.fourier_octaves": 3}
+    noise = {"iql.observation_noise": round(min(traits.action_breadth / 8, SLOW_STEP), 2)}
+    return Choice(values | noise, "a step changes those columns very little")
+
+
+def improvement(config: ConfigDict, traits: Traits) -> Choice:
+    """The most that a policy may leave its clone. The learner measures how much of it to take."""
+    fields = "iql.normalize_advantages", "iql.cautious", "iql.inverse_temperature", "iql.ascent"
+    values: tuple[object, ...]
+    if config.iql.extraction == "ddpg_bc" or fields[2] not in left_open(config):
+        values, reason = (False, False), "the actor is set by hand"
+    elif settled(config).flow.chunk > 1:
+        values, reason = (True, False, 1.0, 0.0), "Q judges only the first action of a chunk"
     else:
-        slow, reason = (), "no few columns need finer detail"
-    return Choice({"network.fourier_inputs": slow, "network.fourier_octaves": 3}, reason)
-
-
-def observation_noise(config: ConfigDict, traits: Traits) -> Choice:
-    """Where many episodes linger, their transitions drown the few that pass through."""
-    if _stitches(config, traits) and "iql.inverse_temperature" in left_open(config):
-        return Choice({"iql.observation_noise": 0.05}, "the policy must not stop where the log did")
-    return Choice({"iql.observation_noise": 0.0}, "the actor needs no smoothing")
-
-
-def extraction(config: ConfigDict, traits: Traits) -> Choice:
-    """Weighting picks among many behaviours. With one, it only adds noise, and ascent is better."""
-    fields = "iql.normalize_advantages", "iql.inverse_temperature", "iql.ascent"
-    if config.iql.extraction == "ddpg_bc" or "iql.inverse_temperature" not in left_open(config):
-        plain = False, settled(config).iql.inverse_temperature, 0.0
-        return Choice(dict(zip(fields, plain, strict=True)), "the actor is set by hand")
-    if _has_flow(config) and config.flow.chunk > 1:
-        reason = "the critics judge only the first action of a chunk"
-        return Choice(dict(zip(fields, (True, 1.0, 0.0), strict=True)), reason)
-    if config.steps < SHORT_RUN:
-        return Choice(dict(zip(fields, (True, 3.0, 0.0), strict=True)), "the run is short")
-    breadth = traits.action_breadth
-    share = float(np.clip((breadth - NARROW) / (BROAD - NARROW), 0, 1))
-    weighting = 1.0 if traits.has_choices else share  # Ascent moves only amounts.
-    values = True, round(4 * weighting, 1), round(1 - share, 2)
-    reason = f"observations explain {1 - breadth:.0%} of the variance of the logged actions"
-    return Choice(dict(zip(fields, values, strict=True)), reason)
+        values = True, config.network.critics > 1, 4.0, 1.0
+        reason = "the policy is to leave its clone as far as the critics agree"
+    return Choice(dict(zip(fields, values, strict=False)), reason)
 
 
 def schedule(config: ConfigDict, traits: Traits) -> Choice:
@@ -244,8 +211,7 @@ FOR_IQL: list[Chooser] = [
     horizon,
     optimism,
     fourier_features,
-    observation_noise,
-    extraction,
+    improvement,
     schedule,
     heads,
     max_value,
