@@ -41,18 +41,17 @@ def test_breadth_is_the_share_of_variance_that_states_do_not_explain(noise):
     assert breadth == pytest.approx(noise**2 / (noise**2 + 1 / 12), abs=0.02)
 
 
-def test_far_rewards_get_a_long_horizon_and_one_controller_gets_ascent():
+def test_far_rewards_get_a_long_horizon():
     record = prepared(log(0.05, goal_every=500)).record
     config = record.config
     assert (config.discount, config.backup_steps, config.iql.max_value) == (0.998, 3, 0)
-    assert (config.iql.inverse_temperature, config.iql.ascent) == (0, 1)
-    assert "one change in 500 steps" in record.chosen["discount"]
+    assert "once in 500 steps" in record.chosen["discount"]
     assert not left_open(config)
 
 
-def test_dense_rewards_get_a_short_horizon_and_random_actions_get_weights():
+def test_dense_rewards_get_a_short_horizon():
     config = prepared(log(1.0)).record.config
-    assert (config.discount, config.backup_steps, config.iql.inverse_temperature) == (0.99, 3, 4)
+    assert (config.discount, config.backup_steps) == (0.99, 3)
 
 
 @pytest.mark.parametrize("goal_every, gap", [(None, 1), (500, 500)])
@@ -77,7 +76,7 @@ def test_what_the_user_sets_wins_even_if_it_equals_the_declared_default():
     record = prepared(log(0.05, 500), discount=0.99, iql__inverse_temperature=3.0).record
     iql = record.config.iql
     assert (record.config.discount, iql.inverse_temperature, iql.ascent) == (0.99, 3, 0)
-    assert not iql.normalize_advantages and "discount" not in record.chosen
+    assert not (iql.normalize_advantages or iql.cautious) and "discount" not in record.chosen
 
 
 @pytest.mark.parametrize(
@@ -179,14 +178,18 @@ def walk(slip):
     }
 
 
+@pytest.mark.parametrize("changes", [{}, {"iql__inverse_temperature": 3.0}])
 @pytest.mark.parametrize("slip, noise", [(0, 0), (2, (4 / 5 + 4 / 10) / 2)])
-def test_outcomes_are_trusted_and_slow_columns_resolved_unless_chance_decides(slip, noise):
-    problem = prepared(walk(slip))
-    config = problem.record.config
+def test_outcomes_are_trusted_unless_chance_decides(slip, noise, changes):
+    problem = prepared(walk(slip), **changes)
     assert Traits(problem.table).step_noise == pytest.approx(noise, abs=0.05)
-    chosen = config.iql.trust_outcomes, config.network.fourier_inputs
-    assert (config.backup_steps, config.iql.observation_noise) == (8, 0 if slip else 0.05)
-    assert chosen == ((False, ()) if slip else (True, (0,)))
+    assert problem.record.config.iql.trust_outcomes == (not slip)
+
+
+def test_slow_columns_are_resolved_far_from_rewards():
+    config = prepared(walk(0)).record.config
+    chosen = config.backup_steps, config.network.fourier_inputs, config.iql.observation_noise
+    assert chosen == (8, (0,), 0.05)
 
 
 def test_fourier_inputs_that_are_set_stay_with_their_four_octaves():

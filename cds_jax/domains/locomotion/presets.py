@@ -42,6 +42,7 @@ DEFAULT = {
     "brac.behaviour_rate": 1e-3,
     "brac.alpha": 1.5,
     "brac.divergence_samples": 2,
+    "iql.expectile": 0.7,
     "iql.inverse_temperature": 0.5,
     "iql.max_weight": 2.0,  # Five expert episodes give advantages that are mostly noise.
     **QUICK_CQL,
