@@ -26,12 +26,19 @@ class Spaces:
         action_angles: Action columns in which -1 and 1 are the same direction.
         observation_angles: Observation columns in radians.
         unordered: The names of the choices that would lose their meaning as amounts.
+        features: How many of the last observation columns are a frozen encoder's.
     """
 
     choices: tuple[tuple[int, int], ...] = ()
     action_angles: tuple[int, ...] = ()
     observation_angles: tuple[int, ...] = ()
     unordered: tuple[str, ...] = ()
+    features: int = 0
+
+    def jitter_features(self, observations: Array, std: float, key: Array) -> Array:
+        """Exact features would let a network tell the logged frames apart and memorise them."""
+        noise = std * jax.random.normal(key, (*observations.shape[:-1], self.features))
+        return observations.at[..., -self.features :].add(noise)
 
     def amounts(self, size: int) -> list[int]:
         """The other columns of an action of this size. They come first in its embedding."""

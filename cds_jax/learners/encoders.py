@@ -20,9 +20,9 @@ from cds_jax.data.frame_table import FrameCache
 from cds_jax.learners import resnet
 from cds_jax.learners.layers import FULL_PRECISION
 
-COSINES = 3  # Along each side of a feature map.
 FITTED_FRAMES, CODES_AT_ONCE = 10_000, 4_096
 FEATURE_VARIANCE = 32.0  # Of all of a camera's features together. A state column has 1.
+RIDGE = 0.1  # Of the mean change in a step. It keeps what hardly varies from looking slow.
 
 Observe = Callable[[np.ndarray, np.ndarray], Any]
 
@@ -36,7 +36,10 @@ class EncoderSettings:
     )
     path: str | None = setting(None, "A ResNet-18 as safetensors, in place of the download.")
     size: int = setting(128, "Frames shrink until no side has more pixels than this.", POSITIVE)
-    features: int = setting(256, "The frozen encoder's outputs for each camera.", POSITIVE)
+    features: int = setting(128, "The frozen encoder's outputs for each camera.", POSITIVE)
+    noise: float = setting(
+        0.2, "The standard deviation of the noise that training adds to those.", NON_NEGATIVE
+    )
     shift: int = setting(4, "The pixels by which the small one's frames may shift.", NON_NEGATIVE)
 
 
@@ -53,35 +56,46 @@ def _square(side: int, frames: Array) -> Array:
     return jnp.round(_resize(frames, side, side)).astype(jnp.uint8)
 
 
-def _cosines(cells: int) -> np.ndarray:
-    """The first rows of the discrete cosine transform, [COSINES, cells]."""
-    waves = np.cos(np.pi * np.arange(COSINES)[:, None] * (np.arange(cells) + 0.5) / cells)
-    return (waves * np.sqrt([1, *[2] * (COSINES - 1)])[:, None] / cells).astype(np.float32)
+def _cosines(height: int, width: int) -> np.ndarray:
+    """The three lowest waves of the discrete cosine transform, [3, height, width]."""
+    down, across = (np.cos(np.pi * (np.arange(n) + 0.5) / n) * np.sqrt(2) for n in (height, width))
+    return np.array(np.broadcast_arrays(1, across, down[:, None]), np.float32) / (height * width)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _pooled(size: int, weights: resnet.Weights, frames: Array) -> Array:
-    """Each channel's map as its lowest spatial frequencies, which move smoothly with an object."""
+    """Each channel's mean and its lean along each side, which move smoothly with an object."""
     shrink = min(size / max(frames.shape[1:3]), 1)
     images = _resize(frames, *(max(round(side * shrink), 1) for side in frames.shape[1:3]))
     pooled = [
-        jnp.einsum("rhwc,uh,vw->ruvc", x, *map(_cosines, x.shape[1:3]), precision=FULL_PRECISION)
+        jnp.einsum("rhwc,uhw->ruc", x, _cosines(*x.shape[1:3]), precision=FULL_PRECISION)
         for x in resnet.feature_maps(weights, images)
     ]
     return jnp.concatenate([x.reshape(len(x), -1) for x in pooled], axis=1)
 
 
-def principal_axes(codes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean, and a projection on the directions that vary most, in falling order.
+def slow_features(codes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of the codes, and a projection on their slowest directions, the slowest first.
 
-    They keep their relative sizes, since whitening would magnify the noise in the last ones.
+    These vary most over the data for how much they change in a step (Wiskott and Sejnowski 2002).
+    Where things are changes slowly, and the network's aliasing quickly. All features change about
+    equally in a step, so the slow ones are the large ones.
+
+    Args:
+        codes: Before and after each of some transitions, [2, rows, width].
+        count: How many features to keep.
     """
-    centred, width = codes - (mean := codes.mean(axis=0, dtype=float).astype("f4")), codes.shape[1]
-    largest = max(width - count, 0), width - 1
-    variances, axes = scipy.linalg.eigh(centred.T @ centred / len(codes), subset_by_index=largest)
-    varies = variances > 1e-6 * max(variances[-1], 1e-4 * np.mean(mean**2))
+    before, after = codes.astype(float)
+    mean, width = before.mean(axis=0), before.shape[1]
+    spread, change = (x.T @ x / len(x) for x in (before - mean, after - before))
+    noise = RIDGE * np.trace(change) + 1e-6 * (np.trace(spread) + 1e-2 * mean @ mean) + 1e-30
+    slowest = max(width - count, 0), width - 1
+    variances, axes = scipy.linalg.eigh(
+        spread, change + noise / width * np.eye(width), subset_by_index=slowest
+    )
+    varies = variances > 1e-4
     gain = np.sqrt(FEATURE_VARIANCE / variances[varies].sum()) if varies.any() else 0
-    return mean, np.ascontiguousarray((gain * axes * varies)[:, ::-1], np.float32)
+    return mean.astype("f4"), np.ascontiguousarray((gain * axes * varies)[:, ::-1], np.float32)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -139,7 +153,7 @@ class Encoder:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FrozenEncoder(Encoder):
-    """Appends the principal components of a pretrained network's features to the state.
+    """Appends the slowest combinations of a pretrained network's features to the state.
 
     The cameras take turns along them, so the first columns are the main ones of all.
     """
@@ -150,14 +164,14 @@ class FrozenEncoder(Encoder):
         settings: EncoderSettings,
         shapes: Mapping[str, Shape],
         cameras: Mapping[str, Camera],
-        numbers: np.ndarray,
+        frames: np.ndarray,
     ) -> "FrozenEncoder":
-        """To these frames."""
+        """To the frames before and after some transitions, [rows, 2]."""
         path = Path(settings.path).expanduser() if settings.path else resnet.download()
         weights = dict(resnet.read_weights(path))
-        caches = cls(shapes, settings.size, dict(weights))._caches(cameras, numbers)
-        sample = numbers[:: 1 + len(numbers) // FITTED_FRAMES]
-        fits = [principal_axes(x[sample].astype(np.float32), settings.features) for x in caches]
+        caches = cls(shapes, settings.size, dict(weights))._caches(cameras, frames)
+        sample = frames[:: 1 + len(frames) // FITTED_FRAMES].T
+        fits = [slow_features(cache[sample], settings.features) for cache in caches]
         weights["means"], weights["projections"] = map(np.stack, zip(*fits, strict=True))
         return cls(shapes, settings.size, weights)
 
@@ -169,7 +183,7 @@ class FrozenEncoder(Encoder):
     @functools.cached_property
     def recipe(self) -> str:
         content = b"".join(np.asarray(x).tobytes() for _, x in sorted(self._network.items()))
-        return f"resnet-{self.size}-{COSINES}-{hashlib.sha256(content).hexdigest()[:16]}"
+        return f"resnet-{self.size}-{hashlib.sha256(content).hexdigest()[:16]}"
 
     def sizes(self, state_size: int, action_size: int) -> Sizes:
         cameras, _, features = self.weights["projections"].shape
@@ -179,10 +193,8 @@ class FrozenEncoder(Encoder):
         return _pooled(self.size, self._network, frames)
 
     def join(self, codes: Sequence[Any], states: Any) -> Any:
-        xp, fits = (
-            codes[0].__array_namespace__(),
-            (self.weights[x] for x in ("means", "projections")),
-        )
+        xp = codes[0].__array_namespace__()
+        fits = self.weights["means"], self.weights["projections"]
         with jax.default_matmul_precision(FULL_PRECISION):
             features = [(x - mean) @ axes for x, mean, axes in zip(codes, *fits, strict=True)]
         return xp.concatenate([states, xp.stack(features, -1).reshape(*states.shape[:-1], -1)], -1)

@@ -1,5 +1,6 @@
 """Gives the scaled tables of a run the frames of their cameras."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
@@ -14,6 +15,7 @@ from cds_jax.data.frame_table import FrameTable
 from cds_jax.data.images.stream import Stream
 from cds_jax.data.prepared import Prepared
 from cds_jax.data.sampler import Table
+from cds_jax.data.spaces import Spaces
 from cds_jax.errors import CdsError
 from cds_jax.learners import LEARNERS
 from cds_jax.learners.encoders import Encoder, EncoderSettings, FrozenEncoder
@@ -58,7 +60,7 @@ def encode_cameras(
     if encoder is None:
         settings, shapes = read(EncoderSettings, config.encoder), shapes_of(cameras)
         if settings.kind == "frozen" and not LEARNERS[config.learner].takes_images:
-            encoder = FrozenEncoder.fit(settings, shapes, cameras, frames[0][:, 0])
+            encoder = FrozenEncoder.fit(settings, shapes, cameras, frames[0])
         else:
             encoder = Encoder(shapes, settings.size)
     seeing = encoder.watch(cameras, np.concatenate(frames)), encoder.sizes(*table.sizes[:2])
@@ -67,8 +69,9 @@ def encode_cameras(
     training, width = FrameTable(table, frames[0], *seeing), table.sizes[0] + OUTLINED_FEATURES
     if training.sizes[2]:
         return Seen(training, held_out, _narrowed(table, width), encoder)
-    table = training.in_memory()
-    return Seen(table, held_out, _narrowed(table, width), encoder)
+    features, table = training.sizes[0] - table.sizes[0], training.in_memory()
+    spaces = dataclasses.replace(table.spaces or Spaces(), features=features)
+    return Seen(table._replace(spaces=spaces), held_out, _narrowed(table, width), encoder)
 
 
 def as_chances(table: Table, config: ConfigDict) -> tuple[np.ndarray, np.ndarray]:

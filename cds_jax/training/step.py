@@ -76,6 +76,7 @@ class Trainer:
         placement: How the step's arrays lie on the devices.
         alternating: Whether own and borrowed rows take turns. Otherwise all own rows come first.
         joint: Draws the batches, if tasks learn from the same transitions.
+        feature_noise: The standard deviation of what is added to a frozen encoder's features.
     """
 
     learner: Learner
@@ -88,6 +89,7 @@ class Trainer:
     placement: Placement
     alternating: bool = False
     joint: JointSampler | None = None
+    feature_noise: float = 0.0
 
     @classmethod
     def create(
@@ -106,6 +108,8 @@ class Trainer:
         learner = make_learner(config, *sizes, on_one_cpu, image_shape, mesh, spaces)
         own, horizon = config.batch_size - shared, (config.discount, config.backup_steps)
         trainer = cls(learner, sharing, tuple(skills), own, shared, *horizon, placement)
+        if spaces and spaces.features:
+            trainer = dataclasses.replace(trainer, feature_noise=config.encoder.noise)
         if shared and config.network.heads and learner.takes_joint_batches:
             assert isinstance(table, Table)
             joint = JointSampler.create(table, own)
@@ -171,6 +175,13 @@ class Trainer:
         weights, state, metrics = self.sharing.weigh(values, self.own, state, key, importance)
         return weights[tasks, np.argsort(order)], state, metrics
 
+    def _jitter(self, batch: Batch, key: Array) -> Batch:
+        jitter, keys = self.learner.architecture.spaces.jitter_features, jax.random.split(key)
+        return batch._replace(
+            observations=jitter(batch.observations, self.feature_noise, keys[0]),
+            next_observations=jitter(batch.next_observations, self.feature_noise, keys[1]),
+        )
+
     def update(self, state: TrainState, table: Table) -> tuple[TrainState, Metrics]:
         rows, keys = self.draw(state, table)
         return self.learn(state, self.gather(table, rows), keys)
@@ -179,6 +190,8 @@ class Trainer:
         self, state: TrainState, batch: Batch, keys: Array | None = None
     ) -> tuple[TrainState, Metrics]:
         keys = state.step_keys() if keys is None else keys
+        if self.feature_noise:
+            batch = self._jitter(batch, jax.random.fold_in(keys[0], 2))
         sources = for_each_task(batch.sources, len(self.skills))
         same_skill = self.same_skill(sources)
         q, finish_update = self.learner.begin_update(state.learner, batch, keys[1])

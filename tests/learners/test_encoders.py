@@ -9,7 +9,7 @@ from cds_jax import CdsError
 from cds_jax.data.cameras import Camera, Clip
 from cds_jax.data.frame_table import FrameCache
 from cds_jax.learners import resnet
-from cds_jax.learners.encoders import FEATURE_VARIANCE, Encoder, principal_axes
+from cds_jax.learners.encoders import FEATURE_VARIANCE, Encoder, slow_features
 from tools.gpu.logs import write_resnet
 
 
@@ -37,12 +37,14 @@ def test_shrinking_leaves_a_ramp_in_its_place(lines):
     np.testing.assert_allclose(small[0, 1:-1, 0, 0], 4 * centres[1:-1], atol=0.6)
 
 
-def test_features_keep_their_relative_size_and_ignore_what_never_varied():
-    codes = np.float32([[3, 1, 7], [3, -1, 7], [-3, 1, 7], [-3, -1, 7]])
-    mean, axes = principal_axes(codes, 3)
-    variances = ((codes - mean) @ axes).var(axis=0)
-    np.testing.assert_allclose(variances, FEATURE_VARIANCE * np.array([0.9, 0.1, 0]), atol=1e-4)
-    assert not axes[2].any()
+def test_a_small_slow_column_outweighs_a_large_quick_one_and_a_constant_counts_for_nothing():
+    before = np.float32([[3, 1, 7], [3, -1, 7], [-3, 1, 7], [-3, -1, 7]])
+    mean, axes = slow_features(np.stack([before, before * [-1, 1, 1]]), 3)
+    ratios = np.array([1 / 1.2, 9 / (36 + 1.2), 0])  # The ridge is a tenth of 36 / 3.
+    variances = ((before - mean) @ axes).var(axis=0)
+    np.testing.assert_allclose(variances, FEATURE_VARIANCE * ratios / ratios.sum(), atol=1e-3)
+    assert (np.abs(axes) > 1e-6).tolist() == [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+    assert not slow_features(np.full((2, 4, 3), 7.1, np.float32), 2)[1].any()
 
 
 def test_the_cache_resumes_and_reads_only_the_clips_that_are_needed(tmp_path, monkeypatch):

@@ -130,6 +130,22 @@ def test_batches_show_the_frames_of_their_rows_and_functions_see_only_the_state(
     np.testing.assert_array_equal(batch.next_observations.image[..., :3], tops[lasts, 1])
 
 
+def test_training_adds_noise_to_the_features_and_not_to_the_state(make_config, monkeypatch):
+    problem = prepare([cds.Task("obey", cue_log())], None, make_config(encoder__noise=0.5))
+    trainer, seen = Trainer.create(problem.record.config, problem.table, [None]), []
+    batch = jax.jit(trainer.gather)(problem.table, np.arange(160)[None])
+
+    def begin_update(learner, state, batch, key):
+        seen.extend([batch.observations, batch.next_observations])
+        raise InterruptedError
+
+    monkeypatch.setattr(type(trainer.learner), "begin_update", begin_update)
+    with pytest.raises(InterruptedError):
+        trainer.learn(trainer.first_state(0), batch)
+    noise = np.subtract(seen, [batch.observations, batch.next_observations])
+    np.testing.assert_allclose(noise.std(axis=(0, 1, 2)), [0] + [0.5] * 8, atol=0.06)
+
+
 def test_tasks_need_the_same_cameras(make_config, tmp_path):
     other = dataclasses.replace(log := cue_log(), cameras={"top": Camera(SHAPES["top"])})
     with pytest.raises(cds.CdsError, match=r"cameras of task 'b' are top \(16 x 16\), but"):
