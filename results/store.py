@@ -22,7 +22,6 @@ COLUMNS = {
     "commit",
     "real-video": "experiment transitions minutes peak_gb action_distance commit",
     "defaults": "experiment learner seed task score logs minutes commit",
-    "cameras": "experiment seed score success served chunks_per_second commit",
     "added-task": "experiment seed run task score commit",
     "curves": "experiment variant seed step success episodes updates_per_second commit",
 }
