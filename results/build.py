@@ -13,7 +13,6 @@ from cds_jax.analysis.figures import draw_maze, draw_weights, new_figure
 from cds_jax.domains.antmaze.maze import MAZES
 from results.added_task import added_task
 from results.bed.tables import bed_trials, bed_tuning, bed_verdicts
-from results.blind_tuning import blind_tuning
 from results.cameras import cameras
 from results.choices import choices
 from results.curves import time_to_score
@@ -33,7 +32,6 @@ BUILDERS: dict[str, Any] = TABLES | {
         bed_trials,
         bed_tuning,
         bed_verdicts,
-        blind_tuning,
         cameras,
         choices,
         demonstrations,

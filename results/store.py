@@ -14,7 +14,6 @@ COLUMNS = {
     "weights": "experiment rule seed target source weight",
     "divergence": "experiment rule seed task kl",
     "maze": "experiment rule task x y weight",
-    "tuning": "experiment seed candidate task score choice minutes commit",
     "estimate-cost": "experiment training estimate commit",
     "choices": "experiment seed learner steps seconds score commit",
     "demonstrations": "experiment seed score success minutes commit",

@@ -52,16 +52,17 @@ def trial_returns(
     return log.observations[starts], returns, float(np.mean(most - least) / 2)
 
 
-def adjusted(trials: Trials, expected: float) -> tuple[float, float, int]:
+def adjusted(trials: Trials, expected: float, expected_error: float) -> tuple[float, float, int]:
     """The mean return, its standard error and degrees of freedom, less the luck of the starts.
 
     The predictions are a control variate, and `expected` is their mean over the logged starts.
+    Those are a sample too, so it has a standard error.
     """
     count, luck = len(trials.returns), trials.predictions - trials.predictions.mean()
     slope = np.clip(luck @ trials.returns / (luck @ luck or 1), 0, 1)
     residuals = trials.returns - slope * (trials.predictions - expected)
     freedom = count - 1 - bool(slope)
-    variance = residuals.var() / freedom * (count - 1) / freedom
+    variance = residuals.var() / freedom * (count - 1) / freedom + (slope * expected_error) ** 2
     return float(residuals.mean()), float(np.sqrt(variance)), freedom
 
 

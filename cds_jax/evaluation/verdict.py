@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cds_jax.evaluation.evidence import SAMPLED
 from cds_jax.evaluation.trials import FEWEST, Trials, adjusted, assisted_interval
 
 Verdict = dict[str, Any]
 BETTER, WORSE, NOT_SHOWN = "better", "worse", "not shown"
 
 Z, Z_WITH_POWER = 1.96, 2.8  # For 95%, and for an 80% chance of then showing a true gain.
-# What each sign of error counts for in a margin. `python -m results.bed.calibrate` fits them.
-WEIGHTS = {"disagreement": 2.0, "miss": 1.0, "methods": 0.5, "size": 0.3, "leaves_data": 1.0}
+FACTOR = 2.32  # From signs of error to a 95% margin. `python -m results.bed.calibrate` fits it.
 MOST_OUTSIDE = 0.2  # Of the policy's discounted time.
 WIDEST_RELIABLE = 0.5  # A margin, as a share of the gain or of the logged returns' spread.
 FEWEST_ADVISED, MOST_ADVISED = 5, 1_000  # Trials.
@@ -72,19 +72,18 @@ def lead(found: Findings, rival: Values) -> tuple[float, dict[str, float]]:
     leads = np.subtract(found.policy.members, rival.members).tolist()
     mean = statistics.mean(leads)
     return mean, {
+        "noise": found.noise,
         "disagreement": statistics.stdev(leads),
         "miss": abs(found.miss),
         "methods": abs(found.policy.fitted - rival.fitted - mean),
-        "size": abs(mean),
         "leaves_data": max(found.policy.outside - rival.outside, 0)
         * max(found.stake, found.logged_std),
     }
 
 
-def margin(
-    found: Findings, signs: Mapping[str, float], weights: Mapping[str, float] = WEIGHTS
-) -> float:
-    return math.hypot(Z * found.noise, *(weights[name] * x for name, x in signs.items()))
+def margin(signs: Mapping[str, float], factor: float = FACTOR) -> float:
+    """The signs count alike. Fitted weights fail on a domain whose error shows in a new one."""
+    return factor * math.hypot(*signs.values())
 
 
 def _doubts(found: Findings, signs: Mapping[str, float], is_wide: bool) -> dict[str, str]:
@@ -97,10 +96,8 @@ def _doubts(found: Findings, signs: Mapping[str, float], is_wide: bool) -> dict[
         "methods": f"the two methods disagree: their gains differ by {signs['methods']:.3g}",
         "noise": "the returns vary widely from one episode to the next",
     }
-    parts = {name: WEIGHTS[name] * signs[name] for name in reasons if name in WEIGHTS}
-    parts["noise"] = Z * found.noise
     names = ["leaves_data"] * (found.policy.outside > MOST_OUTSIDE)
-    names += [max(parts, key=parts.__getitem__)] * is_wide
+    names += [max(signs, key=signs.__getitem__)] * is_wide
     return {name: reasons[name] for name in names}
 
 
@@ -116,11 +113,11 @@ def judge(
     found: Findings,
     trials: Trials | None = None,
     method: str = "model",
-    weights: Mapping[str, float] = WEIGHTS,
+    factor: float = FACTOR,
 ) -> Verdict:
     """The interval is around the models' gain, and reaches as far as that of the `method`."""
     gain, signs = lead(found, found.clone)
-    reach, std, sampling = margin(found, signs, weights), found.std, Z * found.logged_error
+    reach, std, sampling = margin(signs, factor), found.std, Z * found.logged_error
     doubts = _doubts(found, signs, reach > WIDEST_RELIABLE * max(abs(gain), found.logged_std))
     gains, values = (gain + np.array([-x, x]) for x in (reach, math.hypot(reach, sampling)))
     if method == "fqe":
@@ -128,7 +125,9 @@ def judge(
         gains, values = (np.sort([*x, gain])[[0, -1]] for x in (gains, values))
     least, most = found.bounds
     if trials:
-        mean, error, freedom = adjusted(trials, statistics.mean(found.policy.members))
+        expected = statistics.mean(found.policy.members)
+        expected_error = std / math.sqrt(min(found.episodes, SAMPLED))
+        mean, error, freedom = adjusted(trials, expected, expected_error)
         # This suits a normal belief with this margin, if the trials vary as in the models.
         scale = (reach / Z) ** 2 / (4 * (std or 1) / math.sqrt(len(trials.returns))) or 1e-30
         ends = assisted_interval(mean, error, freedom, found.logged + gain, scale)

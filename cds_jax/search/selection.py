@@ -54,7 +54,7 @@ def lead(summaries: Mapping[str, Summary], name: str, task: str) -> Lead | None:
     words = (
         f"its estimated return is {one['value']:,.4g}, and the default's is {other['value']:,.4g}"
     )
-    return Lead(gain, verdict.margin(ours, signs), words)
+    return Lead(gain, verdict.margin(signs), words)
 
 
 def choose_for(task: str, summaries: Mapping[str, Summary]) -> Choice:

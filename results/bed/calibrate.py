@@ -1,23 +1,22 @@
-"""Fits the weights of the estimate's margin, and scores them on domains that were left out.
+"""Fits the factor of the estimate's margin, on all domains or with one left out.
 
-python -m results.bed.calibrate     (prints the weights for cds_jax/evaluation/verdict.py)
+python -m results.bed.calibrate     (prints FACTOR for cds_jax/evaluation/verdict.py)
 """
 
 import functools
 import json
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from cds_jax.evaluation import verdict
 from cds_jax.evaluation.trials import ALPHA, Trials
-from cds_jax.evaluation.verdict import WEIGHTS, Findings
+from cds_jax.evaluation.verdict import Findings
 
 FINDINGS = Path(__file__).with_name("findings")
-Weights = dict[str, float]
 
 
 class Case(NamedTuple):
@@ -51,24 +50,17 @@ def bed() -> dict[str, list[Case]]:
     return cases
 
 
-def fit(domains: Iterable[str]) -> Weights:
-    """They minimise the interval score (Gneiting and Raftery 2007), in shares of each range."""
-    cases = [case for name in domains for case in bed()[name]]
-    gains, signs = zip(*(verdict.lead(x.findings, x.findings.clone) for x in cases), strict=True)
-    errors, spans = np.abs(np.subtract(gains, [x.gain for x in cases])), [x.span for x in cases]
-
-    def score(values: np.ndarray) -> float:
-        weights = dict(zip(WEIGHTS, values, strict=True))
-        pairs = zip(cases, signs, strict=True)
-        margins = np.array([verdict.margin(x.findings, own, weights) for x, own in pairs])
-        return np.mean((margins + np.maximum(errors - margins, 0) / ALPHA) / spans)
-
-    best = optimize.minimize(lambda x: score(np.exp(x)), np.zeros(len(WEIGHTS)), method="Powell")
-    return dict(zip(WEIGHTS, np.exp(best.x).round(2).tolist(), strict=True))
+def fit(domains: Iterable[str]) -> float:
+    """The split conformal quantile of the errors, each in units of its signs of error."""
+    ratios = []
+    for case in (case for name in domains for case in bed()[name]):
+        gain, signs = verdict.lead(case.findings, case.findings.clone)
+        ratios.append(abs(gain - case.gain) / verdict.margin(signs, 1))
+    return sorted(ratios)[math.ceil((1 - ALPHA) * (len(ratios) + 1)) - 1]
 
 
 @functools.cache
-def without(domain: str) -> Weights:
+def without(domain: str) -> float:
     return fit(name for name in bed() if name != domain)
 
 

@@ -113,7 +113,8 @@ def _built_in(name: str, steps: int, changes: dict[str, str], files: Path) -> Do
     if config.domain == "ogbench":
         env = functools.partial(LoggedStarts, DATASETS[config.ogbench.dataset])
         task = dataclasses.replace(task, env=env)
-    return _in_environments(task, steps, concatenate(others))
+    domain = _in_environments(task, steps, concatenate(others))
+    return domain._replace(rollouts=60) if config.domain == "ogbench" else domain  # It is slow.
 
 
 # Each takes the folder of the files that other people's tools wrote.

@@ -1,4 +1,4 @@
-"""The test bed's tables. Each domain is judged with weights that were fitted on the others."""
+"""The test bed's tables. Each domain is judged with a factor that was fitted on the others."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -32,8 +32,8 @@ def _by_domain(header: list[str], line: Any) -> str:
 
 
 def bed_verdicts() -> str:
-    def line(cases: list[tuple[Case, dict]]) -> list[str]:
-        pairs = [(x, judge(x.findings, weights=weights)) for x, weights in cases]
+    def line(cases: list[tuple[Case, float]]) -> list[str]:
+        pairs = [(x, judge(x.findings, factor=factor)) for x, factor in cases]
         return [
             _count([_holds(own["gain_interval"], x.gain) for x, own in pairs]),
             f"{np.mean([abs(own['gain'] - x.gain) / x.span for x, own in pairs]):.0%}",
@@ -47,12 +47,12 @@ def bed_verdicts() -> str:
     return _by_domain([*header, '"worse" is right', 'large gains called "better"'], line)
 
 
-def _with_trials(case: Case, weights: dict) -> Iterator[tuple]:
+def _with_trials(case: Case, factor: float) -> Iterator[tuple]:
     """For each set of trials: whether each interval holds the true return, and their widths."""
     returns, predictions, unseen = case.trials
     for rows in np.arange(len(returns)).reshape(-1, TRIALS):
         trials = Trials(returns[rows], predictions[rows], unseen)
-        ours = judge(case.findings, trials, weights=weights)["interval"]
+        ours = judge(case.findings, trials, factor=factor)["interval"]
         reach = stats.t.isf(ALPHA / 2, TRIALS - 1) * stats.sem(returns[rows]) + unseen
         alone = (returns[rows].mean() + np.array([-reach, reach])).clip(*case.findings.bounds)
         yield (
@@ -62,7 +62,7 @@ def _with_trials(case: Case, weights: dict) -> Iterator[tuple]:
 
 
 def bed_trials() -> str:
-    def line(cases: list[tuple[Case, dict]]) -> Iterator[str]:
+    def line(cases: list[tuple[Case, float]]) -> Iterator[str]:
         means = np.mean([row for case in cases for row in _with_trials(*case)], axis=0)
         return (f"{x:.1%}" for x in means)
 
@@ -71,13 +71,21 @@ def bed_trials() -> str:
 
 
 def bed_tuning() -> str:
-    """Each policy of a domain is the default in turn, and each other one its only rival."""
-    switches, ahead = [], []
+    """The choice between a default and one rival from the same domain."""
+    pairs = []
     for name, cases in bed().items():
         for ours, default in itertools.permutations(cases, 2):
             gain, signs = verdict.lead(ours.findings, default.findings.policy)
-            shown = gain > verdict.margin(ours.findings, signs, without(name))
-            switches += [ours.truth > default.truth] * shown
-            ahead += [shown] * (ours.truth - default.truth >= LARGE_GAIN * ours.span)
-    header = ["pairs of policies", "the switch is right", "large leads that cause a switch"]
-    return text_table(header, [["all domains", _count(switches), _count(ahead)]])
+            shown = gain > verdict.margin(signs, without(name))
+            ahead = (ours.truth - default.truth) / ours.span
+            pairs.append(((ours.policy, default.policy), shown, ahead))
+
+    def line(name: str, pairs: list[tuple[Any, bool, float]]) -> list[str]:
+        shown, leads = (np.array([x[i] for x in pairs]) for i in (1, 2))
+        gains = (f"{x.mean():.1%}" for x in (leads * shown, leads.clip(min=0)))
+        return [name, _count(list(leads[shown] > 0)), _count([*shown[leads >= LARGE_GAIN]]), *gains]
+
+    cloned = [x for x in pairs if x[0] == ("clone", "trained")]
+    header = ["pairs", "a switch is right", "large leads taken", "gain", "gain in hindsight"]
+    lines = line("any two", pairs), line("a clone against the default learner", cloned)
+    return text_table(header, lines)

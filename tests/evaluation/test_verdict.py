@@ -59,9 +59,9 @@ def test_trials_cover_the_truth_whatever_the_guess_and_a_good_one_narrows_them(g
 
 
 def test_lucky_starts_are_discounted():
-    """Each trial earns 1 more than predicted, from starts that are worth 20 more than usual."""
+    """Each trial earns 1 more than predicted, from starts worth 20 ± 0.5 more than usual."""
     predictions = np.array([10.0, 20, 30])
-    assert adjusted(Trials(predictions + 1, predictions), 0)[:2] == pytest.approx((1, 0))
+    assert adjusted(Trials(predictions + 1, predictions), 0, 0.5)[:2] == pytest.approx((1, 0.5))
 
 
 def test_an_episode_that_ends_by_itself_says_nothing_of_the_time_limit():
