@@ -41,6 +41,7 @@ nav:
   - How-to guides:
       - Run and resume: running.md
       - Compare and tune: comparing.md
+      - Select data: selecting.md
       - Serve a policy: serving.md
       - Use GPUs and TPUs: scaling.md
       - Check a GPU: gpu.md

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cds_jax.analysis.report import report as report
+    from cds_jax.analysis.selection import select as select
     from cds_jax.analysis.weights import sharing_weights as sharing_weights
     from cds_jax.config import default_config as default_config
     from cds_jax.config.loading import load_config as load_config
@@ -53,6 +54,7 @@ _HOMES = {
     "load_policy": "evaluation.policy",
     "load_tasks": "data.demonstrations",
     "report": "analysis.report",
+    "select": "analysis.selection",
     "sharing_weights": "analysis.weights",
     "train": "training.train",
     "tune": "search.tune",

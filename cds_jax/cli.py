@@ -74,7 +74,9 @@ def _plain_warnings(default: Callable[..., str]) -> Callable[..., str]:
 
 def main() -> None:
     """Runs `cds NAME ...` as `python -m experiments.NAME ...`."""
-    launchers = {path.stem: path for path in sorted(shipped("experiments").glob("[!_]*.py"))}
+    files = sorted(shipped("experiments").glob("[!_]*.py"))
+    # A select.py would hide Python's own module from the scripts beside it.
+    launchers = {path.stem.removesuffix("_data"): path for path in files}
     name = sys.argv[1] if len(sys.argv) > 1 else "--help"
     if name == "--version":
         print(__version__)

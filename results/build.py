@@ -16,8 +16,10 @@ from results.bed.tables import bed_trials, bed_tuning, bed_verdicts
 from results.cameras import cameras
 from results.choices import choices
 from results.curves import time_to_score
+from results.defaults import defaults
 from results.demonstrations import demonstrations
 from results.estimate_cost import estimate_cost
+from results.needles.tables import needles, rankings
 from results.plans import plans
 from results.real_video import real_video
 from results.reference import settings
@@ -34,9 +36,12 @@ BUILDERS: dict[str, Any] = TABLES | {
         bed_verdicts,
         cameras,
         choices,
+        defaults,
         demonstrations,
         estimate_cost,
+        needles,
         plans,
+        rankings,
         real_video,
         settings,
         time_to_score,

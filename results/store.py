@@ -20,6 +20,7 @@ COLUMNS = {
     "cameras": "experiment seed score success minutes served chunks_per_second unequal_frames "
     "commit",
     "real-video": "experiment transitions minutes peak_gb action_distance commit",
+    "rankings": "experiment seed auc kept_useful kept_harmful commit",
     "defaults": "experiment learner seed task score logs minutes commit",
     "added-task": "experiment seed run task score commit",
     "curves": "experiment variant seed step success episodes updates_per_second commit",

@@ -10,6 +10,8 @@ from cds_jax.analysis.maze import evaluation_paths, weight_maps
 from cds_jax.analysis.page import Block, Section
 from cds_jax.analysis.runs import FinishedRun, Runs, settings_of
 from cds_jax.analysis.scores import Scores
+from cds_jax.analysis.selection import select
+from cds_jax.analysis.tables import Cell
 from cds_jax.analysis.weights import Weigher
 from cds_jax.data.sampler import Table
 from cds_jax.data.task import Source, Task
@@ -19,6 +21,11 @@ from cds_jax.evaluation.policy import restore_policy
 from cds_jax.sharing import Sharing
 from cds_jax.training.problem import prepare
 
+SHOWN, MOST_RANKED_TASKS = 3, 5
+EPISODES = (
+    "All episodes, ranked by how well they fit each task's own data, and then by their progress. "
+    f"This shows up to {MOST_RANKED_TASKS} tasks, and `cds select` writes the whole list for any."
+)
 DIVERGENCE = (
     "KL divergence, in nats, from the policy trained without sharing to a model of the weighted "
     "data that each task trains on, averaged over that data's states. The higher it is, the "
@@ -45,11 +52,15 @@ class RunData:
             raise CdsError(f"The tasks are {list(by_name)}, but the run's are {run.record.names}.")
         return [by_name[name] for name in run.record.names]
 
+    def pool(self, run: FinishedRun) -> Source | None:
+        return self._domain(run)[1]
+
     def table(self, run: FinishedRun) -> Table:
         record = run.record
-        key = record.fingerprint, record.scaling.to_lists()
+        screens = Sharing.from_config(record.config).kind.screens
+        key = record.fingerprint, record.scaling.to_lists(), screens
         if self._latest is None or self._latest[0] != key:
-            problem = prepare(self.tasks(run), self._domain(run)[1], record.config, record)
+            problem = prepare(self.tasks(run), self.pool(run), record.config, record)
             if problem.record.fingerprint != record.fingerprint:
                 raise CdsError("The data or the rewards are no longer those that the run had.")
             assert isinstance(problem.table, Table)
@@ -125,10 +136,24 @@ def maze_blocks(runs: Runs, data: RunData) -> tuple[list[Block], list[dict[str, 
     return blocks, records
 
 
+def episode_blocks(runs: Runs, data: RunData) -> tuple[list[Block], list[dict[str, Any]]]:
+    run, blocks = runs.first, [Block(text=EPISODES)]
+    for task in run.record.names[:MOST_RANKED_TASKS]:
+        found = select(run.workdir, data.tasks(run), task, pool=data.pool(run)).episodes
+        places = sorted({*range(len(found))[:SHOWN], *range(len(found))[-SHOWN:]})
+        lines = [["rank", "logged by", "episode", "weight", "reason"]] + [
+            [f"{i + 1:,}", x["owner"], str(x["episode_index"]), f"{x['weight']:.2f}", x["reason"]]
+            for i, x in zip(places, found.take(places).to_pylist(), strict=True)
+        ]
+        blocks.append(Block(task, table=[list(map(Cell, line)) for line in lines]))
+    return blocks, []
+
+
 def data_sections(runs: Runs, data: RunData | None) -> list[Section]:
     """One that cannot be made says why. Without `data` they are empty."""
     sections = []
     for name, title, make in [
+        ("episodes", "The best and worst episodes", episode_blocks),
         ("maze", "In the maze", maze_blocks),
         ("divergence", "Distribution shift", divergence_blocks),
     ]:

@@ -60,6 +60,7 @@ class Batch(NamedTuple):
     onward: Onward | None = None
     next_actions: NextActions | None = None
     chunks: Chunks | None = None  # As long as a backup.
+    weights: Any = None  # Those of the table.
 
     def target(self, next_values: Array) -> Array:
         """The Bellman target. An ending in doubt is worth the lower of ending and going on."""
@@ -104,6 +105,7 @@ class Table(NamedTuple):
     # [rows, size], if actions are relative to the observation: how far a step moves their zero.
     drifts: Any = None
     spaces: Spaces | None = None
+    weights: Any = None  # [rows, tasks], if the data was screened before training.
 
     @property
     def sizes(self) -> Sizes:
@@ -154,6 +156,7 @@ class Table(NamedTuple):
                 1.0 - self.episode_ends[shown],
             ),
             self.chunks(rows, steps),
+            None if self.weights is None else self.weights[first, tasks],
         )
 
     def chunks(self, rows: Array, steps: int) -> Chunks:

@@ -22,12 +22,14 @@ class Values(NamedTuple):
         policy_q: The same for an action that the policy draws in that state, [tasks, batch].
         q_by_task: Q of each transition for every task, [any task, tasks, batch].
         same_skill: Whether the task that logged it has the target's skill, [tasks, batch].
+        screened: The weights from screening, [tasks, batch], for a rule that `screens`.
     """
 
     q: Array
     policy_q: Array
     q_by_task: Array
     same_skill: Array
+    screened: Array | None = None
 
 
 class Weighing(NamedTuple):
@@ -54,6 +56,7 @@ class Rule(abc.ABC):
     reads_values: ClassVar[bool] = True  # False if its weights are known before training.
     needs_skills: ClassVar[bool] = False
     shares: ClassVar[bool] = True
+    screens: ClassVar[bool] = False  # Whether the data is screened for it before training.
 
     def init(self, tasks: int) -> RuleState:
         """Everything that `weigh` changes, as a tree of arrays. Checkpoints keep it."""

@@ -26,6 +26,7 @@ from cds_jax.errors import CdsError
 from cds_jax.sharing.base import Rule, RuleState, Values
 from cds_jax.sharing.baselines import Hipi, ShareAll, ShareNone, Skill
 from cds_jax.sharing.matching import Match
+from cds_jax.sharing.screen import Screen
 from cds_jax.sharing.thresholds import Averages, Cds, CdsBasic, FunctionRule
 
 # Each is a `Rule`, a function that returns a `Decision`, or a dataclass that is called like one.
@@ -37,6 +38,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "all": ShareAll,
     "none": ShareNone,
     "match": Match,
+    "screen": Screen,
 }
 DEFAULT_RULE = "match"
 BASELINES = ("all", "none")  # What any rule has to beat.
@@ -49,7 +51,7 @@ class Sharing:
 
     rule: str = setting(
         DEFAULT_RULE,
-        "One of match, cds, cds_basic, hipi, skill, all and none, or a registered name.",
+        "One of match, screen, cds, cds_basic, hipi, skill, all and none, or a registered name.",
         chosen=True,
     )
     percentile: float = setting(

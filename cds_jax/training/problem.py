@@ -36,6 +36,7 @@ from cds_jax.data.scaling import (
     fit_scaling,
     single_task_tables,
 )
+from cds_jax.data.screening import screened
 from cds_jax.data.tabulate import entries_of, tabulate
 from cds_jax.data.task import AnyDataset, Source, Task
 from cds_jax.errors import CdsError, CdsWarning
@@ -251,6 +252,16 @@ def _fit_scaling(
     return fit_scaling(own if apart else image_statistics(data, config, bounds), config, bounds)
 
 
+def _screened(data: Prepared) -> Prepared:
+    if not isinstance(data.training, Table):
+        raise CdsError("Screening reads states and actions. Load the shards with cameras=True.")
+    table, kept = screened(data.training)
+    pool = len(data.training.actions) - table.bounds[-1]
+    note = f"Screening kept {len(kept) - table.bounds[-1]:,} of the pool's {pool:,} transitions."
+    rows = [data.rows[0][kept], *data.rows[1:]]
+    return data._replace(training=table, rows=rows, notes=data.notes + [note] * bool(pool))
+
+
 def prepare(
     tasks: Sequence[Task],
     pool: Source | None,
@@ -292,6 +303,7 @@ def prepare(
         scaling = _fit_scaling(images or table, config, bounds, apart, coding)
         scaling = _inherited_scaling(scaling, start, tasks) if start else scaling
     data, scaling = data.scaled(scaling), scaling.within(bounds)
+    data = _screened(data) if Sharing.from_config(config).kind.screens else data
     seen = encode_cameras(data, states, config, earlier.encoder if earlier else None)
     config, chosen = choose_settings(config, seen.outline)
 

@@ -198,7 +198,8 @@ class Trainer:
         values = rule_inputs(
             self.learner, state.learner, batch.observations, batch.actions, same_skill, keys[1]
         )
-        weights, sharing, metrics = self._weigh(values._replace(q=q), state.sharing, keys[2])
+        values = values._replace(q=q, screened=batch.weights)
+        weights, sharing, metrics = self._weigh(values, state.sharing, keys[2])
         weights = self.placement.constrain(weights)
         learner, losses = finish_update(weights * self.joint.importance if self.joint else weights)
         metrics |= weights_by_source(weights, sources)

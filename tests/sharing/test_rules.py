@@ -12,7 +12,9 @@ TASKS, OWN, ROWS = 3, 5, 12
 RANDOM = np.random.default_rng(0)
 Q_BY_TASK = RANDOM.normal(size=(TASKS, TASKS, ROWS)) + np.array([0, 1, 3])[:, None, None]
 Q = np.stack([Q_BY_TASK[i, i] for i in range(TASKS)])
-VALUES = Values(Q, RANDOM.normal(size=Q.shape), Q_BY_TASK, RANDOM.random(Q.shape) < 0.5)
+VALUES = Values(
+    Q, RANDOM.normal(size=Q.shape), Q_BY_TASK, RANDOM.random(Q.shape) < 0.5, 1 / (1 + Q**2)
+)
 
 
 def weigh(values=VALUES, own=OWN, **settings):
@@ -29,6 +31,7 @@ def by_hand(rule, task):
     own, shared = Q[task, :OWN], Q[task, OWN:]
     gap = VALUES.policy_q[task] - Q[task]
     return {
+        "screen": VALUES.screened[task, OWN:],
         "cds": soft(shared - np.percentile(own, 80)),
         "cds_basic": soft(gap[:OWN].mean() - gap[OWN:]),
         "hipi": shared >= Q_BY_TASK[:, task, OWN:].max(axis=0),

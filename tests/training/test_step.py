@@ -54,7 +54,9 @@ def pairing(learner, rule):
     return pytest.param(learner, rule, marks=[pytest.mark.slow] * repeats)
 
 
-@pytest.mark.parametrize("learner, rule", [pairing(x, y) for x in LEARNERS for y in RULES])
+@pytest.mark.parametrize(  # test_screening.py has the rule that needs a screened table.
+    "learner, rule", [pairing(x, y) for x in LEARNERS for y in RULES if y != "screen"]
+)
 def test_every_learner_with_every_rule(first_states, learner, rule):
     trainer, start = trainer_for(learner=learner, sharing__rule=rule), first_states[learner]
     start = start._replace(sharing=Sharing(rule).init(3))

@@ -1,0 +1,71 @@
+"""Tells the stretches of a log that are like a task's own data from those that are worse.
+
+One transition says little, but a log changes its nature rarely. A hidden Markov model with the two
+states "alike" and "worse" adds up the evidence along each episode. It learns how often the state
+changes, so it finds whole episodes as well as short stretches within them.
+"""
+
+import numpy as np
+from scipy.special import expit, logit
+
+from cds_jax.data.likeness import positions
+
+STEPS, LONGEST_CHAIN, ITERATIONS, FIRST_SHARE = 8, 250, 5, 0.1
+# Distances, in standard deviations, between the scores of a task's own data and of all the rest.
+ALIKE, APART = 0.8, 1.2
+
+
+def _sweep(evidence: np.ndarray, ends: np.ndarray, share: float, change: float) -> np.ndarray:
+    """The log odds that each block is alike, from the blocks before it in its chain."""
+    places = positions(ends)
+    odds, chances = np.full(len(ends), logit(share)), np.zeros(len(ends))
+    by_place = np.split(np.argsort(places, kind="stable"), np.cumsum(np.bincount(places))[:-1])
+    for place, blocks in enumerate(by_place):
+        if place:
+            odds[blocks] = logit((1 - change) * chances[blocks - 1] + change * share)
+        chances[blocks] = expit(odds[blocks] + evidence[blocks])
+    return odds
+
+
+def _evidence(scores: np.ndarray, own: np.ndarray, worse: np.ndarray) -> tuple[np.ndarray, float]:
+    """Each block's log likelihood ratio under two Gaussians, and the distance between them.
+
+    No score counts against a block for being higher than the task's own.
+    """
+    high, low = scores[own].mean(axis=0), np.average(scores, axis=0, weights=worse)
+    covariance = (np.cov(scores[own].T) + np.cov(scores.T, aweights=worse)) / 2
+    slopes = np.maximum(np.linalg.solve(covariance + 1e-6 * np.eye(len(low)), high - low), 0)
+    return (scores - (high + low) / 2) @ slopes, float(np.sqrt(max(slopes @ (high - low), 0)))
+
+
+def chances_alike(scores: np.ndarray, ends: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """For each row, the chance that its stretch scores as well as the task's own data.
+
+    It is 1 everywhere if the other data as a whole does.
+
+    Args:
+        scores: [rows, kinds]. Higher is better.
+        ends: Flags the last row of each episode.
+        own: Masks the task's own rows.
+    """
+    firsts = np.flatnonzero(positions(ends) % STEPS == 0)
+    sizes = np.diff(firsts, append=len(ends))
+    scores, own = np.add.reduceat(scores, firsts) / sizes[:, None], own[firsts]
+    if min(own.sum(), (~own).sum()) <= scores.shape[1]:
+        return np.ones(len(ends))
+    scores, ends = scores / (scores.std(axis=0) + 1e-12), ends[firsts + sizes - 1]
+    ends = ends | (positions(ends) % LONGEST_CHAIN == LONGEST_CHAIN - 1)
+    chances, change = np.full(len(ends), FIRST_SHARE), 2 * FIRST_SHARE
+    distance = _evidence(scores, own, 1.0 * ~own)[1]
+    for _ in range(ITERATIONS):
+        evidence = _evidence(scores, own, (1 - chances + 1e-9) * ~own)[0]
+        share = float(np.clip(chances[~own].mean(), 0.02, 0.98))
+        before = _sweep(evidence, ends, share, change)
+        after = _sweep(evidence[::-1], np.append(ends[:-1][::-1], True), share, change)[::-1]
+        chances = expit(before + after - logit(share) + evidence)
+        moves = np.diff(chances)[~ends[:-1]]
+        change = float(
+            np.clip(np.sum(moves**2) / (2 * len(moves) * chances.var() + 1e-9), 1e-3, 0.5)
+        )
+    doubt = np.clip((distance - ALIKE) / (APART - ALIKE), 0, 1)
+    return np.repeat(1 - doubt * (1 - chances), sizes)
