@@ -116,18 +116,6 @@ def _each_seed(name: str) -> str:
     return ", ".join(map(ours.number, ours.estimate(_first_rule(name)).scores))
 
 
-def beside_hand_set(*experiments: str) -> str:
-    """The preset `untuned` of each experiment's domain, and the experiment itself."""
-
-    def line(name: str) -> list[str]:
-        domain = name.partition(":")[0]
-        untuned = f"{domain}:untuned"
-        ours, by_hand = (_means(x, [_first_rule(x)]) for x in (untuned, name))
-        return [domain, *ours, _each_seed(untuned), *by_hand]
-
-    return text_table(["domain", "the default", "by seed", "set by hand"], map(line, experiments))
-
-
 def beside_ogbench(*datasets: str) -> str:
     """Our seeds on regenerated data, and the scores that were published for the official files."""
     learners = "IQL", "ReBRAC", "FQL"
@@ -155,16 +143,6 @@ def other_rules(*experiments: str) -> str:
 
 def rules_of(experiment: str) -> str:
     return to_markdown(_experiment(experiment).rows()[:-1])
-
-
-def tasks_of(*experiments: str) -> str:
-    """Every task's score under the first rule."""
-    lines = (
-        [f"{task} of {name}", *_means(name, [_first_rule(name)], task)]
-        for name in experiments
-        for task in _experiment(name).tasks
-    )
-    return text_table(["task", "score"], lines)
 
 
 def differences(*experiments: str) -> str:
@@ -235,7 +213,7 @@ TABLES: dict[str, Callable[..., str]] = {
     table.__name__: table
     for table in (
         *(beside_paper, beside_ogbench, other_rules, differences, compute),
-        *(beside_hand_set, tasks_of, weights_by_distance, stored, benchmark),
+        *(weights_by_distance, stored, benchmark),
         *(suite_points, suite_mean, suite_leads, suite_aggregates, suite_borrowing, rules_of),
     )
 }

@@ -6,6 +6,7 @@ The rule `oracle` is `all` with only the useful rows in the pool. Seeds from 100
 they have other data, and are printed but not stored.
 """
 
+import dataclasses
 import functools
 import itertools
 import sys
@@ -37,12 +38,14 @@ def load(name: str, seed: int) -> Needle:
 
 def train(needle: Needle, rule: str, seed: int, learner: str) -> dict[str, str]:
     settings = PINNED | dict(needle.pinned) if learner == "pinned" else LEARNERS[learner]
-    config = update(cds.default_config(), {**settings, **EVEN, "eval.episodes": EPISODES})
+    config = update(cds.default_config(), {**settings, **EVEN, "eval.episodes": 0})
     update(config, {"seed": seed, "sharing.rule": "all" if rule == "oracle" else rule})
     pool = needle.pool.select(needle.useful) if rule == "oracle" else needle.pool
     started = time.process_time()
     with tempfile.TemporaryDirectory() as workdir:
-        summary = cds.train([needle.task], config, workdir, pool=pool)
+        cds.train([needle.task], config, workdir, pool=pool)
+        # The environment's own rewards count, which on Push-T add up to the best coverage.
+        summary = cds.evaluate(workdir, [dataclasses.replace(needle.task, reward=None)], EPISODES)
         stored = cds.load_policy(workdir).record.config
     measure = "success" if needle.task.name == "drawer_open" else "return"
     error = summary["return_errors"][needle.task.name]
