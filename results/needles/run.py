@@ -45,7 +45,8 @@ def train(needle: Needle, rule: str, seed: int, learner: str) -> dict[str, str]:
     with tempfile.TemporaryDirectory() as workdir:
         cds.train([needle.task], config, workdir, pool=pool)
         # The environment's own rewards count, which on Push-T add up to the best coverage.
-        summary = cds.evaluate(workdir, [dataclasses.replace(needle.task, reward=None)], EPISODES)
+        played = dataclasses.replace(needle.task, reward=None)
+        summary = cds.evaluate(workdir, [played], episodes=EPISODES)
         stored = cds.load_policy(workdir).record.config
     measure = "success" if needle.task.name == "drawer_open" else "return"
     error = summary["return_errors"][needle.task.name]
