@@ -106,7 +106,8 @@ def _tables(owner: str, data: Dataset, found: Screening, as_text: bool) -> tuple
     ids = data.episodes_in_source[rows].astype(str if as_text else np.int64)
     weights, advantages = (x[rows].astype(np.float32) for x in (found.weights, found.advantages))
     frames = {"episode_index": ids, "frame_index": indices.astype(np.int64)}
-    frames |= {"row": data.rows_in_source(rows), "weight": weights, "advantage": advantages}
+    frames["row"] = data.rows_in_source(rows).astype(np.int64)
+    frames |= {"weight": weights, "advantage": advantages}
     names, firsts, which = np.unique(ids, return_index=True, return_inverse=True)
     weight, advantage = (np.bincount(which, x) / np.bincount(which) for x in (weights, advantages))
     episodes = {"episode_index": names, "frames": np.bincount(which), "weight": weight}

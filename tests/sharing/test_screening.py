@@ -1,5 +1,6 @@
 """Screening and selection, on logs of a point whose useful part is known."""
 
+import dataclasses
 import json
 import subprocess
 import sys
@@ -83,7 +84,9 @@ def test_a_clone_of_the_screened_pool_steers_the_right_way(tmp_path):
 
 
 def test_select_finds_the_useful_tenth(tmp_path):
-    selection = cds.select(stored(tmp_path, [TASK], POOL), [TASK], "home", pool=POOL)
+    rows = np.arange(100 * STEPS, dtype="i4")  # Readers differ in the type of these.
+    pool = dataclasses.replace(cds.load_dataset(POOL), source_rows=rows)
+    selection = cds.select(stored(tmp_path, [TASK], pool), [TASK], "home", pool=pool)
     assert list(selection.chosen().values()) == [list(range(6)), list(range(3, 100, 10))]
     assert "do not follow from its actions" in str(selection.episodes["reason"].to_pylist())
     with pytest.raises(cds.CdsError, match="home"):
