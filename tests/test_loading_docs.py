@@ -41,7 +41,8 @@ def _in_a_folder(tmp_path, monkeypatch):
 
 def test_no_page_has_a_sample_that_no_test_runs():
     with_code = {page.stem for page in PAGES if samples(page)}
-    assert with_code == {*RUN_WHOLE, "adding-a-domain", "data-formats", "serving", "README"}
+    apart = "adding-a-domain", "cameras", "data-formats", "serving"
+    assert with_code == {*RUN_WHOLE, *apart, "README"}
     assert len(samples("docs/data-formats.md")) == 6
 
 

@@ -86,6 +86,7 @@ def test_a_rollout_reports_the_success_on_which_it_ends():
                 "sizes": (2, 2, ()),
                 "observation_layout": (),
                 "image_shape": (),
+                "cameras": {},
                 "config": cds.default_config(),
             },
         )

@@ -91,7 +91,7 @@ def reaching(seed, low, high):
 @pytest.mark.parametrize(
     "changes",
     [
-        {"iql__ascent": 1.0},
+        {"iql__ascent": 1.0, "iql__expectile": 0.7},
         pytest.param({"sharing__rule": "none"}, marks=pytest.mark.slow),
         pytest.param({"learner": "brac", "observation__per_task": True}, marks=pytest.mark.slow),
     ],
