@@ -90,7 +90,7 @@ def test_a_rollout_reports_the_success_on_which_it_ends():
                 "config": cds.default_config(),
             },
         )
-        batch = staticmethod(np.array)
+        batch = flatten = staticmethod(np.array)
 
         def controller(self, task, seeds):
             return self
