@@ -26,7 +26,7 @@ BACKUP_SHARE = 0.02  # Of the horizon, in a log of random actions.
 MOST_STEP_NOISE = 1 / 3  # With more, a good outcome is often luck.
 SLOW_STEP, MOST_SLOW_COLUMNS = 0.05, 3  # Sines of many columns let a network memorise episodes.
 LONGEST_CHUNK, BLIND_ERROR, REACTION = 8, 0.25, 0.05
-SHORT_RUN = 5_000  # Fewer updates leave no time for a falling learning rate.
+SHORT_RUN = 5_000  # In fewer updates, neither the critics nor the actor's spread settle.
 
 
 class Choice(NamedTuple):
@@ -144,6 +144,8 @@ def improvement(config: ConfigDict, traits: Traits) -> Choice:
         values, reason = (False, False), "the actor is set by hand"
     elif settled(config).flow.chunk > 1:
         values, reason = (True, False, 1.0, 0.0), "Q judges only the first action of a chunk"
+    elif config.steps < SHORT_RUN:
+        values, reason = (True, False, 3.0, 0.0), "the run is short"
     else:
         values = True, config.network.critics > 1, 4.0, 1.0
         reason = "the policy is to leave its clone as far as the critics agree"

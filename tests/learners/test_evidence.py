@@ -30,7 +30,7 @@ def test_each_task_of_one_run_leaves_its_clone_in_its_own_way(tmp_path):
     common = {"observations": states, "terminals": np.ones(4_000, bool)}
     tasks = [cds.Task(k, common | {"actions": x, "rewards": x[:, 0]}) for k, x in logs.items()]
     settings = {"network.hidden": (16, 16), "sharing.rule": "none", "action.relative": False}
-    cds.train(tasks, make_config(settings, steps=3_000, iql__actor_rate=5e-3), tmp_path)
+    cds.train(tasks, make_config(settings, steps=5_000, iql__actor_rate=5e-3), tmp_path)
 
     last = [row for row in read_metrics(tmp_path) if "breadth/random" in row][-1]
     assert (last["breadth/random"], last["breadth/steady"]) == pytest.approx((1, 0), abs=0.1)
