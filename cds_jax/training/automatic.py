@@ -108,15 +108,12 @@ def horizon(config: ConfigDict, traits: Traits) -> Choice:
     return Choice(values, f"the reward changes once in {traits.reward_gap:,.0f} steps")
 
 
-def _actor_is_open(config: ConfigDict) -> bool:
-    return config.iql.extraction != "ddpg_bc" and "iql.inverse_temperature" in left_open(config)
-
-
 def optimism(config: ConfigDict, traits: Traits) -> Choice:
     """Q averages over the rest of a long backup, which hides the better routes. Outcomes don't."""
     is_long = config.iql.extraction != "ddpg_bc" and config.backup_steps >= LONGEST_CHUNK
-    trusted = traits.step_noise < MOST_STEP_NOISE and (is_long or _actor_is_open(config))
+    trusted = traits.step_noise < MOST_STEP_NOISE and is_long
     reason = f"chance accounts for {traits.step_noise:.0%} of the variance of a step"
+    reason = reason if is_long else "Q alone judges the actions"
     return Choice({"iql.trust_outcomes": trusted, "iql.expectile": 0.8}, reason)
 
 
@@ -140,7 +137,7 @@ def improvement(config: ConfigDict, traits: Traits) -> Choice:
     """The most that a policy may leave its clone. The learner measures how much of it to take."""
     fields = "iql.normalize_advantages", "iql.cautious", "iql.inverse_temperature", "iql.ascent"
     values: tuple[object, ...]
-    if not _actor_is_open(config):
+    if config.iql.extraction == "ddpg_bc" or fields[2] not in left_open(config):
         values, reason = (False, False), "the actor is set by hand"
     elif settled(config).flow.chunk > 1:
         values, reason = (True, False, 1.0, 0.0), "Q judges only the first action of a chunk"
