@@ -105,7 +105,8 @@ def horizon(config: ConfigDict, traits: Traits) -> Choice:
         "discount": round(1 - _rounded(1 / steps), 4),
         "backup_steps": max(3, backup, settled(config).flow.chunk),
     }
-    return Choice(values, f"the reward changes once in {traits.reward_gap:,.0f} steps")
+    sparse = f"the reward changes once in {traits.reward_gap:,.0f} steps"
+    return Choice(values, sparse if traits.reward_gap >= SHORTEST_HORIZON else "rewards are dense")
 
 
 def optimism(config: ConfigDict, traits: Traits) -> Choice:
