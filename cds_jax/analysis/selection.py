@@ -10,9 +10,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from cds_jax.data.dataset import Dataset
-from cds_jax.data.likeness import Likeness, positions
+from cds_jax.data.episodes import ages
+from cds_jax.data.likeness import Likeness
 from cds_jax.data.prepared import POOL, load_sources
 from cds_jax.data.readers.lerobot_metadata import INFO, read_metadata
+from cds_jax.data.readers.rows import changes
 from cds_jax.data.relabel import relabel
 from cds_jax.data.screening import KEPT, OUTLYING, SCORES, Screening, screen
 from cds_jax.data.task import Source, Task
@@ -80,7 +82,7 @@ def _frames_of(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
     """
     rows, ids = data.rows_in_source(np.arange(len(data))), data.episodes_in_source
     if len(data.files) != 1 or not (Path(data.files[0]) / INFO).is_file():
-        return np.arange(len(data)), positions(np.append(ids[1:] != ids[:-1], True))
+        return np.arange(len(data)), ages(changes(ids))
     folder, names = Path(data.files[0]), ["episode_index", "frame_index"]
     files = read_metadata(folder).files
     stored = pa.concat_tables(pq.read_table(folder / x, columns=names) for x in files)

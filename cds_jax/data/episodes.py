@@ -82,6 +82,12 @@ def episode_lengths(ends: np.ndarray) -> np.ndarray:
     return np.diff(np.flatnonzero(ends), prepend=-1)
 
 
+def ages(ends: np.ndarray) -> np.ndarray:
+    """How many steps of its episode came before each row."""
+    rows = np.arange(len(ends))
+    return rows - np.maximum.accumulate(rows * np.append(True, ends[:-1]))
+
+
 def runs(rows: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first and the last row of each run of true rows. A run also ends at `stops`."""
     goes_on = rows & np.append(rows[1:], False) & ~stops

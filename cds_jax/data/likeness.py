@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
+from cds_jax.data.episodes import ages
 from cds_jax.data.sampler import Table
 from cds_jax.data.spaces import Spaces
 
@@ -18,16 +19,10 @@ FEATURES, PENALTY, FITTED_ROWS, ROWS_AT_ONCE = 256, 10.0, 8_000, 16_384
 LONGEST_FOLD, LARGEST_INPUT, LEAST_ERROR = 500, 5.0, 0.005
 
 
-def positions(ends: np.ndarray) -> np.ndarray:
-    """Of each row in its episode."""
-    starts = np.flatnonzero(np.append(True, ends[:-1]))
-    return np.arange(len(ends)) - starts[np.cumsum(ends) - ends]
-
-
 def returns_to_go(rewards: np.ndarray, ends: np.ndarray, discount: float) -> np.ndarray:
     """The discounted sum of the rewards from each row to the end of its episode."""
     sums = np.append(lfilter([1], [1, -discount], rewards[::-1])[::-1], 0)
-    left = positions(np.append(ends[:-1][::-1], True))[::-1] + 1
+    left = ages(np.append(ends[:-1][::-1], True))[::-1] + 1
     return sums[:-1] - discount**left * sums[np.arange(len(ends)) + left]
 
 
@@ -68,11 +63,11 @@ class Likeness:
         actions = np.asarray(spaces.embed(table.actions))
         self.states, self.outcomes = _standardised(before, before), _standardised(after, before)
         self.actions, self.changes = (_standardised(x, x) for x in (actions, after - before))
-        self.positions = positions(table.episode_ends)
-        self.previous = np.roll(self.actions, 1, axis=0) * (self.positions > 0)[:, None]
+        self.ages = ages(table.episode_ends)
+        self.previous = np.roll(self.actions, 1, axis=0) * (self.ages > 0)[:, None]
         # A lone or long episode is cut up, so that every task has data in both halves.
         longest = np.clip(np.diff(table.bounds).min() // 2, 1, LONGEST_FOLD)
-        self.halves = np.cumsum(self.positions % longest == 0) % 2
+        self.halves = np.cumsum(self.ages % longest == 0) % 2
         random, size = np.random.default_rng(0), self.states.shape[1]
         self._kernel = random.normal(0, max(size, 1) ** -0.5, (size, FEATURES)).astype("f4")
         self._bias = random.normal(0, 0.5, FEATURES).astype("f4")

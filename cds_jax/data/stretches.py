@@ -8,7 +8,7 @@ changes, so it finds whole episodes as well as short stretches within them.
 import numpy as np
 from scipy.special import expit, logit
 
-from cds_jax.data.likeness import positions
+from cds_jax.data.episodes import ages
 
 STEPS, LONGEST_CHAIN, ITERATIONS, FIRST_SHARE = 8, 250, 5, 0.1
 # Distances, in standard deviations, between the scores of a task's own data and of all the rest.
@@ -17,7 +17,7 @@ ALIKE, APART = 0.8, 1.2
 
 def _sweep(evidence: np.ndarray, ends: np.ndarray, share: float, change: float) -> np.ndarray:
     """The log odds that each block is alike, from the blocks before it in its chain."""
-    places = positions(ends)
+    places = ages(ends)
     odds, chances = np.full(len(ends), logit(share)), np.zeros(len(ends))
     by_place = np.split(np.argsort(places, kind="stable"), np.cumsum(np.bincount(places))[:-1])
     for place, blocks in enumerate(by_place):
@@ -48,13 +48,13 @@ def chances_alike(scores: np.ndarray, ends: np.ndarray, own: np.ndarray) -> np.n
         ends: Flags the last row of each episode.
         own: Masks the task's own rows.
     """
-    firsts = np.flatnonzero(positions(ends) % STEPS == 0)
+    firsts = np.flatnonzero(ages(ends) % STEPS == 0)
     sizes = np.diff(firsts, append=len(ends))
     scores, own = np.add.reduceat(scores, firsts) / sizes[:, None], own[firsts]
     if min(own.sum(), (~own).sum()) <= scores.shape[1]:
         return np.ones(len(ends))
     scores, ends = scores / (scores.std(axis=0) + 1e-12), ends[firsts + sizes - 1]
-    ends = ends | (positions(ends) % LONGEST_CHAIN == LONGEST_CHAIN - 1)
+    ends = ends | (ages(ends) % LONGEST_CHAIN == LONGEST_CHAIN - 1)
     chances, change = np.full(len(ends), FIRST_SHARE), 2 * FIRST_SHARE
     distance = _evidence(scores, own, 1.0 * ~own)[1]
     for _ in range(ITERATIONS):

@@ -11,10 +11,11 @@ from jax import Array
 from scipy import special
 
 from cds_jax.data.coding import wrap
+from cds_jax.data.episodes import ages
 from cds_jax.data.sampler import Table
 from cds_jax.data.scaling import moments
 from cds_jax.evaluation import regression
-from cds_jax.evaluation.evidence import Features, ages, exactly
+from cds_jax.evaluation.evidence import Features, exactly
 from cds_jax.evaluation.memo import remembers_last
 from cds_jax.evaluation.regression import BATCH_SIZE, Examples, Network, Units, as_past, draw
 from cds_jax.learners.networks import Params

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from cds_jax.data.coding import wrap
 from cds_jax.data.dataset import Dataset
+from cds_jax.data.episodes import ages
 from cds_jax.data.inference import ActionSettings, infer_coding
 from cds_jax.data.sampler import Table
 from cds_jax.data.task import Task
@@ -54,12 +55,6 @@ class Features(NamedTuple):
 
     def changes(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         return wrap(after - before, self.periods, -self.periods / 2)
-
-
-def ages(ends: np.ndarray) -> np.ndarray:
-    """How many steps of its episode came before each row."""
-    rows = np.arange(len(ends))
-    return rows - np.maximum.accumulate(rows * np.append(True, ends[:-1]))
 
 
 def exactly(count: int, rows: np.ndarray) -> np.ndarray:

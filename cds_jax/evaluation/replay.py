@@ -9,9 +9,9 @@ import numpy as np
 
 from cds_jax.data.cameras import Camera, View
 from cds_jax.data.coding import wrap
+from cds_jax.data.episodes import ages
 from cds_jax.data.sampler import Table
 from cds_jax.errors import CdsWarning, listing
-from cds_jax.evaluation.evidence import ages
 from cds_jax.evaluation.policy import Policy
 
 MOST_ROWS, MOST_SHOWN = 4_096, 6

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import optimize, special
 
 from cds_jax.data.dataset import Dataset
+from cds_jax.data.episodes import ages
 from cds_jax.data.task import Task
 from cds_jax.errors import CdsError
-from cds_jax.evaluation.evidence import Evidence, ages, lengths_from, returns_from
+from cds_jax.evaluation.evidence import Evidence, lengths_from, returns_from
 
 ALPHA, FEWEST = 0.05, 3
 LEAST_SHARE = 0.1  # Of ALPHA for either tail, so that a bad guess costs little width.
