@@ -14,7 +14,7 @@ Verdict = dict[str, Any]
 BETTER, WORSE, NOT_SHOWN = "better", "worse", "not shown"
 
 Z, Z_WITH_POWER = 1.96, 2.8  # For 95%, and for an 80% chance of then showing a true gain.
-FACTOR = 2.32  # From signs of error to a 95% margin. `python -m results.bed.calibrate` fits it.
+FACTOR = 2.33  # From signs of error to a 95% margin. `python -m results.bed.calibrate` fits it.
 MOST_OUTSIDE = 0.2  # Of the policy's discounted time.
 WIDEST_RELIABLE = 0.5  # A margin, as a share of the gain or of the logged returns' spread.
 FEWEST_ADVISED, MOST_ADVISED = 5, 1_000  # Trials.
