@@ -44,6 +44,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "short": short(DEFAULT),
     "paper": {
         **PAPER,
+        "observation.ignore": (),
         "data.source": "d4rl",
         "sharing.temperature_min": 10.0,
         "reward.scale": 4.0,

@@ -23,6 +23,7 @@ DEFAULT = {
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {  # The CDS paper's learner, with the sharing settings of its maze.
         **PAPER,
+        "observation.ignore": (),
         "ogbench.source": "official",
         "sharing.own_weight_chance": 0.5,
         "sharing.temperature_min": 10.0,

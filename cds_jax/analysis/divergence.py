@@ -104,10 +104,8 @@ def divergence(weigher: Weigher, single_task: Policy, table: Table) -> np.ndarra
     observations, actions = table.observations[rows], table.actions[rows]
     same_skill = trainer.same_skill(np.searchsorted(table.bounds[1:], rows, side="right"))
 
-    parts = (
-        np.hsplit(np.asarray(x), ROWS // ROWS_AT_ONCE) for x in (observations, actions, same_skill)
-    )
-    weights = np.hstack([weigher(*part) for part in zip(*parts, strict=True)])
+    parts = (np.hsplit(np.asarray(x), ROWS // ROWS_AT_ONCE) for x in (rows, same_skill))
+    weights = np.hstack([weigher.of_rows(table, *part) for part in zip(*parts, strict=True)])
     chance = weigher.sharing.own_chance(weigher.memory)
     weights = np.where(order < own, 1 - chance * (1 - weights), weights)
     policy = _actions_of(single_task, observations[:, :MEASURED_ROWS], record.scaling)

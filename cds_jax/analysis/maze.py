@@ -28,9 +28,7 @@ def weight_maps(weigher: Weigher, table: Table) -> tuple[np.ndarray, np.ndarray]
     rows = np.random.default_rng(0).integers(len(table.actions), size=(BATCHES, ROWS_AT_ONCE))
     same_skill = np.ones((tasks, ROWS_AT_ONCE), bool)
     batches = (np.tile(part, (tasks, 1)) for part in rows)
-    weights = np.hstack(
-        [weigher(table.observations[x], table.actions[x], same_skill) for x in batches]
-    )
+    weights = np.hstack([weigher.of_rows(table, x, same_skill) for x in batches])
     places = table.observations[rows.ravel(), :2] / scaling.observation_gain[:2]
     corners = np.floor((places + scaling.observation_mean[:2]) / SQUARE)
     squares, square_of, counts = np.unique(corners, return_inverse=True, return_counts=True, axis=0)

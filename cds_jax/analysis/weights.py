@@ -15,6 +15,9 @@ from cds_jax.data.cameras import describe_cameras, shapes_of
 from cds_jax.data.dataset import Dataset
 from cds_jax.data.images.catalog import Catalog
 from cds_jax.data.images.dataset import ImageDataset
+from cds_jax.data.sampler import Table
+from cds_jax.data.screened import Screened
+from cds_jax.data.tabulate import entries_of
 from cds_jax.data.task import AnyDataset, Source, resolve
 from cds_jax.errors import CdsError
 from cds_jax.evaluation.policy import Policy
@@ -33,9 +36,9 @@ ROWS_AT_ONCE, PIXELS_AT_ONCE = 1_024, 2**17
 def _weigh(
     learner: Learner, sharing: Sharing, state: State, memory: RuleState, *rows: Any
 ) -> Array:
-    observations, actions, same_skill = rows
+    observations, actions, same_skill, screened = rows
     values = rule_inputs(learner, state, observations, actions, same_skill, jax.random.PRNGKey(0))
-    return sharing.weigh_afterwards(values, memory)
+    return sharing.weigh_afterwards(values._replace(screened=screened), memory)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,10 +58,16 @@ class Weigher:
         memory = fill(sharing.init(len(record.tasks)), saved, "sharing.")
         return cls(Policy.restore(record, number, saved), sharing, memory)
 
-    def __call__(self, observations: Any, actions: Any, same_skill: Any) -> np.ndarray:
+    def of_rows(self, table: Table, rows: np.ndarray, same_skill: np.ndarray) -> np.ndarray:
+        """Weights for borrowed rows [tasks, rows] of the run's own table."""
+        tasks = np.arange(len(rows))[:, None]
+        screened = None if table.screened is None else table.screened[rows, tasks]
+        return self(table.observations[rows], table.actions[rows], same_skill, screened)
+
+    def __call__(self, observations: Any, actions: Any, same_skill: Any, screened: Any) -> np.ndarray:
         """Weights for borrowed rows [tasks, rows, ...] in the networks' units."""
         learner, state = self.policy.learner, self.policy.state
-        rows = observations, actions, same_skill
+        rows = observations, actions, same_skill, screened
         return np.asarray(_weigh(learner, self.sharing, state, self.memory, *rows))
 
 
@@ -113,8 +122,11 @@ def sharing_weights(
             f"{data.source} has observations and actions {data.sizes[0]} and {data.sizes[1]} wide, "
             f"but the run's are {record.sizes[0]} and {record.sizes[1]}."
         )
+    decisions = None
     if isinstance(data, Dataset):
         data = record.aligned([data.source], [data])[0]
+        if stored := Screened.read(as_path(workdir)):
+            decisions = stored.of(entries_of(data, [data]).identities)
     if weigher.sharing.kind.needs_skills and skill is None:
         raise CdsError("This run shares by skill. Say which skill the data has, with `skill=`.")
     count = min(ROWS_AT_ONCE, PIXELS_AT_ONCE // math.prod(record.image_shape[:2]) + 1)
@@ -126,5 +138,6 @@ def sharing_weights(
     for start in range(0, len(data), count):
         rows = order.take(np.arange(start, start + count), mode="wrap")
         observations, actions = jax.tree.map(lambda x: jnp.stack([x] * len(same_skill)), read(rows))
-        weights[rows] = weigher(observations, actions, same_skill)[index]
+        screened = None if decisions is None else decisions[rows].T
+        weights[rows] = weigher(observations, actions, same_skill, screened)[index]
     return weights

@@ -9,13 +9,15 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.signal import lfilter
 
 from cds_jax.data.episodes import ages
 from cds_jax.data.sampler import Table
 from cds_jax.data.spaces import Spaces
 
-FEATURES, PENALTY, FITTED_ROWS, ROWS_AT_ONCE = 256, 10.0, 8_000, 16_384
+FEATURES, PENALTY, FITTED_ROWS, ROWS_AT_ONCE = 256, 10.0, 8_000, 2_048
+MOST_GROUPS = 32  # A fault often shows in one column of the state, so each has a score of its own.
 LONGEST_FOLD, LARGEST_INPUT, LEAST_ERROR = 500, 5.0, 0.005
 
 
@@ -44,11 +46,23 @@ def _ridge(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 class Fit(NamedTuple):
-    """Minus the mean logarithm of the squared errors in predicting each row, [rows]."""
+    """How well each row is predicted: all but the last are minus a log of squared errors."""
 
-    behaviour: np.ndarray  # Its action from its state.
-    dynamics: np.ndarray  # Its change of state from both.
-    steadiness: np.ndarray  # Its action from its state and the action before.
+    behaviour: np.ndarray  # [rows]. Its action from its state.
+    steadiness: np.ndarray  # [rows]. Its action from its state and the action before.
+    dynamics: np.ndarray  # [rows, groups of columns]. Its change of state from state and action.
+    heading: np.ndarray  # [rows]. The cosine between that change and its prediction.
+
+
+def _unit(x: np.ndarray) -> np.ndarray:
+    return x / np.sqrt(np.vecdot(x, x) + LEAST_ERROR)[:, None]
+
+
+def _means(columns: int, groups: int) -> np.ndarray:
+    """The matrix that averages neighbouring columns in at most so many groups."""
+    groups = max(min(groups, columns), 1)
+    members = np.eye(groups, dtype=np.float32)[np.arange(columns) * groups // max(columns, 1)]
+    return members / np.maximum(members.sum(axis=0), 1)
 
 
 class Likeness:
@@ -72,16 +86,9 @@ class Likeness:
         self._kernel = random.normal(0, max(size, 1) ** -0.5, (size, FEATURES)).astype("f4")
         self._bias = random.normal(0, 0.5, FEATURES).astype("f4")
 
-    def _features(self, states: np.ndarray) -> np.ndarray:
+    def _features(self, states: np.ndarray, *others: np.ndarray) -> np.ndarray:
         hidden = np.maximum(states @ self._kernel + self._bias, 0)
-        return np.hstack([hidden, states, np.ones((len(states), 1), np.float32)])
-
-    def _regressions(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The inputs and targets of each field of `Fit`."""
-        features, actions = self._features(self.states[rows]), self.actions[rows]
-        yield features, actions
-        yield np.hstack([features, actions]), self.changes[rows]
-        yield np.hstack([features, self.previous[rows]]), actions
+        return np.hstack([hidden, states, np.ones((len(states), 1), np.float32), *others])
 
     def _splits(self, teachers: np.ndarray) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
         """For each half, some `teachers` from the other one, and its own rows in blocks."""
@@ -91,16 +98,37 @@ class Likeness:
             blocks = np.array_split(judged, 1 + len(judged) // ROWS_AT_ONCE)
             yield taught[:: 1 + len(taught) // FITTED_ROWS], blocks
 
+    def _kernel_of(self, rows: np.ndarray) -> np.ndarray:
+        """From features, the action before and the action, to the targets of `Fit` in turn."""
+        features, actions = self._features(self.states[rows]), self.actions[rows]
+        size, nothing = features.shape[1], np.zeros_like(actions[:, :0])
+        gap = actions.shape[1]
+        alone, steady, moving = (
+            _ridge(np.hstack([features, x]), y)
+            for x, y in (
+                (nothing, actions),
+                (self.previous[rows], actions),
+                (actions, self.changes[rows]),
+            )
+        )
+        alone, steady = (np.pad(x, ((0, size + 2 * gap - len(x)), (0, 0))) for x in (alone, steady))
+        return np.hstack([alone, steady, np.insert(moving, [size] * gap, 0, axis=0)])
+
     def fit(self, teachers: np.ndarray) -> Fit:
         """How well each row is predicted from those that the mask `teachers` picks."""
-        scores = np.zeros((len(Fit._fields), len(teachers)), np.float32)
+        actions = _means(self.actions.shape[1], 1)
+        means = block_diag(actions, actions, _means(self.changes.shape[1], MOST_GROUPS))
+        scores = np.zeros((len(teachers), means.shape[1]), np.float32)
+        heading, gap = np.zeros(len(teachers), np.float32), 2 * self.actions.shape[1]
         for taught, blocks in self._splits(teachers):
-            kernels = [_ridge(x, y) for x, y in self._regressions(taught)]
+            kernel = self._kernel_of(taught)
             for rows in blocks:
-                for i, (x, y) in enumerate(self._regressions(rows)):
-                    errors = np.log((y - x @ kernels[i]) ** 2 + LEAST_ERROR)
-                    scores[i, rows] = -errors.sum(axis=1) / max(y.shape[1], 1)
-        return Fit(*scores)
+                inputs = self._features(self.states[rows], self.previous[rows], self.actions[rows])
+                targets = np.hstack([self.actions[rows], self.actions[rows], self.changes[rows]])
+                found = inputs @ kernel
+                scores[rows] = -np.log((targets - found) ** 2 + LEAST_ERROR) @ means
+                heading[rows] = np.vecdot(_unit(found[:, gap:]), _unit(targets[:, gap:]))
+        return Fit(scores[:, 0], scores[:, 1], scores[:, 2:], heading)
 
     @functools.cached_property
     def pooled(self) -> Fit:

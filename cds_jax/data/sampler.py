@@ -13,6 +13,8 @@ from cds_jax.data.dataset import Sizes
 from cds_jax.data.groups import for_each_task, task_groups
 from cds_jax.data.spaces import Spaces
 
+TAKEN, REFUSED, UNDECIDED = 1, 0, -1  # What screening says of a row. The first two are weights.
+
 
 @dataclasses.dataclass(frozen=True)
 class Sampling:
@@ -60,7 +62,7 @@ class Batch(NamedTuple):
     onward: Onward | None = None
     next_actions: NextActions | None = None
     chunks: Chunks | None = None  # As long as a backup.
-    weights: Any = None  # Those of the table.
+    screened: Any = None  # As in the table.
 
     def target(self, next_values: Array) -> Array:
         """The Bellman target. An ending in doubt is worth the lower of ending and going on."""
@@ -105,7 +107,8 @@ class Table(NamedTuple):
     # [rows, size], if actions are relative to the observation: how far a step moves their zero.
     drifts: Any = None
     spaces: Spaces | None = None
-    weights: Any = None  # [rows, tasks], if the data was screened before training.
+    screened: Any = None  # int8 [rows, tasks], if screening has decided on any row.
+    pool_draws: Any = None  # The pool's rows, each as often as it is to be drawn, if not evenly.
 
     @property
     def sizes(self) -> Sizes:
@@ -156,7 +159,7 @@ class Table(NamedTuple):
                 1.0 - self.episode_ends[shown],
             ),
             self.chunks(rows, steps),
-            None if self.weights is None else self.weights[first, tasks],
+            None if self.screened is None else self.screened[first, tasks],
         )
 
     def chunks(self, rows: Array, steps: int) -> Chunks:
@@ -180,4 +183,12 @@ class Table(NamedTuple):
         is_own = jnp.arange(own + shared) < own
         choices = jnp.where(is_own, sizes, len(self.observations) - sizes)
         draws = jax.random.randint(key, choices.shape, 0, choices)
-        return jnp.where(is_own, starts + draws, draws + sizes * (draws >= starts))
+        rows = jnp.where(is_own, starts + draws, draws + sizes * (draws >= starts))
+        return self.favour(rows, key)
+
+    def favour(self, rows: Array, key: Array) -> Array:
+        """Replaces the pool's rows, which were drawn evenly, with some from `pool_draws`."""
+        if self.pool_draws is None:
+            return rows
+        draws = jax.random.choice(jax.random.fold_in(key, 1), self.pool_draws, rows.shape)
+        return jnp.where(rows < self.bounds[-1], rows, draws)

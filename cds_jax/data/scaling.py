@@ -28,7 +28,7 @@ class ObservationSettings:
     per_task: bool = setting(False, "Standardises them again by each task's own data.")
     clip: bool = setting(True, "Holds each column near its logged range when the policy acts.")
     ignore: tuple[int, ...] = setting(
-        (), "The columns that reward functions see and networks do not.", NON_NEGATIVE
+        (), "The columns that reward functions see and networks do not.", NON_NEGATIVE, chosen=True
     )
 
 

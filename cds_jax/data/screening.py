@@ -5,15 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from cds_jax.data.likeness import Likeness, returns_to_go
-from cds_jax.data.relabel import take_rows
-from cds_jax.data.sampler import Table
+from cds_jax.data.likeness import Fit, Likeness, returns_to_go
+from cds_jax.data.sampler import REFUSED, TAKEN, UNDECIDED, Table
 from cds_jax.data.stretches import chances_alike
 
-ROUNDS, TEACHING, KEPT = 2, 0.9, 0.5  # The last two are weights.
+ROUNDS, TEACHING, KEPT = 3, 0.9, 0.5  # The last two are weights.
 FEWEST_ROWS, FEWEST_EPISODES = 50, 8
 OUTLYING, LEAST_SPREAD = 4.0, 0.15  # In standard deviations of episodes, and of rows.
 DISCOUNT = 0.9  # A stretch is credited with the rewards that soon follow it.
+CONFLICT = 1.0  # The logarithm of the factor by which pooling raises a column's squared error.
+FAVOUR = 50  # A row of the pool that a task takes is drawn so many times as often as another.
+MOST_COLUMNS = 512  # The regressions' time grows with the cube of this.
 SCORES = ("behaviour", "dynamics", "steadiness", "motion", "advantage")
 
 
@@ -44,36 +46,69 @@ def _standing(scores: np.ndarray, ends: np.ndarray, own: np.ndarray) -> np.ndarr
     return np.repeat((means - middle) / np.sqrt(variance + 1e-12), sizes, axis=0)
 
 
-def screen(likeness: Likeness, task: int) -> Screening:
-    """A second round also learns from what the first accepted, which reaches further states."""
-    table, (start, stop) = likeness.table, likeness.table.bounds[task : task + 2]
-    ends, own = table.episode_ends, np.zeros(len(table.actions), bool)
-    own[start:stop] = True
-    if stop - start < FEWEST_ROWS:
-        return Screening(np.ones(len(own)), np.zeros(len(own)), np.zeros((len(own), len(SCORES))))
-    advantages, rewards = likeness.advantages(task), table.rewards[:, task]
+def _own_rows(table: Table, task: int) -> np.ndarray:
+    rows = np.arange(len(table.actions))
+    return (table.bounds[task] <= rows) & (rows < table.bounds[task + 1])
+
+
+def _find_alike(likeness: Likeness, task: int) -> tuple[np.ndarray | None, Fit]:
+    """As `chances_alike`. Later rounds also learn from what was accepted, and so reach further."""
+    table, own = likeness.table, _own_rows(likeness.table, task)
+    rewards, ends = table.rewards[:, task], table.episode_ends
     # Borrowed rows without a reward function all hold one stand-in, which says nothing of them.
     is_labelled = own.all() or np.ptp(rewards[~own]) > 0
     earnings = returns_to_go(is_labelled * (rewards - rewards.mean()), ends, DISCOUNT)
-    weights = np.zeros(len(own))
+    chances, teachers = None, own
     for _ in range(ROUNDS):
-        fit = np.stack(likeness.fit(own | (weights > TEACHING)), axis=1)
-        gains = fit - np.stack(likeness.pooled, axis=1)
-        weights = chances_alike(np.column_stack([fit, gains, earnings]), ends, own)
-    standing = _standing(np.column_stack([fit, likeness.motion, advantages]), ends, own)
-    weights[own] = 1
+        fit = likeness.fit(teachers)
+        gains = map(np.subtract, fit, likeness.pooled)
+        found = chances_alike(np.column_stack([*fit, *gains, earnings.astype("f4")]), ends, own)
+        if found is None:
+            break
+        chances, taught, teachers = found, teachers, own | (found > TEACHING)
+        if (teachers == taught).all():
+            break
+    return chances, fit
+
+
+def screen(likeness: Likeness, task: int) -> Screening:
+    """Weighs the task's own episodes too, for which it also looks for outliers."""
+    ends, own = likeness.table.episode_ends, _own_rows(likeness.table, task)
+    if own.sum() < FEWEST_ROWS:
+        return Screening(np.ones(len(own)), np.zeros(len(own)), np.zeros((len(own), len(SCORES))))
+    advantages, (chances, fit) = likeness.advantages(task), _find_alike(likeness, task)
+    scores = fit.behaviour, fit.heading, fit.steadiness, likeness.motion, advantages
+    standing = _standing(np.column_stack(scores), ends, own)
+    weights = np.where(own, 1.0, 1.0 if chances is None else chances)
     if ends[own].sum() >= FEWEST_EPISODES:  # An episode may also stand out in one score alone.
         weights *= expit(2 * (standing + OUTLYING)).prod(axis=1)
     return Screening(weights, advantages, standing)
 
 
-def screened(table: Table) -> tuple[Table, np.ndarray]:
-    """The table with each task's weights, less the pool's rows that no task wants, and its rows."""
-    likeness = Likeness(table)
-    found = [screen(likeness, task).weights for task in range(len(table.bounds) - 1)]
-    weights = np.stack(found, axis=1).astype(np.float32)
-    rows = np.arange(len(weights))
-    kept = rows[(rows < table.bounds[-1]) | (weights.max(axis=1) >= KEPT)]
-    successors = np.where(table.episode_ends, -1, rows + 1)
-    taken = take_rows(table._replace(weights=weights, spaces=None), kept, successors)
-    return taken._replace(spaces=table.spaces), kept
+def _decisions(likeness: Likeness, task: int, has_critic: bool) -> np.ndarray:
+    own, fallback = _own_rows(likeness.table, task), UNDECIDED if has_critic else TAKEN
+    chances, fit = _find_alike(likeness, task) if own.sum() >= FEWEST_ROWS else (None, None)
+    if chances is None or fit is None:
+        return np.full(len(own), fallback, np.int8)
+    conflict = (fit.dynamics - likeness.pooled.dynamics)[own].mean(axis=0).max()
+    rest = UNDECIDED if has_critic and conflict < CONFLICT else REFUSED
+    return np.where(own, fallback, np.where(chances >= KEPT, TAKEN, rest)).astype(np.int8)
+
+
+def screened(table: Table, has_critic: bool) -> Table:
+    """The table with what each task takes or refuses, if there is anything.
+
+    What is unlike a task's own data may still be better, so it is left to the critic, unless
+    learning from it spoils the predictions of the task's own dynamics.
+    """
+    if not table.has_rows_to_share or (has_critic and table.sizes[0] > MOST_COLUMNS):
+        return table
+    likeness, tasks = Likeness(table), range(len(table.bounds) - 1)
+    decisions = np.stack([_decisions(likeness, task, has_critic) for task in tasks], axis=1)
+    if (decisions == UNDECIDED).all():
+        return table
+    pool = np.arange(table.bounds[-1], len(decisions), dtype=np.int32)
+    is_taken = (decisions[pool] == TAKEN).any(axis=1)
+    is_mixed = is_taken.any() and not is_taken.all()
+    draws = np.repeat(pool, np.where(is_taken, FAVOUR, 1)) if is_mixed else None
+    return table._replace(screened=decisions, pool_draws=draws)

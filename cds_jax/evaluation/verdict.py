@@ -128,6 +128,8 @@ def judge(
         expected = statistics.mean(found.policy.members)
         expected_error = std / math.sqrt(min(found.episodes, SAMPLED))
         mean, error, freedom = adjusted(trials, expected, expected_error)
+        # Trials that all went alike may lack a rarer outcome, as far off as the logged ones vary.
+        error = math.hypot(error, found.logged_std / len(trials.returns))
         # This suits a normal belief with this margin, if the trials vary as in the models.
         scale = (reach / Z) ** 2 / (4 * (std or 1) / math.sqrt(len(trials.returns))) or 1e-30
         ends = assisted_interval(mean, error, freedom, found.logged + gain, scale)

@@ -18,7 +18,7 @@ from cds_jax.sharing import Sharing
 
 def only_clones(config: ConfigDict) -> bool:
     """Whether a run has no critic, and so reads no rewards."""
-    return config.learner == "bc" and not Sharing.from_config(config).kind.reads_values
+    return config.learner == "bc" and not Sharing.from_config(config).kind.needs_critic
 
 
 class BcState(NamedTuple):

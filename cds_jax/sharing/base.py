@@ -22,7 +22,8 @@ class Values(NamedTuple):
         policy_q: The same for an action that the policy draws in that state, [tasks, batch].
         q_by_task: Q of each transition for every task, [any task, tasks, batch].
         same_skill: Whether the task that logged it has the target's skill, [tasks, batch].
-        screened: The weights from screening, [tasks, batch], for a rule that `screens`.
+        screened: For a rule that `screens`, [tasks, batch]: 1 where screening takes a transition, 0
+            where it refuses one, and otherwise -1. None if it has decided nothing.
     """
 
     q: Array
@@ -53,7 +54,7 @@ class Rule(abc.ABC):
     """Turns values into weights. A subclass's own settings are its config section."""
 
     reads: ClassVar[tuple[str, ...]] = ()  # The settings of `sharing` that it reads.
-    reads_values: ClassVar[bool] = True  # False if its weights are known before training.
+    needs_critic: ClassVar[bool] = True  # False if it can weigh the data of a plain clone.
     needs_skills: ClassVar[bool] = False
     shares: ClassVar[bool] = True
     screens: ClassVar[bool] = False  # Whether the data is screened for it before training.

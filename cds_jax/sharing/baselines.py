@@ -26,21 +26,21 @@ class Hipi(Rule):
 class Skill(Rule):
     """Shares among tasks of one skill (Kalashnikov et al. 2021)."""
 
-    reads_values, needs_skills = False, True
+    needs_critic, needs_skills = False, True
 
     def weigh(self, sharing: "Sharing", values: Values, *_: object) -> Weighing:
         return Weighing(values.same_skill)
 
 
 class ShareAll(Rule):
-    reads_values = False
+    needs_critic = False
 
     def weigh(self, sharing: "Sharing", values: Values, *_: object) -> Weighing:
         return Weighing(jnp.ones(values.q.shape))
 
 
 class ShareNone(Rule):
-    reads_values, shares = False, False
+    needs_critic, shares = False, False
 
     def weigh(self, sharing: "Sharing", values: Values, *_: object) -> Weighing:
         return Weighing(jnp.zeros(values.q.shape))

@@ -65,7 +65,8 @@ class Histograms(NamedTuple):
         quantiles = jnp.quantile(values[:, :own], jnp.linspace(0, 1, BINS)[:-1], axis=1).T
         moved = self._replace(edges=follow(self.edges, quantiles), mass=mass)
         counts = moved._bins(values) * jnp.asarray(importance)[..., None]
-        ours, theirs = (x.sum(1) / x.sum((1, 2))[:, None] for x in jnp.split(counts, [own], 1))
+        totals = (x.sum(axis=1) for x in jnp.split(counts, [own], axis=1))
+        ours, theirs = (x / jnp.maximum(x.sum(axis=1, keepdims=True), 1e-30) for x in totals)
         return moved._replace(own=follow(self.own, ours), borrowed=follow(self.borrowed, theirs))
 
     def weights(self, values: Array) -> Array:

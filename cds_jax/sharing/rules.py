@@ -40,7 +40,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "match": Match,
     "screen": Screen,
 }
-DEFAULT_RULE = "match"
+DEFAULT_RULE = "screen"
 BASELINES = ("all", "none")  # What any rule has to beat.
 COMPARED = (DEFAULT_RULE, "cds", *BASELINES)  # By `compare`, unless it is given others.
 
@@ -51,7 +51,7 @@ class Sharing:
 
     rule: str = setting(
         DEFAULT_RULE,
-        "One of match, screen, cds, cds_basic, hipi, skill, all and none, or a registered name.",
+        "One of screen, match, cds, cds_basic, hipi, skill, all and none, or a registered name.",
         chosen=True,
     )
     percentile: float = setting(

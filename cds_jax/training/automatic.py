@@ -11,6 +11,7 @@ from ml_collections import ConfigDict
 
 from cds_jax.config import settled, update
 from cds_jax.config.schema import left_open
+from cds_jax.data.echoes import echoes
 from cds_jax.data.images.stream import Stream
 from cds_jax.data.sampler import Table
 from cds_jax.data.traits import Traits
@@ -25,7 +26,7 @@ NARROWEST_BFLOAT16_LAYER = 128  # In narrower ones, rounding is as much work as 
 BACKUP_SHARE = 0.02  # Of the horizon, in a log of random actions.
 MOST_STEP_NOISE = 1 / 3  # With more, a good outcome is often luck.
 SLOW_STEP, MOST_SLOW_COLUMNS = 0.05, 3  # Sines of many columns let a network memorise episodes.
-LONGEST_CHUNK, BLIND_ERROR, REACTION = 8, 0.25, 0.05
+LONGEST_CHUNK, BLIND_ERROR, REACTION = 8, 0.2, 0.05
 SHORT_RUN = 5_000  # In fewer updates, neither the critics nor the actor's spread settle.
 
 
@@ -244,6 +245,17 @@ def choose_learner(config: ConfigDict, has_rewards: bool) -> tuple[ConfigDict, d
     )
     _take(config, reasons, Choice({"learner": learner}, reason))
     _take(config, reasons, sharing_rule(config))
+    return config, reasons
+
+
+def choose_columns(config: ConfigDict, data: Table | Stream) -> tuple[ConfigDict, dict[str, str]]:
+    """As `choose_settings`, for the columns that networks do not see. Scaling depends on them."""
+    config, reasons = copy.deepcopy(config), dict[str, str]()
+    if "observation.ignore" in left_open(config):
+        found = echoes(data) if isinstance(data, Table) else ()
+        config.observation.ignore = found
+        reason = "the logged actions keep up those speeds, and a policy would only copy them"
+        reasons = {"observation.ignore": reason} if found else {}
     return config, reasons
 
 

@@ -28,7 +28,7 @@ from cds_jax.data.prepared import (
 )
 from cds_jax.data.provenance import Provenance, file_hashes
 from cds_jax.data.relabel import fingerprint, relabel
-from cds_jax.data.sampler import Table
+from cds_jax.data.sampler import TAKEN, Table
 from cds_jax.data.scaling import (
     Bounds,
     Scaling,
@@ -36,6 +36,7 @@ from cds_jax.data.scaling import (
     fit_scaling,
     single_task_tables,
 )
+from cds_jax.data.screened import Screened
 from cds_jax.data.screening import screened
 from cds_jax.data.tabulate import entries_of, tabulate
 from cds_jax.data.task import AnyDataset, Source, Task
@@ -48,7 +49,7 @@ from cds_jax.learners.bc import only_clones
 from cds_jax.sharing import Sharing
 from cds_jax.storage.migrations import drawn_split
 from cds_jax.storage.paths import AnyPath
-from cds_jax.training.automatic import choose_learner, choose_settings
+from cds_jax.training.automatic import choose_columns, choose_learner, choose_settings
 from cds_jax.training.cameras import as_chances, encode_cameras
 
 OTHER_UNITS = 10  # If every action reaches so many times further, the units have changed.
@@ -63,6 +64,7 @@ class Problem:
     record: RunRecord
     notes: tuple[str, ...]
     trained: np.ndarray  # The identities of what it trains on, and of what its parents did.
+    screened: Screened | None = None
 
 
 def check_tasks(tasks: Sequence[Task], config: ConfigDict) -> None:
@@ -252,14 +254,14 @@ def _fit_scaling(
     return fit_scaling(own if apart else image_statistics(data, config, bounds), config, bounds)
 
 
-def _screened(data: Prepared) -> Prepared:
-    if not isinstance(data.training, Table):
-        raise CdsError("Screening reads states and actions. Load the shards with cameras=True.")
-    table, kept = screened(data.training)
-    pool = len(data.training.actions) - table.bounds[-1]
-    note = f"Screening kept {len(kept) - table.bounds[-1]:,} of the pool's {pool:,} transitions."
-    rows = [data.rows[0][kept], *data.rows[1:]]
-    return data._replace(training=table, rows=rows, notes=data.notes + [note] * bool(pool))
+def _screened(data: Prepared, config: ConfigDict) -> Prepared:
+    if not (Sharing.from_config(config).kind.screens and isinstance(data.training, Table)):
+        return data
+    table, notes = screened(data.training, not only_clones(config)), list(data.notes)
+    if table.screened is not None and len(pool := table.screened[table.bounds[-1] :]):
+        taken = np.count_nonzero((pool == TAKEN).any(axis=1))
+        notes.append(f"{taken:,} of the pool's {len(pool):,} transitions are like a task's own.")
+    return data._replace(training=table, notes=notes)
 
 
 def prepare(
@@ -295,6 +297,7 @@ def prepare(
         trained = _trained_by(start, tasks, states)
     data = _split(tasks, datasets, config, apart, earlier, trained)
 
+    config, hidden = choose_columns(config, data.training)
     if earlier:
         scaling = earlier.scaling
     else:
@@ -303,7 +306,7 @@ def prepare(
         scaling = _fit_scaling(images or table, config, bounds, apart, coding)
         scaling = _inherited_scaling(scaling, start, tasks) if start else scaling
     data, scaling = data.scaled(scaling), scaling.within(bounds)
-    data = _screened(data) if Sharing.from_config(config).kind.screens else data
+    data = _screened(data, config)
     seen = encode_cameras(data, states, config, earlier.encoder if earlier else None)
     config, chosen = choose_settings(config, seen.outline)
 
@@ -327,7 +330,7 @@ def prepare(
         fingerprint=data.fingerprint,
         image_shape=datasets[0].sizes[2],
         observation_shape=states[0].observation_shape if states else None,
-        chosen=earlier.chosen if earlier else first_chosen | chosen,
+        chosen=earlier.chosen if earlier else first_chosen | hidden | chosen,
         data=_provenance(tasks, datasets, data),
         headers={x: states[0].headers[x] for x in VECTORS if states and x in states[0].headers},
         encoder=seen.encoder,
@@ -335,4 +338,6 @@ def prepare(
     taken = describe_coding(scaling.coding, record.columns, scaling.of_task(0).observation_gain)
     notes = dict.fromkeys([*data.notes, *taken, *_clipping_notes(tasks, scaling)])
     trained = data.trained if trained is None else np.union1d(trained, data.trained)
-    return Problem(seen.training, seen.held_out, record, tuple(notes), trained)
+    decisions = data.training.screened if isinstance(data.training, Table) else None
+    kept = None if decisions is None else Screened(data.trained, decisions)
+    return Problem(seen.training, seen.held_out, record, tuple(notes), trained, kept)

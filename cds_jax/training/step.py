@@ -138,7 +138,7 @@ class Trainer:
 
     def _sample_rows(self, table: Table, key: Array) -> Array:
         if self.joint:
-            return self.joint.sample_rows(key)
+            return table.favour(self.joint.sample_rows(key), key)
         return table.sample_rows(key, self.own, self.shared)
 
     def sample(self, table: Table, key: Array) -> Batch:
@@ -198,7 +198,7 @@ class Trainer:
         values = rule_inputs(
             self.learner, state.learner, batch.observations, batch.actions, same_skill, keys[1]
         )
-        values = values._replace(q=q, screened=batch.weights)
+        values = values._replace(q=q, screened=batch.screened)
         weights, sharing, metrics = self._weigh(values, state.sharing, keys[2])
         weights = self.placement.constrain(weights)
         learner, losses = finish_update(weights * self.joint.importance if self.joint else weights)

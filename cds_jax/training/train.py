@@ -214,6 +214,8 @@ def train(
             if lease and table is not None and is_new:
                 lease.confirm()
                 write_trained(folder, problem.trained)
+            if lease and problem.screened:
+                problem.screened.write(folder)
             its = dataclasses.replace(problem, record=named)
             runs.append(Run(folder, own, tasks, its, lease, step or 0, listener))
             stack.callback(runs[-1].close)

@@ -1,0 +1,77 @@
+"""Finds the speeds in an observation that a clone would copy in place of steering.
+
+A speed follows the last actions, and smooth actions follow each other. A network therefore learns
+to keep doing what the speed shows, and a policy stays at rest or overshoots (de Haan et al. 2019).
+A controller that needs a speed opposes it, to brake or to balance, and keeps it.
+"""
+
+import itertools
+
+import numpy as np
+
+from cds_jax.data.sampler import Table
+from cds_jax.data.traits import random_features, residuals
+
+ROWS, FEWEST_ROWS, FEATURES, MOST_COLUMNS = 20_000, 500, 128, 512
+LEAST_CORRELATION = 0.9  # Of a speed with the change of its position.
+MOST_MEMORY = 0.95  # The share of a speed that outlasts a step. With more, the plant coasts.
+LEAST_LOOP_GAIN = 0.5  # At 1, the actions that follow from a speed would keep it up for ever.
+MOST_UNEXPLAINED = 0.75  # With more, only the speed says which way a move is going.
+
+
+def _standardised(x: np.ndarray) -> np.ndarray:
+    return (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-12)
+
+
+def _speeds(states: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+    """The columns that show how another column has just changed."""
+    products = np.abs(_standardised(outcomes).T @ _standardised(outcomes - states)) / len(states)
+    np.fill_diagonal(products, 0)
+    return np.flatnonzero(products.max(axis=1) > LEAST_CORRELATION)
+
+
+def _sample(table: Table, rows: slice = slice(None)) -> list[np.ndarray]:
+    stride = 1 + len(table.actions[rows]) // ROWS
+    columns = table.observations, table.actions, table.next_observations
+    return [np.asarray(x[rows][::stride], float) for x in columns]
+
+
+def _unexplained(table: Table, speeds: np.ndarray, responses: np.ndarray) -> np.ndarray:
+    """The share of what moves each speed that the other columns leave open, in the best task."""
+    shares = [np.ones(responses.shape[1])]
+    for start, stop in itertools.pairwise(table.bounds):
+        if stop - start >= FEWEST_ROWS:
+            states, actions, _ = _sample(table, slice(start, stop))
+            places = np.delete(states, speeds, axis=1)
+            pushes = actions @ responses
+            left = residuals(random_features(places, FEATURES), pushes)
+            shares.append(left.var(axis=0) / (pushes.var(axis=0) + 1e-30))
+    return np.min(shares, axis=0)
+
+
+def echoes(table: Table) -> tuple[int, ...]:
+    """The speeds that the logged actions keep up, in a NumPy table with any units."""
+    states, actions, outcomes = _sample(table)
+    if len(states) < FEWEST_ROWS or not 1 < states.shape[1] <= MOST_COLUMNS:
+        return ()
+    speeds, responses = _speeds(states, outcomes), {}
+    if not 0 < len(speeds) < states.shape[1]:
+        return ()
+    # All is measured at a given position, so that an action may also be a target for it.
+    places, units = np.delete(states, speeds, axis=1), actions.std(axis=0) + 1e-12
+    linear, features = random_features(places, 0), random_features(places, FEATURES)
+    moves, surprises = (residuals(x, _standardised(actions)) for x in (linear, features))
+    for i in speeds.tolist():
+        pair = _standardised(np.stack([states[:, i], outcomes[:, i]], axis=1))
+        before, after = residuals(linear, pair).T
+        fit = np.linalg.lstsq(np.column_stack([before, moves]), after, rcond=1e-6)[0]
+        memory, response, shown = fit[0], fit[1:], residuals(features, pair[:, 0])
+        keeps_up = shown @ surprises @ response > LEAST_LOOP_GAIN * (1 - memory) * (shown @ shown)
+        # An exact copy of the last action is there on purpose, as for a price on changing it.
+        is_copy = any(np.array_equal(outcomes[:, i], x) for x in actions.T)
+        if memory < MOST_MEMORY and keeps_up and not is_copy:
+            responses[i] = response / units
+    if not responses:
+        return ()
+    shares = _unexplained(table, speeds, np.column_stack([*responses.values()]))
+    return tuple(i for i, share in zip(responses, shares, strict=True) if share < MOST_UNEXPLAINED)
