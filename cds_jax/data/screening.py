@@ -9,11 +9,12 @@ from cds_jax.data.likeness import Fit, Likeness, returns_to_go
 from cds_jax.data.sampler import REFUSED, TAKEN, UNDECIDED, Table
 from cds_jax.data.stretches import chances_alike
 
-ROUNDS, TEACHING, KEPT = 3, 0.9, 0.5  # The last two are weights.
+ROUNDS, TEACHING, KEPT = 2, 0.9, 0.5  # The last two are weights.
 FEWEST_ROWS, FEWEST_EPISODES = 50, 8
 OUTLYING, LEAST_SPREAD = 4.0, 0.15  # In standard deviations of episodes, and of rows.
 DISCOUNT = 0.9  # A stretch is credited with the rewards that soon follow it.
-CONFLICT = 1.0  # The logarithm of the factor by which pooling raises a column's squared error.
+# Changes in the logarithm of a squared error: of the own actions, and of a column of the state.
+CONFIRMING, CONFLICT = 0.1, 1.0
 FAVOUR = 50  # A row of the pool that a task takes is drawn so many times as often as another.
 MOST_COLUMNS = 512  # The regressions' time grows with the cube of this.
 SCORES = ("behaviour", "dynamics", "steadiness", "motion", "advantage")
@@ -51,24 +52,40 @@ def _own_rows(table: Table, task: int) -> np.ndarray:
     return (table.bounds[task] <= rows) & (rows < table.bounds[task + 1])
 
 
-def _find_alike(likeness: Likeness, task: int) -> tuple[np.ndarray | None, Fit]:
-    """As `chances_alike`. Later rounds also learn from what was accepted, and so reach further."""
+class _Alike(NamedTuple):
+    """`chances` are as from `chances_alike`, and `fit` is from the own data and what is alike."""
+
+    chances: np.ndarray | None
+    fit: Fit
+    is_confirmed: bool  # Whether what is alike helps to predict the task's held-out actions.
+
+
+def _find_alike(likeness: Likeness, task: int) -> _Alike:
+    """Later rounds also learn from what was accepted, and so reach further."""
     table, own = likeness.table, _own_rows(likeness.table, task)
     rewards, ends = table.rewards[:, task], table.episode_ends
     # Borrowed rows without a reward function all hold one stand-in, which says nothing of them.
     is_labelled = own.all() or np.ptp(rewards[~own]) > 0
     earnings = returns_to_go(is_labelled * (rewards - rewards.mean()), ends, DISCOUNT)
-    chances, teachers = None, own
-    for _ in range(ROUNDS):
-        fit = likeness.fit(teachers)
+
+    def chances_by(fit: Fit) -> np.ndarray | None:
         gains = map(np.subtract, fit, likeness.pooled)
-        found = chances_alike(np.column_stack([*fit, *gains, earnings.astype("f4")]), ends, own)
-        if found is None:
+        return chances_alike(np.column_stack([*fit, *gains, earnings.astype("f4")]), ends, own)
+
+    alone = likeness.fit(own)
+    best = _Alike(chances_by(alone), alone, False)
+    for _ in range(ROUNDS):
+        if best.chances is None or not (accepted := best.chances > TEACHING)[~own].any():
             break
-        chances, taught, teachers = found, teachers, own | (found > TEACHING)
-        if (teachers == taught).all():
+        fit = likeness.fit(own | accepted)
+        gain = np.mean(fit.behaviour[own] - alone.behaviour[own])
+        if gain < -CONFIRMING:
+            return _Alike(np.zeros(len(own)), alone, False)
+        chances = chances_by(fit)
+        best = _Alike(best.chances if chances is None else chances, fit, gain > CONFIRMING)
+        if not best.is_confirmed:
             break
-    return chances, fit
+    return best
 
 
 def screen(likeness: Likeness, task: int) -> Screening:
@@ -76,7 +93,7 @@ def screen(likeness: Likeness, task: int) -> Screening:
     ends, own = likeness.table.episode_ends, _own_rows(likeness.table, task)
     if own.sum() < FEWEST_ROWS:
         return Screening(np.ones(len(own)), np.zeros(len(own)), np.zeros((len(own), len(SCORES))))
-    advantages, (chances, fit) = likeness.advantages(task), _find_alike(likeness, task)
+    advantages, (chances, fit, _) = likeness.advantages(task), _find_alike(likeness, task)
     scores = fit.behaviour, fit.heading, fit.steadiness, likeness.motion, advantages
     standing = _standing(np.column_stack(scores), ends, own)
     weights = np.where(own, 1.0, 1.0 if chances is None else chances)
@@ -87,12 +104,13 @@ def screen(likeness: Likeness, task: int) -> Screening:
 
 def _decisions(likeness: Likeness, task: int, has_critic: bool) -> np.ndarray:
     own, fallback = _own_rows(likeness.table, task), UNDECIDED if has_critic else TAKEN
-    chances, fit = _find_alike(likeness, task) if own.sum() >= FEWEST_ROWS else (None, None)
-    if chances is None or fit is None:
+    found = _find_alike(likeness, task) if own.sum() >= FEWEST_ROWS else None
+    if found is None or found.chances is None:
         return np.full(len(own), fallback, np.int8)
-    conflict = (fit.dynamics - likeness.pooled.dynamics)[own].mean(axis=0).max()
+    conflict = (found.fit.dynamics - likeness.pooled.dynamics)[own].mean(axis=0).max()
+    alike = TAKEN if found.is_confirmed else fallback
     rest = UNDECIDED if has_critic and conflict < CONFLICT else REFUSED
-    return np.where(own, fallback, np.where(chances >= KEPT, TAKEN, rest)).astype(np.int8)
+    return np.where(own, fallback, np.where(found.chances >= KEPT, alike, rest)).astype(np.int8)
 
 
 def screened(table: Table, has_critic: bool) -> Table:

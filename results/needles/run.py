@@ -24,9 +24,12 @@ from results.needles.careless import careless
 from results.needles.flood import flood
 from results.needles.needle import PINNED, Needle
 from results.needles.sensor import sensor
+from results.needles.stale import stale
 from results.store import read, replace
 
-NEEDLES = {x.__name__: functools.cache(x) for x in (flood, careless, machines, lapses, sensor)}
+NEEDLES = {
+    x.__name__: functools.cache(x) for x in (flood, careless, machines, lapses, sensor, stale)
+}
 FIRST_TUNING_SEED, EPISODES = 100, 50
 SMALL = {"steps": 20_000, "network.hidden": (128, 128)}
 LEARNERS = {"default": SMALL, "cql": {"learner": "cql", **SMALL, **QUICK_CQL, "steps": 10_000}}
