@@ -64,7 +64,9 @@ class Weigher:
         screened = None if table.screened is None else table.screened[rows, tasks]
         return self(table.observations[rows], table.actions[rows], same_skill, screened)
 
-    def __call__(self, observations: Any, actions: Any, same_skill: Any, screened: Any) -> np.ndarray:
+    def __call__(
+        self, observations: Any, actions: Any, same_skill: Any, screened: Any
+    ) -> np.ndarray:
         """Weights for borrowed rows [tasks, rows, ...] in the networks' units."""
         learner, state = self.policy.learner, self.policy.state
         rows = observations, actions, same_skill, screened

@@ -5,6 +5,8 @@ import json
 import subprocess
 import sys
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -12,19 +14,22 @@ import pytest
 
 import cds_jax as cds
 from cds_jax.data.likeness import returns_to_go
+from cds_jax.data.sampler import REFUSED, TAKEN, UNDECIDED
 from cds_jax.data.stretches import chances_alike
+from cds_jax.sharing import Sharing, Values
 from cds_jax.training.problem import prepare
 from tests.problems import make_config
 
 STEPS = 40
 
 
-def log(gains, seed=0):
+def log(gains, seed=0, efforts=1):
     """A controller steers a point to the origin. An episode's gain is that of its motor."""
     random, gains = np.random.default_rng(seed), np.array(gains, float)[:, None]
     states, actions = [random.uniform(-1, 1, (len(gains), 2))], []
     for _ in range(STEPS):
-        actions.append(np.sign(gains) * -states[-1] + random.normal(0, 0.2, states[-1].shape))
+        wanted = np.sign(gains) * np.reshape(efforts, (-1, 1)) * -states[-1]
+        actions.append(wanted + random.normal(0, 0.2, wanted.shape))
         states.append(states[-1] + 0.05 * gains * actions[-1])
     states, actions = np.stack(states, axis=1), np.stack(actions, axis=1)
     return {
@@ -37,6 +42,8 @@ def log(gains, seed=0):
 
 GAINS = [1 if i % 10 == 3 else -1 for i in range(100)]
 TASK, POOL = cds.Task("home", log([1] * 6)), log(GAINS, seed=1)
+REWARDED = dataclasses.replace(TASK, reward=lambda _, __, after: -np.abs(after).sum(axis=1))
+DEFAULT = {"learner": "iql", "sharing.rule": "auto", "data.held_out": 0.0}
 CLONING = {"learner": "bc", "sharing.rule": "screen", "data.held_out": 0.0, "flow.chunk": 1}
 
 
@@ -56,17 +63,39 @@ def test_weak_evidence_adds_up_to_find_stretches_within_episodes():
     useful = own | (rows % 400 // 40 == rows // 400 % 10)
     scores = useful[:, None] + random.normal(size=(len(rows), 2))
     assert np.mean((chances_alike(scores, ends, own) > 0.5) == useful) > 0.98
-    assert (chances_alike(random.normal(size=scores.shape), ends, own) == 1).all()
+    assert chances_alike(random.normal(size=scores.shape), ends, own) is None
 
 
 def test_a_pool_like_the_own_data_is_kept_whole():
-    table = prepare([TASK], log([1] * 50, seed=1), make_config(CLONING)).table
-    assert len(table.actions) == 56 * STEPS and table.weights.min() == 1
+    alike = log([1] * 50, seed=1)
+    table = prepare([TASK], alike, make_config(CLONING)).table
+    assert table.screened.min() == TAKEN and table.pool_draws is None
+    assert prepare([REWARDED], alike, make_config(DEFAULT)).table.screened is None  # As `match`.
+
+
+def test_with_a_critic_only_other_dynamics_are_refused():
+    useful = np.repeat(GAINS, STEPS) > 0
+    found = prepare([REWARDED], POOL, make_config(DEFAULT)).table.screened[-len(useful) :, 0]
+    assert (found == np.where(useful, TAKEN, REFUSED)).all()
+    idle = log([1] * 100, seed=1, efforts=np.where(np.array(GAINS) > 0, 1, 0))
+    found = prepare([REWARDED], idle, make_config(DEFAULT)).table.screened[-len(useful) :, 0]
+    assert np.mean(found[useful] == TAKEN) > 0.9 and np.mean(found[~useful] == UNDECIDED) > 0.9
+    assert REFUSED not in found
+
+
+def test_values_are_matched_only_among_the_undecided_transitions():
+    own, sharing = jnp.linspace(0, 1, 32), Sharing("screen")
+    screened = jnp.repeat(jnp.array([[UNDECIDED, UNDECIDED, TAKEN, REFUSED]]), 32, axis=1)
+    for offset, matched in ((0, 1), (-5, 0)):
+        q = jnp.concatenate([own, own + offset, own - 5 - offset, own - 5 - offset])[None]
+        values = Values(q, q, q[None], q > 0, screened)
+        weights = sharing.weigh(values, 32, sharing.init(1), jax.random.PRNGKey(0))[0]
+        np.testing.assert_allclose(weights.reshape(4, -1).mean(1), [1, matched, 1, 0], atol=0.05)
 
 
 def test_tasks_of_other_machines_get_no_weight_from_each_other():
     tasks = [cds.Task(str(i), log([gain] * 10, i)) for i, gain in enumerate([1, 1, -1])]
-    weights = prepare(tasks, None, make_config(CLONING)).table.weights.reshape(3, -1, 3)
+    weights = prepare(tasks, None, make_config(CLONING)).table.screened.reshape(3, -1, 3)
     expected = [[1, 1, 0], [1, 1, 0], [0, 0, 1]]
     np.testing.assert_allclose(weights.mean(axis=1), expected, atol=0.25)
 
@@ -76,10 +105,12 @@ def test_a_clone_of_the_screened_pool_steers_the_right_way(tmp_path):
     seen = {}
     config = make_config(settings, steps=300, eval__episodes=0)
     cds.train([TASK], config, tmp_path, pool=POOL, on_metrics=lambda _, x: seen.update(x))
-    assert seen["weight/home/from/(pool)"] > 0.9  # The rest has left the batches.
+    assert seen["weight/home/from/(pool)"] > 0.8  # The rest is seldom drawn.
     states = np.random.default_rng(0).uniform(-0.6, 0.6, (50, 2))
     assert np.abs(cds.load_policy(tmp_path)(states) + states).mean() < 0.12
-    with pytest.raises(cds.CdsError, match="cds select"):
+    assert (cds.sharing_weights(tmp_path, POOL, "home") == (np.repeat(GAINS, STEPS) > 0)).all()
+    (tmp_path / "screened.npz").write_bytes(b"PK")
+    with pytest.raises(cds.CdsError, match="damaged"):
         cds.sharing_weights(tmp_path, POOL, "home")
 
 
@@ -91,6 +122,16 @@ def test_select_finds_the_useful_tenth(tmp_path):
     assert "do not follow from its actions" in str(selection.episodes["reason"].to_pylist())
     with pytest.raises(cds.CdsError, match="home"):
         cds.select(tmp_path, [TASK], "hom")
+
+
+def test_an_episode_that_runs_backwards_is_not_selected(tmp_path):
+    data = log([1] * 20)
+    before, actions, after = (data[x][:STEPS][::-1].copy() for x in list(data)[:3])
+    for name, values in zip(data, (after, actions, before), strict=False):
+        data[name] = np.concatenate([values, data[name][STEPS:]])
+    tasks = [cds.Task("home", data)]
+    (chosen,) = cds.select(stored(tmp_path, tasks), tasks, "home").chosen().values()
+    assert chosen == list(range(1, 20))
 
 
 def test_the_command_names_every_frame_of_a_lerobot_folder(tmp_path):
