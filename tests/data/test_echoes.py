@@ -33,7 +33,7 @@ def homing(place, speed, step):
 
 
 def record(data, **settings):
-    return prepare([cds.Task("a", data)], None, make_config(learner="bc", **settings)).record
+    return prepare([cds.Task("a", data)], None, make_config({"learner": "bc"}, **settings)).record
 
 
 def test_a_speed_that_only_echoes_the_operators_habit_is_hidden():

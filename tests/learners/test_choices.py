@@ -89,7 +89,7 @@ def test_cql_finds_the_exact_values_under_every_rule(rule, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "rule", [pytest.param(x, marks=[pytest.mark.slow] * (x != "match")) for x in RULES]
+    "rule", [pytest.param(x, marks=[pytest.mark.slow] * (x != "screen")) for x in RULES]
 )
 def test_the_default_learner_takes_the_shortest_paths(rule, tmp_path):
     cds.train(grid_tasks(), make_config(GRID, sharing__rule=rule), tmp_path)

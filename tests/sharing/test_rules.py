@@ -86,7 +86,7 @@ def test_weights_do_not_depend_on_the_units_of_q():
 def test_a_setting_that_the_rule_does_not_read_is_an_error(rule, field, value, tmp_path):
     config = cds.default_config()
     config.sharing.rule, config.sharing[field] = rule or config.sharing.rule, value
-    with pytest.raises(cds.CdsError, match=f"{field} is set, but the rule {rule or 'match'} does"):
+    with pytest.raises(cds.CdsError, match=f"{field} is set, but the rule {rule or 'screen'} does"):
         cds.train([cds.Task("a", "absent.npz")], config, tmp_path)
 
 

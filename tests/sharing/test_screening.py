@@ -23,12 +23,13 @@ from tests.problems import make_config
 STEPS = 40
 
 
-def log(gains, seed=0, efforts=1):
+def log(gains, seed=0, efforts=1, ripple=0):
     """A controller steers a point to the origin. An episode's gain is that of its motor."""
     random, gains = np.random.default_rng(seed), np.array(gains, float)[:, None]
     states, actions = [random.uniform(-1, 1, (len(gains), 2))], []
     for _ in range(STEPS):
         wanted = np.sign(gains) * np.reshape(efforts, (-1, 1)) * -states[-1]
+        wanted += ripple * np.abs(wanted[:, ::-1]) * np.sin(3 * states[-1][:, ::-1])
         actions.append(wanted + random.normal(0, 0.2, wanted.shape))
         states.append(states[-1] + 0.05 * gains * actions[-1])
     states, actions = np.stack(states, axis=1), np.stack(actions, axis=1)
@@ -76,11 +77,17 @@ def test_a_pool_like_the_own_data_is_kept_whole():
 def test_with_a_critic_only_other_dynamics_are_refused():
     useful = np.repeat(GAINS, STEPS) > 0
     found = prepare([REWARDED], POOL, make_config(DEFAULT)).table.screened[-len(useful) :, 0]
-    assert (found == np.where(useful, TAKEN, REFUSED)).all()
-    idle = log([1] * 100, seed=1, efforts=np.where(np.array(GAINS) > 0, 1, 0))
-    found = prepare([REWARDED], idle, make_config(DEFAULT)).table.screened[-len(useful) :, 0]
-    assert np.mean(found[useful] == TAKEN) > 0.9 and np.mean(found[~useful] == UNDECIDED) > 0.9
-    assert REFUSED not in found
+    assert ((found == REFUSED) != useful).all()
+
+
+def test_what_helps_to_predict_the_own_actions_is_taken_and_the_rest_left_open():
+    task = dataclasses.replace(REWARDED, data=log([1] * 6, ripple=1))
+    useful, pool = np.repeat(GAINS, STEPS) > 0, log([1] * 100, 1, np.array(GAINS) > 0, ripple=1)
+    table = prepare([task], pool, make_config(DEFAULT)).table
+    found = table.screened[-len(useful) :, 0]
+    assert np.mean(found == np.where(useful, TAKEN, UNDECIDED)) > 0.97
+    rows = table.sample_rows(jax.random.PRNGKey(0), 0, 1_000)
+    assert 0.75 < np.mean(table.screened[rows, 0] == TAKEN) < 0.95
 
 
 def test_values_are_matched_only_among_the_undecided_transitions():

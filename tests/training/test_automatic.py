@@ -82,7 +82,7 @@ def test_what_the_user_sets_wins_even_if_it_equals_the_declared_default():
 @pytest.mark.parametrize(
     "changes, rule",
     [
-        ({}, "match"),
+        ({}, "screen"),
         ({"sharing__percentile": 90.0, "sharing__rule": "match"}, "match"),
     ],
 )
@@ -93,7 +93,7 @@ def test_an_open_rule_is_match(changes, rule):
 def test_a_run_of_cds_resumes_under_an_open_rule():
     config, earlier = make_config({}), prepared(log(1.0), sharing__rule="cds").record
     assert earlier.complete(config).sharing.rule == "cds"
-    assert default_workdir("mine.py", config) == "runs/mine-iql-match-seed0"
+    assert default_workdir("mine.py", config) == "runs/mine-iql-screen-seed0"
 
 
 @pytest.mark.parametrize(
