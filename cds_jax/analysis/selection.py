@@ -125,7 +125,7 @@ def _tables(owner: str, data: Dataset, found: Screening, as_text: bool) -> tuple
 def select(
     workdir: PathLike, tasks: Sequence[Task], task: str, *, pool: Source | None = None
 ) -> Selection:
-    """Weighs all the data for one task, its own included, as the rule `screen` does.
+    """Weighs all the data for one task, its own included, by how alike screening finds it.
 
     Args:
         workdir: A run under any rule. Only its units and kinds of column are read.

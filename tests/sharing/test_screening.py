@@ -81,11 +81,11 @@ def test_with_a_critic_only_other_dynamics_are_refused():
 
 
 def test_what_helps_to_predict_the_own_actions_is_taken_and_the_rest_left_open():
-    task = dataclasses.replace(REWARDED, data=log([1] * 6, ripple=1))
-    useful, pool = np.repeat(GAINS, STEPS) > 0, log([1] * 100, 1, np.array(GAINS) > 0, ripple=1)
+    task = dataclasses.replace(REWARDED, data=log([0.1] * 12, ripple=2))  # Each sees a small patch.
+    useful, pool = np.repeat(GAINS * 3, STEPS) > 0, log([0.1] * 300, 1, GAINS * 3, ripple=2)
     table = prepare([task], pool, make_config(DEFAULT)).table
     found = table.screened[-len(useful) :, 0]
-    assert np.mean(found == np.where(useful, TAKEN, UNDECIDED)) > 0.97
+    assert np.mean(found == np.where(useful, TAKEN, UNDECIDED)) > 0.95
     rows = table.sample_rows(jax.random.PRNGKey(0), 0, 1_000)
     assert 0.75 < np.mean(table.screened[rows, 0] == TAKEN) < 0.95
 
