@@ -2,7 +2,8 @@
 
 A speed follows the last actions, and smooth actions follow each other. A network therefore learns
 to keep doing what the speed shows, and a policy stays at rest or overshoots (de Haan et al. 2019).
-A controller that needs a speed opposes it, to brake or to balance, and keeps it.
+A controller that needs a speed opposes it, to brake or to balance, and keeps it. With plenty of data
+a network learns the controller too, and its critics do better with the speeds.
 """
 
 import itertools
@@ -10,7 +11,7 @@ import itertools
 import numpy as np
 
 from cds_jax.data.sampler import Table
-from cds_jax.data.traits import random_features, residuals
+from cds_jax.data.traits import SCARCE, random_features, residuals
 
 ROWS, FEWEST_ROWS, FEATURES, MOST_COLUMNS = 20_000, 500, 128, 512
 LEAST_CORRELATION = 0.9  # Of a speed with the change of its position.
@@ -37,10 +38,10 @@ def _sample(table: Table, rows: slice = slice(None)) -> list[np.ndarray]:
 
 
 def _unexplained(table: Table, speeds: np.ndarray, responses: np.ndarray) -> np.ndarray:
-    """The share of what moves each speed that the other columns leave open, in the best task."""
+    """The least share of what moves each speed that the other columns leave open in a small log."""
     shares = [np.ones(responses.shape[1])]
     for start, stop in itertools.pairwise(table.bounds):
-        if stop - start >= FEWEST_ROWS:
+        if FEWEST_ROWS <= stop - start < SCARCE:
             states, actions, _ = _sample(table, slice(start, stop))
             places = np.delete(states, speeds, axis=1)
             pushes = actions @ responses

@@ -8,6 +8,7 @@ import numpy as np
 from cds_jax.data.sampler import Table
 
 REGRESSION_ROWS, MOST_FEATURES, ROWS_PER_FEATURE = 20_000, 512, 20
+SCARCE = 20_000  # A network can memorise a task with fewer transitions.
 LAGGED_ROWS, LAGGED_FEATURES, FEWEST_ROWS, MOST_TASKS = 10_000, 128, 1_000, 3
 
 
@@ -95,6 +96,10 @@ class Traits:
         """Each observation column's root mean square change in a step, in standard deviations."""
         states, _, changes = self._sample
         return np.sqrt(np.mean(changes**2, axis=0)) / (states.std(axis=0) + 1e-8)
+
+    @property
+    def has_scarce_task(self) -> bool:
+        return bool(np.diff(self.table.bounds).min() < SCARCE)
 
     @property
     def has_choices(self) -> bool:

@@ -151,6 +151,12 @@ def improvement(config: ConfigDict, traits: Traits) -> Choice:
     return Choice(dict(zip(fields, values, strict=False)), reason)
 
 
+def dropout(config: ConfigDict, traits: Traits) -> Choice:
+    if traits.has_scarce_task and config.iql.cautious is True and config.iql.extraction == "awr":
+        return Choice({"iql.actor_dropout": 0.1}, "the actor could memorise the smallest task")
+    return Choice({}, "")
+
+
 def schedule(config: ConfigDict, traits: Traits) -> Choice:
     rates = {"iql.actor_rate": 1e-3, "iql.critic_rate": 1e-3}
     if config.steps < SHORT_RUN:
@@ -217,6 +223,7 @@ FOR_IQL: list[Chooser] = [
     optimism,
     fourier_features,
     improvement,
+    dropout,
     schedule,
     heads,
     max_value,
