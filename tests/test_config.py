@@ -103,5 +103,5 @@ def test_the_untuned_preset_is_the_default_config_on_the_domains_data(name):
     changed = {field for field, value in flatten(default).items() if ours[field] != value}
     hidden_reward_columns = {"observation.ignore"} if config.domain == "locomotion" else set()
     assert changed - {"eval.every", "eval.episodes"} == {"domain", *hidden_reward_columns}
-    assert left_open(config) == left_open(default)
+    assert {*left_open(config)} == {*left_open(default)} - hidden_reward_columns
     assert all(ours[field] == tuned[field] for field in ours.keys() - flatten(default).keys())

@@ -10,7 +10,7 @@ from cds_jax.data.dataset import concatenate
 from cds_jax.domains.collection.explorers import record_episodes
 from results.needles.needle import Needle, kept, shuffled
 
-LEG, STEPS, NEAR, OWN, USEFUL, DELAYS = 50, 200, 0.1, 2, 40, (4, 7, 10)
+LEG, STEPS, NEAR, OWN, USEFUL, DELAYS = 50, 200, 0.1, 1, 40, (4, 7, 10)
 
 
 def reward(_: Any, __: Any, outcomes: np.ndarray) -> np.ndarray:
