@@ -1,5 +1,7 @@
 """What a sharing rule, more tasks and more data add to the time of an update."""
 
+import numpy as np
+
 from cds_jax.benchmark.timing import TrainingStep, race, ratio
 from cds_jax.benchmark.updates import Plan, Report
 from cds_jax.benchmark.workload import CASES, TASKS, TRANSITIONS, random_table
@@ -15,6 +17,10 @@ def _ratios(
     """
     devices, cases = Devices.start(plan.config()), {}
     tables = [random_table(tasks, transitions) for _, tasks, transitions in variants]
+    for i, (changes, _, _) in enumerate(variants):
+        if changes.get("sharing.rule") == "screen":  # Without decisions it would be `match`.
+            decisions = np.random.default_rng(0).integers(-1, 2, tables[i].rewards.shape, np.int8)
+            tables[i] = tables[i]._replace(screened=decisions)
     for name, case in CASES.items():
         contenders = {
             str(i): TrainingStep(plan.config(case, variants[i][0]), table, devices).compile()
@@ -27,8 +33,8 @@ def _ratios(
 
 def sharing(plan: Plan) -> Report:
     """What the weights of CDS and of the default rule cost."""
-    rules = [({"sharing.rule": rule}, TASKS, TRANSITIONS) for rule in ("all", "cds", "match")]
-    return _ratios(plan, ["time_of_cds_over_all", "time_of_match_over_all"], rules)
+    rules = [({"sharing.rule": rule}, TASKS, TRANSITIONS) for rule in ("all", "cds", "screen")]
+    return _ratios(plan, ["time_of_cds_over_all", "time_of_screen_over_all"], rules)
 
 
 def tasks(plan: Plan) -> Report:

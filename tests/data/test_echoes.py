@@ -43,6 +43,11 @@ def test_a_speed_that_only_echoes_the_operators_habit_is_hidden():
     assert record(log(homing), observation__ignore=()).scaling.observation_gain[1] > 0
 
 
+def test_a_large_log_keeps_its_speeds():
+    large = {name: np.concatenate([x] * 8) for name, x in log(homing).items()}
+    assert record(large).config.observation.ignore == ()
+
+
 @pytest.mark.parametrize(
     "data",
     [

@@ -49,6 +49,12 @@ def test_far_rewards_get_a_long_horizon():
     assert not left_open(config)
 
 
+def test_only_a_scarce_task_gets_dropout():
+    small = log(1.0)
+    large = {name: np.concatenate([x] * 3) for name, x in small.items()}
+    assert [prepared(x).record.config.iql.actor_dropout for x in (small, large)] == [0.1, 0]
+
+
 def test_dense_rewards_get_a_short_horizon():
     config = prepared(log(1.0)).record.config
     assert (config.discount, config.backup_steps) == (0.99, 3)
