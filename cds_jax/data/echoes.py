@@ -2,8 +2,8 @@
 
 A speed follows the last actions, and smooth actions follow each other. A network therefore learns
 to keep doing what the speed shows, and a policy stays at rest or overshoots (de Haan et al. 2019).
-A controller that needs a speed opposes it, to brake or to balance, and keeps it. With plenty of data
-a network learns the controller too, and its critics do better with the speeds.
+A controller that needs a speed opposes it, to brake or to balance, and keeps it. With plenty of
+data a network learns the controller too, and its critics do better with the speeds.
 """
 
 import itertools
