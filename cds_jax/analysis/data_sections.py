@@ -117,7 +117,7 @@ def maze_blocks(runs: Runs, data: RunData) -> tuple[list[Block], list[dict[str, 
     for label, (run, *_) in runs.variants.items():
         weigher, tasks = Weigher.load(run.workdir), data.tasks(run)
         maze = MAZES[run.record.config.antmaze.maze]
-        if weigher.sharing.kind.needs_critic:
+        if weigher.sharing.kind.needs_critic or weigher.sharing.kind.screens:
             centres, maps = weight_maps(weigher, data.table(run))
             pictures = []
             for goal, (task, weights) in enumerate(zip(tasks, maps, strict=True)):

@@ -10,6 +10,7 @@ import pytest
 import cds_jax as cds
 from cds_jax.analysis.runs import find_runs
 from cds_jax.domains import load_domain
+from cds_jax.sharing.rules import unread_settings
 from tests.problems import line_tasks, tiny
 
 NAMES = ["<b>x</b>", "=1+1"]
@@ -104,8 +105,11 @@ def test_runs_that_cannot_be_used_are_left_out_with_a_note(comparison, tmp_path)
 
 
 @pytest.mark.slow
-def test_a_maze_run_gets_maps(tmp_path):
+@pytest.mark.parametrize("rule", ["cds", "screen"])
+def test_a_maze_run_gets_maps(tmp_path, rule):
     config = cds.load_config("antmaze:smoke", ["--config.eval.every=0"])
+    config.sharing.rule = rule
+    config.update_from_flattened_dict(unread_settings(config))
     with pytest.warns(cds.CdsWarning):
         cds.train(load_domain(config)[0], config, tmp_path)
         page = Page(cds.report(tmp_path))
