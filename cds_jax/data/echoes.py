@@ -10,6 +10,7 @@ import itertools
 
 import numpy as np
 
+from cds_jax.data.motion import standardised
 from cds_jax.data.sampler import Table
 from cds_jax.data.traits import SCARCE, random_features, residuals
 
@@ -20,13 +21,9 @@ LEAST_LOOP_GAIN = 0.5  # At 1, the actions that follow from a speed would keep i
 MOST_UNEXPLAINED = 0.75  # With more, only the speed says which way a move is going.
 
 
-def _standardised(x: np.ndarray) -> np.ndarray:
-    return (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-12)
-
-
 def _speeds(states: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
     """The columns that show how another column has just changed."""
-    products = np.abs(_standardised(outcomes).T @ _standardised(outcomes - states)) / len(states)
+    products = np.abs(standardised(outcomes).T @ standardised(outcomes - states)) / len(states)
     np.fill_diagonal(products, 0)
     return np.flatnonzero(products.max(axis=1) > LEAST_CORRELATION)
 
@@ -37,33 +34,31 @@ def _sample(table: Table, rows: slice = slice(None)) -> list[np.ndarray]:
     return [np.asarray(x[rows][::stride], float) for x in columns]
 
 
-def _unexplained(table: Table, speeds: np.ndarray, responses: np.ndarray) -> np.ndarray:
-    """The least share of what moves each speed that the other columns leave open in a small log."""
-    shares = [np.ones(responses.shape[1])]
-    for start, stop in itertools.pairwise(table.bounds):
-        if FEWEST_ROWS <= stop - start < SCARCE:
-            states, actions, _ = _sample(table, slice(start, stop))
-            places = np.delete(states, speeds, axis=1)
-            pushes = actions @ responses
-            left = residuals(random_features(places, FEATURES), pushes)
-            shares.append(left.var(axis=0) / (pushes.var(axis=0) + 1e-30))
-    return np.min(shares, axis=0)
+def _unexplained(
+    table: Table, rows: slice, speeds: np.ndarray, responses: np.ndarray
+) -> np.ndarray:
+    """The share of what moves each speed that the other columns leave open in these rows."""
+    states, actions, _ = _sample(table, rows)
+    features, pushes = random_features(np.delete(states, speeds, 1), FEATURES), actions @ responses
+    return residuals(features, pushes).var(axis=0) / (pushes.var(axis=0) + 1e-30)
 
 
 def echoes(table: Table) -> tuple[int, ...]:
     """The speeds that the logged actions keep up, in a NumPy table with any units."""
-    states, actions, outcomes = _sample(table)
-    if len(states) < FEWEST_ROWS or not 1 < states.shape[1] <= MOST_COLUMNS:
+    spans = itertools.pairwise(table.bounds)
+    scarce = [slice(start, stop) for start, stop in spans if FEWEST_ROWS <= stop - start < SCARCE]
+    if not (scarce and 1 < table.sizes[0] <= MOST_COLUMNS):
         return ()
+    states, actions, outcomes = _sample(table)
     speeds, responses = _speeds(states, outcomes), {}
     if not 0 < len(speeds) < states.shape[1]:
         return ()
     # All is measured at a given position, so that an action may also be a target for it.
     places, units = np.delete(states, speeds, axis=1), actions.std(axis=0) + 1e-12
     linear, features = random_features(places, 0), random_features(places, FEATURES)
-    moves, surprises = (residuals(x, _standardised(actions)) for x in (linear, features))
+    moves, surprises = (residuals(x, standardised(actions)) for x in (linear, features))
     for i in speeds.tolist():
-        pair = _standardised(np.stack([states[:, i], outcomes[:, i]], axis=1))
+        pair = standardised(np.stack([states[:, i], outcomes[:, i]], axis=1))
         before, after = residuals(linear, pair).T
         fit = np.linalg.lstsq(np.column_stack([before, moves]), after, rcond=1e-6)[0]
         memory, response, shown = fit[0], fit[1:], residuals(features, pair[:, 0])
@@ -74,5 +69,6 @@ def echoes(table: Table) -> tuple[int, ...]:
             responses[i] = response / units
     if not responses:
         return ()
-    shares = _unexplained(table, speeds, np.column_stack([*responses.values()]))
+    matrix = np.column_stack([*responses.values()])
+    shares = np.min([_unexplained(table, rows, speeds, matrix) for rows in scarce], axis=0)
     return tuple(i for i, share in zip(responses, shares, strict=True) if share < MOST_UNEXPLAINED)

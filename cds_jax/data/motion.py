@@ -26,7 +26,7 @@ def _residual_variance(inputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
     return np.square(targets - inputs @ weights).sum(axis=0) / (len(inputs) - rank - 1)
 
 
-def _standardised(values: np.ndarray) -> np.ndarray:
+def standardised(values: np.ndarray) -> np.ndarray:
     std = values.std(axis=0)
     return (values - values.mean(axis=0)) / np.where(std > 0, std, 1)
 
@@ -84,7 +84,7 @@ class Metric:
         # Unmarked resets and glitches would otherwise decide a least-squares fit.
         usual = (distances := self.between(rows, others)) <= np.quantile(distances, 0.9)
         before, after, taken = (
-            _standardised(np.nan_to_num(values[side[usual]][:, _spaced(own, most)].astype(float)))
+            standardised(np.nan_to_num(values[side[usual]][:, _spaced(own, most)].astype(float)))
             for values, side, own in (
                 (self.observations, rows, self.dimensions),
                 (self.observations, others, self.dimensions),
