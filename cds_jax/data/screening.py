@@ -11,6 +11,7 @@ from cds_jax.data.stretches import chances_alike
 
 ROUNDS, TEACHING, KEPT = 2, 0.9, 0.5  # The last two are weights.
 FEWEST_ROWS, FEWEST_EPISODES = 50, 8
+SETTLED_ROWS = 2_000  # With fewer, two fits may score alike by chance.
 OUTLYING, LEAST_SPREAD = 4.0, 0.15  # In standard deviations of episodes, and of rows.
 DISCOUNT = 0.9  # A stretch is credited with the rewards that soon follow it.
 # Changes in the logarithm of a squared error: of the own actions, and of a column of the state.
@@ -60,6 +61,23 @@ class _Alike(NamedTuple):
     is_confirmed: bool  # Whether what is alike helps to predict the task's held-out actions.
 
 
+def _conflict(fit: Fit, pooled: Fit, own: np.ndarray) -> float:
+    """How much worse than `fit` all the data predicts a column of the task's own dynamics."""
+    return float((fit.dynamics - pooled.dynamics)[own].mean(axis=0).max())
+
+
+def _is_one_behaviour(alone: Fit, pooled: Fit, own: np.ndarray) -> bool:
+    """Whether one regression predicts all the data just as well as the task's own predicts its own.
+
+    The other data then differs only in where it goes, and may hold the way to the task's states.
+    """
+    if own.all() or own.sum() < SETTLED_ROWS:
+        return False
+    scores = alone.behaviour[own], pooled.behaviour[own], pooled.behaviour[~own]
+    spread = np.ptp([x.mean() for x in scores])
+    return bool(spread < CONFIRMING and _conflict(alone, pooled, own) < CONFLICT)
+
+
 def _find_alike(likeness: Likeness, task: int) -> _Alike:
     """Later rounds also learn from what was accepted, and so reach further."""
     table, own = likeness.table, _own_rows(likeness.table, task)
@@ -73,6 +91,8 @@ def _find_alike(likeness: Likeness, task: int) -> _Alike:
         return chances_alike(np.column_stack([*fit, *gains, earnings.astype("f4")]), ends, own)
 
     alone = likeness.fit(own)
+    if _is_one_behaviour(alone, likeness.pooled, own):
+        return _Alike(np.ones(len(own)), likeness.pooled, True)
     best = _Alike(chances_by(alone), alone, False)
     for _ in range(ROUNDS):
         if best.chances is None or not (accepted := best.chances > TEACHING)[~own].any():
@@ -107,7 +127,7 @@ def _decisions(likeness: Likeness, task: int, has_critic: bool) -> np.ndarray:
     found = _find_alike(likeness, task) if own.sum() >= FEWEST_ROWS else None
     if found is None or found.chances is None:
         return np.full(len(own), fallback, np.int8)
-    conflict = (found.fit.dynamics - likeness.pooled.dynamics)[own].mean(axis=0).max()
+    conflict = _conflict(found.fit, likeness.pooled, own)
     alike = TAKEN if found.is_confirmed else fallback
     rest = UNDECIDED if has_critic and conflict < CONFLICT else REFUSED
     return np.where(own, fallback, np.where(found.chances >= KEPT, alike, rest)).astype(np.int8)

@@ -74,6 +74,16 @@ def test_a_pool_like_the_own_data_is_kept_whole():
     assert prepare([REWARDED], alike, make_config(DEFAULT)).table.screened is None  # As `match`.
 
 
+def test_the_same_behaviour_is_taken_however_far_it_is_from_the_goal():
+    data = cds.load_dataset(log([0.1] * 300))
+    is_near = np.abs(data.observations[::STEPS]).sum(axis=1).repeat(STEPS) < 0.8
+    tasks = [dataclasses.replace(REWARDED, data=data.select(is_near))]
+    table = prepare(tasks, data.select(~is_near), make_config(DEFAULT)).table
+    assert (table.screened[is_near.sum() :] == TAKEN).all()
+    contrary = prepare(tasks, log([0.1] * 200, 1, efforts=-1), make_config(DEFAULT)).table
+    assert contrary.screened is None or (contrary.screened == TAKEN).mean() < 0.05
+
+
 def test_with_a_critic_only_other_dynamics_are_refused():
     useful = np.repeat(GAINS, STEPS) > 0
     found = prepare([REWARDED], POOL, make_config(DEFAULT)).table.screened[-len(useful) :, 0]
