@@ -12,9 +12,9 @@ import numpy as np
 
 from cds_jax.data.motion import standardised
 from cds_jax.data.sampler import Table
-from cds_jax.data.traits import SCARCE, random_features, residuals
+from cds_jax.data.traits import SCARCE, random_features, residuals, sample
 
-ROWS, FEWEST_ROWS, FEATURES, MOST_COLUMNS = 20_000, 500, 128, 512
+FEWEST_ROWS, FEATURES, MOST_COLUMNS = 500, 128, 512
 LEAST_CORRELATION = 0.9  # Of a speed with the change of its position.
 MOST_MEMORY = 0.95  # The share of a speed that outlasts a step. With more, the plant coasts.
 LEAST_LOOP_GAIN = 0.5  # At 1, the actions that follow from a speed would keep it up for ever.
@@ -28,17 +28,11 @@ def _speeds(states: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
     return np.flatnonzero(products.max(axis=1) > LEAST_CORRELATION)
 
 
-def _sample(table: Table, rows: slice = slice(None)) -> list[np.ndarray]:
-    stride = 1 + len(table.actions[rows]) // ROWS
-    columns = table.observations, table.actions, table.next_observations
-    return [np.asarray(x[rows][::stride], float) for x in columns]
-
-
 def _unexplained(
     table: Table, rows: slice, speeds: np.ndarray, responses: np.ndarray
 ) -> np.ndarray:
     """The share of what moves each speed that the other columns leave open in these rows."""
-    states, actions, _ = _sample(table, rows)
+    states, actions, _ = sample(table, rows)
     features, pushes = random_features(np.delete(states, speeds, 1), FEATURES), actions @ responses
     return residuals(features, pushes).var(axis=0) / (pushes.var(axis=0) + 1e-30)
 
@@ -49,7 +43,7 @@ def echoes(table: Table) -> tuple[int, ...]:
     scarce = [slice(start, stop) for start, stop in spans if FEWEST_ROWS <= stop - start < SCARCE]
     if not (scarce and 1 < table.sizes[0] <= MOST_COLUMNS):
         return ()
-    states, actions, outcomes = _sample(table)
+    states, actions, outcomes = sample(table)
     speeds, responses = _speeds(states, outcomes), {}
     if not 0 < len(speeds) < states.shape[1]:
         return ()

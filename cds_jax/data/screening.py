@@ -44,7 +44,10 @@ def _standing(scores: np.ndarray, ends: np.ndarray, own: np.ndarray) -> np.ndarr
     low, middle, high = np.percentile(means[own[firsts]], [25, 50, 75], axis=0)
     # A short episode's mean is noisy, however well the own ones agree.
     shortness = np.maximum(np.median(sizes[own[firsts]]) / sizes, 1)[:, None]
-    variance = shortness * ((high - low) / 1.35) ** 2 + LEAST_SPREAD**2 * scores[own].var(axis=0)
+    # A heading is measured from 0. Where nearly all are right, a few steps at a wall are no fault.
+    zeros = scores[own].mean(axis=0) * (np.array(SCORES) != "dynamics")
+    least = LEAST_SPREAD**2 * ((scores[own] - zeros) ** 2).mean(axis=0)
+    variance = shortness * ((high - low) / 1.35) ** 2 + least
     return np.repeat((means - middle) / np.sqrt(variance + 1e-12), sizes, axis=0)
 
 

@@ -37,6 +37,13 @@ def residual_variance(inputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
     return residuals(random_features(inputs), targets).var(axis=0)
 
 
+def sample(table: Table, rows: slice = slice(None)) -> list[np.ndarray]:
+    """The observations, actions and next observations of enough of these rows for a regression."""
+    stride = 1 + len(table.actions[rows]) // REGRESSION_ROWS
+    columns = table.observations, table.actions, table.next_observations
+    return [np.asarray(x[rows][::stride], float) for x in columns]
+
+
 @dataclasses.dataclass(frozen=True)
 class Traits:
     """Of a scaled table of NumPy arrays. Each is measured when it is first asked for."""
@@ -68,9 +75,7 @@ class Traits:
     @functools.cached_property
     def _sample(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Some observations, their actions, and the changes of the observations that followed."""
-        table, stride = self.table, 1 + len(self.table.actions) // REGRESSION_ROWS
-        columns = table.observations, table.actions, table.next_observations
-        states, actions, outcomes = (np.asarray(x[::stride], float) for x in columns)
+        states, actions, outcomes = sample(self.table)
         return states, actions, outcomes - states
 
     @functools.cached_property

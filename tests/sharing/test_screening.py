@@ -151,6 +151,18 @@ def test_an_episode_that_runs_backwards_is_not_selected(tmp_path):
     assert chosen == list(range(1, 20))
 
 
+def test_pushing_against_a_wall_is_no_fault(tmp_path):
+    random = np.random.default_rng(0)
+    pushes, path = random.uniform(-1, 1, (20, 150)), [random.uniform(-1, 1, 150)]
+    for push in pushes:
+        path.append(np.clip(path[-1] + 0.2 * push, -1, 1))
+    columns = {"observations": path[:-1], "actions": pushes, "next_observations": path[1:]}
+    data = {name: np.transpose(x).reshape(-1, 1) for name, x in columns.items()}
+    tasks = [cds.Task("home", data | {"timeouts": np.arange(3_000) % 20 == 19})]
+    episodes = cds.select(stored(tmp_path, tasks), tasks, "home").episodes
+    assert np.mean(episodes["selected"]) > 0.99
+
+
 def test_the_command_names_every_frame_of_a_lerobot_folder(tmp_path):
     data, ids = log([1] * 7 + [0] + [1] * 12), 100 + 2 * np.arange(20)
     columns = {
