@@ -63,7 +63,9 @@ class Learner(abc.ABC):
         FRACTION,
         chosen=True,
     )
-    actor_decay: float = setting(0.0, "The actor's weight decay, as in AdamW.", NON_NEGATIVE)
+    actor_decay: float = setting(
+        0.0, "The actor's weight decay, as in AdamW.", NON_NEGATIVE, chosen=True
+    )
 
     @classmethod
     def create(cls, config: ConfigDict, **fields: Any) -> "Learner":

@@ -151,9 +151,12 @@ def improvement(config: ConfigDict, traits: Traits) -> Choice:
     return Choice(dict(zip(fields, values, strict=False)), reason)
 
 
-def dropout(config: ConfigDict, traits: Traits) -> Choice:
+def regulariser(config: ConfigDict, traits: Traits) -> Choice:
+    reason = "the actor could memorise the smallest task"
+    if traits.has_scarce_task and config.learner == "bc":
+        return Choice({"actor_decay": 0.3}, reason)
     if traits.has_scarce_task and config.iql.cautious is True and config.iql.extraction == "awr":
-        return Choice({"iql.actor_dropout": 0.1}, "the actor could memorise the smallest task")
+        return Choice({"iql.actor_dropout": 0.1}, reason)
     return Choice({}, "")
 
 
@@ -223,7 +226,7 @@ FOR_IQL: list[Chooser] = [
     optimism,
     fourier_features,
     improvement,
-    dropout,
+    regulariser,
     schedule,
     heads,
     max_value,
@@ -232,7 +235,7 @@ FOR_IQL: list[Chooser] = [
 
 def _choosers(config: ConfigDict) -> list[Chooser]:
     if only_clones(config):
-        return [*FOR_ACTOR, clone, schedule, heads]
+        return [*FOR_ACTOR, clone, regulariser, schedule, heads]
     own: dict[str, list[Chooser]] = {"iql": FOR_IQL, "bc": FOR_IQL, "cql": [penalty]}
     return [*own.get(config.learner, []), value_scale]
 

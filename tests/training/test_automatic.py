@@ -49,10 +49,11 @@ def test_far_rewards_get_a_long_horizon():
     assert not left_open(config)
 
 
-def test_only_a_scarce_task_gets_dropout():
+def test_only_a_scarce_task_gets_a_regulariser():
     small = log(1.0)
     large = {name: np.concatenate([x] * 3) for name, x in small.items()}
     assert [prepared(x).record.config.iql.actor_dropout for x in (small, large)] == [0.1, 0]
+    assert [prepared(x, learner="bc").record.config.actor_decay for x in (small, large)] == [0.3, 0]
 
 
 def test_dense_rewards_get_a_short_horizon():
