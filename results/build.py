@@ -17,7 +17,6 @@ from results.cameras import cameras
 from results.choices import choices
 from results.curves import time_to_score
 from results.defaults import defaults
-from results.demonstrations import demonstrations
 from results.estimate_cost import estimate_cost
 from results.needles.tables import needles, rankings
 from results.plans import plans
@@ -37,7 +36,6 @@ BUILDERS: dict[str, Any] = TABLES | {
         cameras,
         choices,
         defaults,
-        demonstrations,
         estimate_cost,
         needles,
         plans,

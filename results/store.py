@@ -16,7 +16,6 @@ COLUMNS = {
     "maze": "experiment rule task x y weight",
     "estimate-cost": "experiment training estimate commit",
     "choices": "experiment seed learner steps seconds score commit",
-    "demonstrations": "experiment seed score success minutes commit",
     "cameras": "experiment seed score success minutes served chunks_per_second unequal_frames "
     "commit",
     "real-video": "experiment transitions minutes peak_gb action_distance commit",
