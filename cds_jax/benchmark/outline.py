@@ -26,6 +26,7 @@ class Outline:
     skills: tuple[str | None, ...]
     has_rows_to_share: bool
     has_doubtful_endings: bool = False
+    is_screened: bool = False
     notes: tuple[str, ...] = ()
 
     @property
@@ -45,6 +46,7 @@ class Outline:
             "episode_ends": jax.ShapeDtypeStruct((rows,), bool),
             "bounds": jax.ShapeDtypeStruct((tasks + 1,), np.int32),
             "doubtful": flags if self.has_doubtful_endings else None,
+            "screened": jax.ShapeDtypeStruct(flags.shape, np.int8) if self.is_screened else None,
         }
         return Table(**columns)
 
@@ -72,7 +74,9 @@ def outline(config: ConfigDict) -> Outline:
         data = prepare(tasks, pool, config).table
         rows = len(data.observations) if isinstance(data, Table) else None
         doubtful = isinstance(data, Table) and data.doubtful is not None
-        return Outline(DataSizes(*data.sizes[:2], rows, data.sizes[2]), skills, shares, doubtful)
+        is_screened = isinstance(data, Table) and data.screened is not None
+        sizes = DataSizes(*data.sizes[:2], rows, data.sizes[2])
+        return Outline(sizes, skills, shares, doubtful, is_screened)
     if sizes is None:
         simulated = [task for task in tasks if task.env is not None]
         if not simulated:
