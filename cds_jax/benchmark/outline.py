@@ -25,8 +25,7 @@ class Outline:
     data: DataSizes
     skills: tuple[str | None, ...]
     has_rows_to_share: bool
-    has_doubtful_endings: bool = False
-    is_screened: bool = False
+    prepared: Table | None = None  # If the data was at hand.
     notes: tuple[str, ...] = ()
 
     @property
@@ -34,19 +33,18 @@ class Outline:
         return self.data.observation_size, self.data.action_size, self.data.image_shape
 
     def table(self) -> Table:
+        if self.prepared is not None:
+            return jax.eval_shape(lambda table: table, self.prepared)
         rows, tasks = self.data.transitions or ASSUMED_TRANSITIONS, len(self.skills)
         observations = jax.ShapeDtypeStruct((rows, self.data.observation_size), np.float32)
-        flags = jax.ShapeDtypeStruct((rows, tasks), bool)
         columns: dict = {
             "observations": observations,
             "actions": jax.ShapeDtypeStruct((rows, self.data.action_size), np.float32),
             "rewards": jax.ShapeDtypeStruct((rows, tasks), np.float32),
             "next_observations": observations,
-            "terminals": flags,
+            "terminals": jax.ShapeDtypeStruct((rows, tasks), bool),
             "episode_ends": jax.ShapeDtypeStruct((rows,), bool),
             "bounds": jax.ShapeDtypeStruct((tasks + 1,), np.int32),
-            "doubtful": flags if self.has_doubtful_endings else None,
-            "screened": jax.ShapeDtypeStruct(flags.shape, np.int8) if self.is_screened else None,
         }
         return Table(**columns)
 
@@ -72,11 +70,9 @@ def outline(config: ConfigDict) -> Outline:
     sizes = stated_sizes(config)
     if sizes is None and not any(map(callable, [pool, *(task.data for task in tasks)])):
         data = prepare(tasks, pool, config).table
-        rows = len(data.observations) if isinstance(data, Table) else None
-        doubtful = isinstance(data, Table) and data.doubtful is not None
-        is_screened = isinstance(data, Table) and data.screened is not None
-        sizes = DataSizes(*data.sizes[:2], rows, data.sizes[2])
-        return Outline(sizes, skills, shares, doubtful, is_screened)
+        table = data if isinstance(data, Table) else None
+        sizes = DataSizes(*data.sizes[:2], len(table.actions) if table else None, data.sizes[2])
+        return Outline(sizes, skills, shares, table)
     if sizes is None:
         simulated = [task for task in tasks if task.env is not None]
         if not simulated:

@@ -1,13 +1,18 @@
 """What the experiments have in common."""
 
+import tempfile
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import cds_jax as cds
+from cds_jax.analysis.selection import Selection
+from cds_jax.config import update
 from cds_jax.data.cache import cached, recipe_folder
 from cds_jax.data.dataset import concatenate
+from cds_jax.storage.paths import as_path
+from cds_jax.training.problem import prepare
 
 # The cheapest learner: plain IQL with small networks. Nothing of it is left for a run to choose.
 PINNED = {
@@ -33,6 +38,14 @@ class Needle(NamedTuple):
     pool: cds.Dataset
     useful: np.ndarray
     pinned: Mapping[str, Any] = {}
+
+
+def weigh(task: cds.Task, pool: cds.Dataset | None) -> Selection:
+    """What `cds select` gives, which needs only the record of a run."""
+    config = update(cds.default_config(), {"sharing.rule": "all"})
+    with tempfile.TemporaryDirectory() as workdir:
+        prepare([task], pool, config).record.write(as_path(workdir))
+        return cds.select(workdir, [task], task.name, pool=pool)
 
 
 def kept(name: str, seed: int, make: Callable[[], cds.Dataset]) -> cds.Dataset:

@@ -8,19 +8,15 @@ folder, among which faulty episodes are planted.
 
 import dataclasses
 import sys
-import tempfile
 
 import numpy as np
 from scipy.stats import mannwhitneyu
 
 import cds_jax as cds
-from cds_jax.analysis.selection import Selection
-from cds_jax.config import update
 from cds_jax.data.dataset import concatenate
 from cds_jax.data.screening import KEPT
 from cds_jax.installation import commit
-from cds_jax.storage.paths import as_path
-from cds_jax.training.problem import prepare
+from results.needles.needle import weigh
 from results.needles.run import FIRST_TUNING_SEED, load
 from results.store import replace
 
@@ -40,14 +36,6 @@ def faulty(episode: cds.Dataset, fault: str, random: np.random.Generator) -> cds
     return dataclasses.replace(
         episode, observations=states, actions=actions.astype("f4"), next_observations=outcomes
     )
-
-
-def weigh(task: cds.Task, pool: cds.Dataset | None) -> Selection:
-    with tempfile.TemporaryDirectory() as workdir:
-        prepare([task], pool, update(cds.default_config(), {"sharing.rule": "all"})).record.write(
-            as_path(workdir)
-        )
-        return cds.select(workdir, [task], task.name, pool=pool)
 
 
 def planted(path: str, seed: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:

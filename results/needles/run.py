@@ -1,9 +1,11 @@
 """Trains under each rule, and stores the scores in runs.csv. It skips runs that are there.
 
-PUSHT=pusht.zarr python -m results.needles.run EXPERIMENT,... RULE,... SEED,... [pinned|default|cql]
+PUSHT=pusht.zarr python -m results.needles.run EXPERIMENT,... RULE,... SEED,... [LEARNER]
 
-The rule `oracle` is `all` with only the useful rows in the pool. Seeds from 100 are for tuning:
-they have other data, and are printed but not stored.
+The rule `oracle` is `all` with only the useful rows in the pool. The learner is `pinned`,
+`default`, `cql` or `clone`. The last shares nothing: it clones one log, of the rows that the rule
+picks, and its `screen` is `cds select`. Seeds from 100 are for tuning: they have other data, and
+are printed but not stored.
 """
 
 import dataclasses
@@ -14,15 +16,19 @@ import tempfile
 import time
 
 import jax
+import numpy as np
 
 import cds_jax as cds
 from cds_jax.config import update
+from cds_jax.data.dataset import concatenate
+from cds_jax.data.screening import KEPT
+from cds_jax.data.task import resolve
 from cds_jax.domains.presets import EVEN, QUICK_CQL
 from cds_jax.installation import commit
 from results.needles.arm import lapses, machines
 from results.needles.careless import careless
 from results.needles.flood import flood
-from results.needles.needle import PINNED, Needle
+from results.needles.needle import PINNED, Needle, weigh
 from results.needles.sensor import sensor
 from results.needles.stale import stale
 from results.store import read, replace
@@ -32,21 +38,40 @@ NEEDLES = {
 }
 FIRST_TUNING_SEED, EPISODES = 100, 50
 SMALL = {"steps": 20_000, "network.hidden": (128, 128)}
-LEARNERS = {"default": SMALL, "cql": {"learner": "cql", **SMALL, **QUICK_CQL, "steps": 10_000}}
+LEARNERS = {
+    "default": SMALL,
+    "cql": {"learner": "cql", **SMALL, **QUICK_CQL, "steps": 10_000},
+    "clone": {"learner": "bc", **SMALL},
+}
 
 
 def load(name: str, seed: int) -> Needle:
     return NEEDLES[name](FIRST_TUNING_SEED * (seed >= FIRST_TUNING_SEED))
 
 
+def picked(needle: Needle, rule: str) -> cds.Task:
+    """The task with one log, of the rows that `rule` picks from its own and the pool's."""
+    own = resolve(needle.task.data)
+    assert isinstance(own, cds.Dataset)
+    everything = concatenate([dataclasses.replace(x, rewards=None) for x in (own, needle.pool)])
+    if rule == "screen":
+        rows = weigh(needle.task, needle.pool).frames["weight"].to_numpy() >= KEPT
+    else:
+        borrowed = {"oracle": needle.useful, "all": True, "none": False}[rule]
+        rows = np.append(np.ones(len(own), bool), np.broadcast_to(borrowed, len(needle.pool)))
+    return dataclasses.replace(needle.task, data=everything.select(rows))
+
+
 def train(needle: Needle, rule: str, seed: int, learner: str) -> dict[str, str]:
     settings = PINNED | dict(needle.pinned) if learner == "pinned" else LEARNERS[learner]
     config = update(cds.default_config(), {**settings, **EVEN, "eval.episodes": 0})
     update(config, {"seed": seed, "sharing.rule": "all" if rule == "oracle" else rule})
-    pool = needle.pool.select(needle.useful) if rule == "oracle" else needle.pool
+    task, pool = needle.task, needle.pool.select(needle.useful) if rule == "oracle" else needle.pool
+    if learner == "clone":
+        task, pool, config.sharing.rule = picked(needle, rule), None, "none"
     started = time.process_time()
     with tempfile.TemporaryDirectory() as workdir:
-        cds.train([needle.task], config, workdir, pool=pool)
+        cds.train([task], config, workdir, pool=pool)
         # The environment's own rewards count, which on Push-T add up to the best coverage.
         played = dataclasses.replace(needle.task, reward=None)
         summary = cds.evaluate(workdir, [played], episodes=EPISODES)

@@ -15,6 +15,7 @@ from cds_jax.benchmark.outline import Outline, outline
 from cds_jax.benchmark.plan import plan
 from cds_jax.benchmark.roofline import least_seconds
 from cds_jax.benchmark.topology import GIB, Topology
+from cds_jax.data.sampler import Table
 from cds_jax.domains import load_domain
 from cds_jax.terminal import format_quantity
 from cds_jax.training.problem import prepare
@@ -141,10 +142,12 @@ def test_domains_state_their_environments_sizes_and_make_no_data(name, tmp_path,
 def test_outlines_have_the_shapes_of_real_data():
     config = cds.load_config(str(ROOT / "examples/reach_config.py"))
     found = outline(config)
+    table = prepare(load_domain(config)[0], None, config).table
     catalog, batch = random_batch(rows=4)
     sizes = cds.DataSizes(*catalog.sizes[:2], image_shape=catalog.sizes[2])
     pairs = [
-        (found.table(), prepare(load_domain(config)[0], None, config).table),
+        (found.table(), table),
+        (Outline(found.data, found.skills, True).table(), Table(*table[:7])),
         (Outline(sizes, (None,) * 3, True).batch(4), batch),
     ]
     for pair in pairs:
