@@ -2,7 +2,7 @@
 
 python -m results.defaults DATA_FOLDER PROBLEM,... SEED,... [default|clone]
 
-The folder holds zarr/pusht.zarr and minari/D4RL/door/human-v2.
+The folder holds zarr/pusht.zarr, minari/D4RL/door/human-v2 and imitation/pendulum_rollouts.npz.
 """
 
 import itertools
@@ -33,8 +33,9 @@ PROBLEMS = {
     "door": [f"{FOLDER}/problems/door.py", "door.path={}/minari/D4RL/door/human-v2"],
     "hopper": [f"{FOLDER}/problems/hopper.py"],
     "mixer": [f"{FOLDER}/problems/mixer.py"],
+    "swing": [f"{FOLDER}/problems/swing.py", "swing.path={}/imitation/pendulum_rollouts.npz"],
 }
-BY_RETURN = "Push-T", "walker2d", "door", "hopper", "mixer"
+BY_RETURN = "Push-T", "walker2d", "door", "hopper", "mixer", "swing"
 
 
 def logged_score(problem: str, task: cds.Task) -> float:

@@ -8,23 +8,25 @@ from results.tables import text_table
 RULES = "oracle", "screen", "match", "cds", "hipi", "all", "none"
 
 
-def needles() -> str:
+def needles(learner: str = "") -> str:
     """Scores in points, of which each experiment's range has 100."""
     lines, shares = [], []
+    rules = ("oracle", "screen", "all", "none") if learner else RULES
     for stated in read("needles"):
         low, high = float(stated["low"]), float(stated["high"])
-        runs = grouped("rule", read("runs", experiment=stated["experiment"]))
+        name = stated["experiment"] + f",{learner}" * bool(learner)
+        runs = grouped("rule", read("runs", experiment=name))
         points = {
             rule: (np.mean([float(x["score"]) for x in own]) - low) * 100 / (high - low)
             for rule, own in runs.items()
         }
-        cells = [f"{points[x]:.0f} ({len(runs[x])})" if x in runs else "not run" for x in RULES]
+        cells = [f"{points[x]:.0f} ({len(runs[x])})" if x in runs else "not run" for x in rules]
         if {"oracle", "screen", "all", "none"} <= set(points):
             baseline = max(points["all"], points["none"])
             shares.append((points["screen"] - baseline) / (points["oracle"] - baseline))
             lines.append([stated["experiment"].partition(":")[2], *cells, f"{shares[-1]:.0%}"])
-    lines.append(["mean", *[""] * len(RULES), f"{np.mean(shares):.0%}"])
-    return text_table(["points", *RULES, "recovered"], lines)
+    lines.append(["mean", *[""] * len(rules), f"{np.mean(shares):.0%}"])
+    return text_table(["points", *rules, "recovered"], lines)
 
 
 def rankings() -> str:
