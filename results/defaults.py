@@ -24,7 +24,8 @@ from results.tables import text_table
 GENERATED = "ogbench.source=generated"
 PROBLEMS = {
     "Push-T": [f"{FOLDER}/problems/pusht.py", "pusht.path={}/zarr/pusht.zarr"],
-    "walker2d": ["walker2d:untuned"],
+    "walker2d-Zen3": ["walker2d:untuned"],  # SAC makes other data on each kind of processor.
+    "walker2d-Zen4": ["walker2d:untuned"],
     "Meta-World": ["metaworld:untuned"],
     "AntMaze": ["antmaze:untuned"],
     "stitch": ["ogbench", GENERATED],
@@ -35,7 +36,7 @@ PROBLEMS = {
     "mixer": [f"{FOLDER}/problems/mixer.py"],
     "swing": [f"{FOLDER}/problems/swing.py", "swing.path={}/imitation/pendulum_rollouts.npz"],
 }
-BY_RETURN = "Push-T", "walker2d", "door", "hopper", "mixer", "swing"
+BY_RETURN = "Push-T", "walker2d-Zen3", "walker2d-Zen4", "door", "hopper", "mixer", "swing"
 
 
 def logged_score(problem: str, task: cds.Task) -> float:

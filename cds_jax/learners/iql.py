@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from ml_collections import ConfigDict
 
-from cds_jax.config.settings import NON_NEGATIVE, OPEN_FRACTION, POSITIVE, UNDER_ONE, read, setting
+from cds_jax.config.settings import NON_NEGATIVE, OPEN_FRACTION, POSITIVE, read, setting
 from cds_jax.data.groups import for_each_task
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.learners.ascent import SlopeScale, ascent_step, probed_rows, q_slopes
@@ -58,7 +58,7 @@ class Iql(TwoStageLearner):
     normalize_advantages: bool | None = setting(
         None, "Divides each task's advantages by their standard deviation first.", chosen=True
     )
-    max_weight: float = setting(100.0, "Caps the exponentiated advantage.", POSITIVE)
+    max_weight: float = setting(100.0, "Caps the exponentiated advantage.", POSITIVE, chosen=True)
     ascent: float = setting(
         0.0,
         "The policy moves the actor's mean up the gradient of Q. This is the root mean square "
@@ -76,12 +76,6 @@ class Iql(TwoStageLearner):
         0.0,
         "The standard deviation of noise on the scaled observations that the actor learns from.",
         NON_NEGATIVE,
-        chosen=True,
-    )
-    actor_dropout: float = setting(
-        0.0,
-        "The share of a Gaussian actor's last weights that each update leaves out.",
-        UNDER_ONE,
         chosen=True,
     )
     max_value: float | None = setting(None, "Caps the next value in a backup.", chosen=True)
@@ -239,14 +233,6 @@ class Iql(TwoStageLearner):
             favour /= weighted_mean(favour, weights)[:, None] + 1e-30
         return weights * favour
 
-    def _with_dropout(self, actor: Params, key: Array) -> Params:
-        """DropConnect (Wan et al. 2013), in the output layer."""
-        if not self.actor_dropout:
-            return actor
-        layer, kept = actor["mean"]["output"], 1 - self.actor_dropout
-        kernel = layer["kernel"] * jax.random.bernoulli(key, kept, layer["kernel"].shape) / kept
-        return actor | {"mean": actor["mean"] | {"output": layer | {"kernel": kernel}}}
-
     def gaussian_loss(self, actor: Params, batch: Batch) -> Array:
         mean, log_std = self._policy(actor, batch.observations)
         return -gaussian_log_density(for_each_task(batch.actions, len(mean)), mean, log_std)
@@ -299,8 +285,7 @@ class Iql(TwoStageLearner):
             if state.chunk_scale is not None:
                 errors = self.flow_loss(params, state.chunk_scale, seen, jax.random.fold_in(key, 2))
             elif self.extraction == "awr":
-                dropped = self._with_dropout(params, jax.random.fold_in(key, 2))
-                errors = self.gaussian_loss(dropped, seen)
+                errors = self.gaussian_loss(params, seen)
             else:
                 errors = self.ddpg_bc_loss(params, state.critics.params, seen, weights)
                 return jnp.mean(weights * errors)

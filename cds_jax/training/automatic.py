@@ -152,12 +152,12 @@ def improvement(config: ConfigDict, traits: Traits) -> Choice:
 
 
 def regulariser(config: ConfigDict, traits: Traits) -> Choice:
-    reason = "the actor could memorise the smallest task"
-    if traits.has_scarce_task and config.learner == "bc":
-        return Choice({"actor_decay": 0.3}, reason)
-    if traits.has_scarce_task and config.iql.cautious is True and config.iql.extraction == "awr":
-        return Choice({"iql.actor_dropout": 0.1}, reason)
-    return Choice({}, "")
+    """Decay keeps an actor smooth between a few episodes. Rare large weights would undo its fit."""
+    is_automatic = config.learner == "bc" or config.iql.normalize_advantages is True
+    if not (is_automatic and traits.has_scarce_task):
+        return Choice({}, "")
+    cap = {} if config.learner == "bc" else {"iql.max_weight": 10.0}
+    return Choice({"actor_decay": 0.3} | cap, "the actor could memorise the smallest task")
 
 
 def schedule(config: ConfigDict, traits: Traits) -> Choice:

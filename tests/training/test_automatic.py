@@ -52,7 +52,8 @@ def test_far_rewards_get_a_long_horizon():
 def test_only_a_scarce_task_gets_a_regulariser():
     small = log(1.0)
     large = {name: np.concatenate([x] * 3) for name, x in small.items()}
-    assert [prepared(x).record.config.iql.actor_dropout for x in (small, large)] == [0.1, 0]
+    configs = [prepared(x).record.config for x in (small, large)]
+    assert [(x.actor_decay, x.iql.max_weight) for x in configs] == [(0.3, 10), (0, 100)]
     assert [prepared(x, learner="bc").record.config.actor_decay for x in (small, large)] == [0.3, 0]
 
 
