@@ -9,7 +9,7 @@ from cds_jax.data.sampler import Table
 
 REGRESSION_ROWS, MOST_FEATURES, ROWS_PER_FEATURE = 20_000, 512, 20
 SCARCE = 20_000  # A network can memorise a task with fewer transitions.
-LAGGED_ROWS, LAGGED_FEATURES, FEWEST_ROWS, MOST_TASKS = 10_000, 128, 1_000, 3
+LAGGED_ROWS, LAGGED_FEATURES, FEWEST_ROWS, MOST_TASKS = 10_000, 128, 200, 3
 
 
 def random_features(inputs: np.ndarray, most: int = MOST_FEATURES) -> np.ndarray:

@@ -50,13 +50,13 @@ def _chunk_length(config: ConfigDict, traits: Traits) -> int:
     if "flow.chunk" not in left_open(config):
         return config.flow.chunk
     longest = LONGEST_CHUNK if "backup_steps" in left_open(config) else config.backup_steps
-    length = 1
-    while 2 * length <= longest and (errors := traits.prediction_errors(2 * length - 1)):
-        reacting, blind, both = errors
-        if blind > BLIND_ERROR * reacting or blind - both > REACTION * reacting:
-            break
-        length *= 2
-    return length
+    # Longest first: a single earlier action does not yet show where a move is going.
+    for length in (2**power for power in range(longest.bit_length() - 1, 0, -1)):
+        if errors := traits.prediction_errors(length - 1):
+            reacting, blind, both = errors
+            if blind <= BLIND_ERROR * reacting and blind - both <= REACTION * reacting:
+                return length
+    return 1
 
 
 def actor(config: ConfigDict, traits: Traits) -> Choice:

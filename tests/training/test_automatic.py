@@ -204,3 +204,18 @@ def test_fourier_inputs_that_are_set_stay_with_their_four_octaves():
     for inputs in [(), (1,)]:
         network = prepared(walk(0), network__fourier_inputs=inputs).record.config.network
         assert (network.fourier_inputs, network.fourier_octaves) == (inputs, 4)
+
+
+@pytest.mark.parametrize("episodes", [5, 10, 20])
+def test_a_few_human_demonstrations_get_the_chunks_that_many_do(real_data, episodes):
+    shown = cds.load_dataset(real_data / "zarr" / "pusht.zarr")
+    for seed in range(3):
+        places = np.random.default_rng(seed).permutation(shown.num_episodes)[shown.episode_ids]
+        task = cds.Task("push", shown.select(places < episodes))
+        assert prepare([task], None, cds.default_config()).record.config.flow.chunk == 8
+
+
+def test_a_few_episodes_of_feedback_control_get_no_chunks(real_data):
+    shown = cds.load_dataset(real_data / "d3rlpy" / "pendulum_v1.1.0.h5")
+    task = cds.Task("swing", shown.select(shown.episode_ids < 3))
+    assert prepare([task], None, cds.default_config()).record.config.flow.chunk == 1
