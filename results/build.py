@@ -18,7 +18,7 @@ from results.choices import choices
 from results.curves import time_to_score
 from results.defaults import defaults
 from results.estimate_cost import estimate_cost
-from results.needles.tables import needles, rankings
+from results.needles.tables import needles, needles_with, rankings
 from results.plans import plans
 from results.real_video import real_video
 from results.reference import settings
@@ -38,6 +38,7 @@ BUILDERS: dict[str, Any] = TABLES | {
         defaults,
         estimate_cost,
         needles,
+        needles_with,
         plans,
         rankings,
         real_video,

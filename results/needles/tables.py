@@ -2,31 +2,44 @@
 
 import numpy as np
 
-from results.store import grouped, read
+from results.store import Record, grouped, read
 from results.tables import text_table
 
 RULES = "oracle", "screen", "match", "cds", "hipi", "all", "none"
 
 
-def needles(learner: str = "") -> str:
-    """Scores in points, of which each experiment's range has 100."""
+def _points(stated: Record, suffix: str = "") -> dict[str, list[float]]:
+    """Each rule's scores by seed, in points, of which the experiment's range has 100."""
+    low, high = float(stated["low"]), float(stated["high"])
+    runs = grouped("rule", read("runs", experiment=stated["experiment"] + suffix))
+    return {
+        rule: [(float(x["score"]) - low) * 100 / (high - low) for x in own]
+        for rule, own in runs.items()
+    }
+
+
+def _line(stated: Record, points: dict[str, list[float]], rules: tuple[str, ...]) -> list[str]:
+    cells = (
+        f"{np.mean(points[x]):.0f} ({len(points[x])})" if x in points else "not run" for x in rules
+    )
+    return [stated["experiment"].partition(":")[2], *cells]
+
+
+def needles() -> str:
     lines, shares = [], []
-    rules = ("oracle", "screen", "all", "none") if learner else RULES
     for stated in read("needles"):
-        low, high = float(stated["low"]), float(stated["high"])
-        name = stated["experiment"] + f",{learner}" * bool(learner)
-        runs = grouped("rule", read("runs", experiment=name))
-        points = {
-            rule: (np.mean([float(x["score"]) for x in own]) - low) * 100 / (high - low)
-            for rule, own in runs.items()
-        }
-        cells = [f"{points[x]:.0f} ({len(runs[x])})" if x in runs else "not run" for x in rules]
-        if {"oracle", "screen", "all", "none"} <= set(points):
-            baseline = max(points["all"], points["none"])
-            shares.append((points["screen"] - baseline) / (points["oracle"] - baseline))
-            lines.append([stated["experiment"].partition(":")[2], *cells, f"{shares[-1]:.0%}"])
-    lines.append(["mean", *[""] * len(rules), f"{np.mean(shares):.0%}"])
-    return text_table(["points", *rules, "recovered"], lines)
+        points = _points(stated)
+        oracle, ours, *baselines = (np.mean(points[x]) for x in ("oracle", "screen", "all", "none"))
+        shares.append((ours - max(baselines)) / (oracle - max(baselines)))
+        lines.append([*_line(stated, points, RULES), f"{shares[-1]:.0%}"])
+    lines.append(["mean", *[""] * len(RULES), f"{np.mean(shares):.0%}"])
+    return text_table(["points", *RULES, "recovered"], lines)
+
+
+def needles_with(learner: str) -> str:
+    rules = "screen", "all", "none"
+    lines = (_line(x, _points(x, f",{learner}"), rules) for x in read("needles"))
+    return text_table(["points", *rules], lines)
 
 
 def rankings() -> str:
