@@ -153,8 +153,8 @@ def improvement(config: ConfigDict, traits: Traits) -> Choice:
 
 def regulariser(config: ConfigDict, traits: Traits) -> Choice:
     """Decay keeps an actor smooth between a few episodes. Rare large weights would undo its fit."""
-    is_automatic = config.learner == "bc" or config.iql.normalize_advantages is True
-    if not (is_automatic and traits.has_scarce_task):
+    is_open = config.iql.normalize_advantages is True and config.steps >= SHORT_RUN
+    if not ((config.learner == "bc" or is_open) and traits.has_scarce_task):
         return Choice({}, "")
     cap = {} if config.learner == "bc" else {"iql.max_weight": 10.0}
     return Choice({"actor_decay": 0.3} | cap, "the actor could memorise the smallest task")

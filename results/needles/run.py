@@ -57,8 +57,8 @@ def picked(needle: Needle, rule: str) -> cds.Task:
     if rule == "screen":
         rows = weigh(needle.task, needle.pool).frames["weight"].to_numpy() >= KEPT
     else:
-        borrowed = {"oracle": needle.useful, "all": True, "none": False}[rule]
-        rows = np.append(np.ones(len(own), bool), np.broadcast_to(borrowed, len(needle.pool)))
+        borrowed = needle.useful if rule == "oracle" else np.full(len(needle.pool), rule == "all")
+        rows = np.append(np.ones(len(own), bool), borrowed)
     return dataclasses.replace(needle.task, data=everything.select(rows))
 
 
@@ -66,9 +66,11 @@ def train(needle: Needle, rule: str, seed: int, learner: str) -> dict[str, str]:
     settings = PINNED | dict(needle.pinned) if learner == "pinned" else LEARNERS[learner]
     config = update(cds.default_config(), {**settings, **EVEN, "eval.episodes": 0})
     update(config, {"seed": seed, "sharing.rule": "all" if rule == "oracle" else rule})
-    task, pool = needle.task, needle.pool.select(needle.useful) if rule == "oracle" else needle.pool
     if learner == "clone":
         task, pool, config.sharing.rule = picked(needle, rule), None, "none"
+    else:
+        task = needle.task
+        pool = needle.pool.select(needle.useful) if rule == "oracle" else needle.pool
     started = time.process_time()
     with tempfile.TemporaryDirectory() as workdir:
         cds.train([task], config, workdir, pool=pool)
