@@ -1,4 +1,4 @@
-"""Adroit's hand opens a door. It needs gymnasium-robotics, and is held out from all tuning.
+"""Adroit's hand opens a door. It needs gymnasium-robotics.
 
 cds train --config=results/problems/door.py --config.door.path=D4RL/door/human-v2
 
