@@ -51,13 +51,18 @@ def _means(name: str, rules: Iterable[str], task: str | None = None) -> list[str
 
 
 def _first_rule(name: str) -> str:
-    """The default rule if the experiment has runs of it, and otherwise the paper's."""
+    """`match` if the experiment has runs of it, and otherwise the paper's."""
     return next(rule for rule in SUITE_RULES if rule in _experiment(name).variants)
 
 
-def _suite() -> Suite:
-    ranges = read_ranges(FOLDER / "suite.csv")
-    return Suite.of_scores({name: _experiment(name) for name in ranges}, ranges)
+def _suite(rules: tuple[str, ...] = SUITE_RULES) -> Suite:
+    """The runs of these rules, in the experiments that have them all."""
+    ranges, experiments = read_ranges(FOLDER / "suite.csv"), {}
+    for name in ranges:
+        runs = [read("runs", experiment=name, rule=rule) for rule in rules]
+        if all(runs):
+            experiments[name] = _scores(measure_of(name), [x for own in runs for x in own], "score")
+    return Suite.of_scores(experiments, ranges)
 
 
 def suite_points() -> str:
@@ -76,12 +81,12 @@ def lead(points: Scores, ahead: str, behind: str, experiment: str | None) -> str
 
 
 def suite_leads() -> str:
-    points, (first, *others) = _suite().points, SUITE_RULES
+    points = _suite(("screen", *SUITE_RULES)).points
     lines = (
-        [name or "mean", *(lead(points, first, rule, name) for rule in others)]
+        [name or "mean", *(lead(points, "screen", rule, name) for rule in SUITE_RULES)]
         for name in [*points.tasks, None]
     )
-    return text_table(["points", *(f"{first} minus {rule}" for rule in others)], lines)
+    return text_table(["points", *(f"screen minus {rule}" for rule in SUITE_RULES)], lines)
 
 
 def suite_borrowing() -> str:
