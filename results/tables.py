@@ -55,14 +55,15 @@ def _first_rule(name: str) -> str:
     return next(rule for rule in SUITE_RULES if rule in _experiment(name).variants)
 
 
-def _suite(rules: tuple[str, ...] = SUITE_RULES) -> Suite:
-    """The runs of these rules, in the experiments that have them all."""
-    ranges, experiments = read_ranges(FOLDER / "suite.csv"), {}
-    for name in ranges:
-        runs = [read("runs", experiment=name, rule=rule) for rule in rules]
-        if all(runs):
-            experiments[name] = _scores(measure_of(name), [x for own in runs for x in own], "score")
-    return Suite.of_scores(experiments, ranges)
+def _suite(rules: tuple[str, ...] = SUITE_RULES, names: Iterable[str] | None = None) -> Suite:
+    """The runs of these rules, by default in every experiment."""
+
+    def scores(name: str) -> Scores:
+        runs = [x for rule in rules for x in read("runs", experiment=name, rule=rule)]
+        return _scores(measure_of(name), runs, "score")
+
+    ranges = read_ranges(FOLDER / "suite.csv")
+    return Suite.of_scores({x: scores(x) for x in (ranges if names is None else names)}, ranges)
 
 
 def suite_points() -> str:
@@ -81,7 +82,10 @@ def lead(points: Scores, ahead: str, behind: str, experiment: str | None) -> str
 
 
 def suite_leads() -> str:
-    points = _suite(("screen", *SUITE_RULES)).points
+    """In the experiments that have runs of `screen`."""
+    names = (row["experiment"] for row in read("suite"))
+    scored = [name for name in names if read("runs", experiment=name, rule="screen")]
+    points = _suite(("screen", *SUITE_RULES), scored).points
     lines = (
         [name or "mean", *(lead(points, "screen", rule, name) for rule in SUITE_RULES)]
         for name in [*points.tasks, None]
