@@ -150,7 +150,7 @@ def main() -> None:
     }
     libraries = {"JaxCQL": jaxcql, "JAX-CORL": jax_corl, "d3rlpy": d3rlpy}
     version, train = libraries[work.library](work, data)
-    for _ in range(2):  # The first call changes weak types, so the second may compile again.
+    for _ in range(4):  # The first calls change weak types, so the next may compile again.
         train(1)
     print(version, file=answers, flush=True)
     for line in sys.stdin:

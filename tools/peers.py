@@ -40,6 +40,7 @@ class Peer:
         config: ConfigDict,
         checkout: Path = Path(),
         python: str = sys.executable,
+        xla_flags: str = "",
     ) -> None:
         checkout, source_file = checkout.expanduser().absolute(), LIBRARIES[library].source_file
         if source_file and not (checkout / source_file).is_file():
@@ -57,11 +58,13 @@ class Peer:
             "proposals": config.cql.proposals,
             "threads": usable_cores(),
         }
+        flags = {"XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} {xla_flags}".strip()}
+        flags["JAX_TRACEBACK_FILTERING"] = "off"  # So that an error comes last.
         self._library, self._log = library, tempfile.TemporaryFile("w+")  # noqa: SIM115
         self._process = subprocess.Popen(
             [python, "-m", "tools.peer_worker", json.dumps(work)],
             cwd=ROOT,
-            env=os.environ | {"JAX_TRACEBACK_FILTERING": "off"},  # So that an error comes last.
+            env=os.environ | flags,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._log,

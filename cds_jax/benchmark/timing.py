@@ -29,8 +29,7 @@ class TrainingStep:
 
     def __init__(self, config: ConfigDict, table: Table, devices: Devices) -> None:
         trainer = Trainer.create(config, table, [None] * table.rewards.shape[1], devices.mesh)
-        seeds, schedule = config.seeds or [config.seed], trainer.placement.schedule
-        self._multiple = schedule.scan_length if schedule.fixed_trips else 1
+        seeds = config.seeds or [config.seed]
         self._table = devices.put(table)
         self._state = devices.put(stack([trainer.first_state(seed) for seed in seeds]))
         if mesh := trainer.placement.seed_mesh:
@@ -43,7 +42,6 @@ class TrainingStep:
         return self
 
     def __call__(self, updates: int) -> int:
-        updates += -updates % self._multiple
         self._state, metrics = self._block(self._state, self._table, np.int32(updates))
         jax.block_until_ready(metrics)
         return updates

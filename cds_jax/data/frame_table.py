@@ -17,6 +17,7 @@ from cds_jax.data.dataset import Sizes
 from cds_jax.data.images.stream import RowSampler
 from cds_jax.data.sampler import Batch, Table
 from cds_jax.errors import CdsError
+from cds_jax.host import host_device
 from cds_jax.storage.paths import local_cache_folder, writing
 
 FRAMES_AT_ONCE = 16
@@ -109,12 +110,12 @@ class FrameTable:
         return self.table.spaces
 
     @functools.cached_property
-    def _on_device(self) -> tuple[Table, Any]:
-        return jax.device_put((self.table, self.frames.astype(np.int32)))
+    def _on_host(self) -> tuple[Table, Any]:
+        return jax.device_put((self.table, self.frames.astype(np.int32)), host_device())
 
     def gather(self, rows: np.ndarray, discount: float, steps: int = 1) -> Batch:
         """As `Table.gather`, on the host."""
-        batch, (now, after) = jax.device_get(_gather(*self._on_device, rows, discount, steps))
+        batch, (now, after) = jax.device_get(_gather(*self._on_host, rows, discount, steps))
         return batch._replace(
             observations=self.observe(now[..., 0], batch.observations),
             next_observations=self.observe(after[..., 0], batch.next_observations),

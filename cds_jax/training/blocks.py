@@ -13,23 +13,23 @@ from cds_jax.training.step import Trainer, TrainState
 
 Carry = tuple[TrainState, Metrics]
 
+DRAWN_AT_ONCE = 32  # The rows of so many updates cost little more to draw than one update's.
+
 
 def run_block(trainer: Trainer, state: TrainState, table: Table, steps: Array) -> Carry:
     """Makes `steps` updates and sums their metrics.
 
     The length is an argument, so one compilation serves every block.
     """
-    schedule = trainer.placement.schedule
-    length = schedule.scan_length
 
     @jax.jit  # Traced once, for the shapes and for the loop.
     def update(state: TrainState, table: Table, rows: Array, keys: Array) -> Carry:
         return trainer.learn(state, trainer.gather(table, rows), keys)
 
     def scan(index: Array, carry: Carry) -> Carry:
-        start, left = carry[0], steps - index * length
+        start, left = carry[0], steps - index * DRAWN_AT_ONCE
         rows, keys = jax.vmap(lambda step: trainer.draw(start._replace(step=step), table))(
-            start.step + jnp.arange(length)
+            start.step + jnp.arange(DRAWN_AT_ONCE)
         )
         rows, keys = trainer.placement.constrain((rows, keys))
 
@@ -37,16 +37,11 @@ def run_block(trainer: Trainer, state: TrainState, table: Table, steps: Array) -
             state, metrics = update(carry[0], table, rows[i], keys[i])
             return state, jax.tree.map(jnp.add, carry[1], metrics)
 
-        def one_or_none(i: Array, carry: Carry) -> Carry:
-            return jax.tree.map(functools.partial(jnp.where, i < left), one(i, carry), carry)
-
-        if schedule.fixed_trips:
-            return jax.lax.fori_loop(0, length, one_or_none, carry, unroll=schedule.unroll)
-        return jax.lax.fori_loop(0, jnp.minimum(left, length), one, carry)
+        return jax.lax.fori_loop(0, jnp.minimum(left, DRAWN_AT_ONCE), one, carry)
 
     drawn = jax.eval_shape(trainer.draw, state, table)
     totals = jax.tree.map(jnp.zeros_like, update.eval_shape(state, table, *drawn)[1])
-    return jax.lax.fori_loop(0, -(-steps // length), scan, (state, totals))
+    return jax.lax.fori_loop(0, -(-steps // DRAWN_AT_ONCE), scan, (state, totals))
 
 
 def _run_seeds(trainer: Trainer, states: TrainState, table: Table, steps: Array) -> Carry:
@@ -60,7 +55,8 @@ def compile_block(trainer: Trainer, seeds: int = 1) -> jax.stages.Wrapped:
     """`run_block` as training calls it. With several seeds, states lead with an axis of them."""
     placement = trainer.placement
     if placement.seed_mesh is None:
-        return placement.jit(functools.partial(run_block if seeds == 1 else _run_seeds, trainer))
+        run = functools.partial(run_block if seeds == 1 else _run_seeds, trainer)
+        return placement.jit(run, **({} if placement.mesh else placement.schedule.block_options))
     sharded = jax.shard_map(
         functools.partial(_run_seeds, trainer),
         mesh=placement.seed_mesh,
@@ -68,7 +64,7 @@ def compile_block(trainer: Trainer, seeds: int = 1) -> jax.stages.Wrapped:
         out_specs=BY_SEED,
         check_vma=False,
     )
-    return placement.jit(sharded, BY_SEED)
+    return placement.jit(sharded, BY_SEED, **placement.schedule.block_options)
 
 
 def compile_streamed(trainer: Trainer, seeds: int = 1) -> jax.stages.Wrapped:

@@ -87,7 +87,7 @@ class Loop:
 
     def _by_run(self, tree: Any) -> list[tuple[Run, Any]]:
         """Each seed's part as NumPy copies, since the next block reuses the buffers."""
-        tree = jax.tree.map(np.array, tree)
+        tree = jax.tree.map(np.array, jax.device_get(tree))
         if len(self._runs) == 1:
             return [(self._runs[0], tree)]
         return [(run, jax.tree.map(lambda x, i=i: x[i], tree)) for i, run in enumerate(self._runs)]
@@ -144,11 +144,11 @@ class Loop:
         states = self._by_run(self._state)
         for run, state in states:
             run.refuse_non_finite(state, self._step)
-        for run, state in states:
-            run.save(self._step, state)
-        if evaluate:
-            # A simulator may raise, hang or take the process down, so all is stored first.
-            with self._training_ahead():
+        with self._training_ahead():
+            for run, state in states:
+                run.save(self._step, state)
+            if evaluate:
+                # A simulator may raise, hang or take the process down, so all is stored first.
                 for run in self._runs:
                     run.wait()
                 for run, state in states:

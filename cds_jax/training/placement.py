@@ -61,12 +61,14 @@ class Placement:
             return tree
         return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, spec))
 
-    def jit(self, function: Callable, spec: PartitionSpec = REPLICATED) -> jax.stages.Wrapped:
+    def jit(
+        self, function: Callable, spec: PartitionSpec = REPLICATED, **options: str
+    ) -> jax.stages.Wrapped:
         """`function` donates its first argument, and its results are sharded as `spec` says."""
         mesh, threads = self.mesh or self.seed_mesh, ONE_THREAD if self.one_core_each else {}
         return jax.jit(
             function,
             donate_argnums=0,
             out_shardings=None if mesh is None else NamedSharding(mesh, spec),
-            compiler_options={**self.schedule.compiler_options, **threads},
+            compiler_options={**options, **threads},
         )

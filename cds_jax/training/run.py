@@ -19,6 +19,7 @@ from cds_jax.evaluation.policy import Policy
 from cds_jax.evaluation.record import RunRecord
 from cds_jax.evaluation.replay import warn_of_wear
 from cds_jax.evaluation.summary import Summary, format_summary, ranking_score, summarize
+from cds_jax.host import host_device
 from cds_jax.installation import commit
 from cds_jax.storage.checkpoints import Saver, saved_steps
 from cds_jax.storage.lease import Lease
@@ -74,7 +75,7 @@ class Run:
         on_metrics: OnMetrics | None = None,
     ) -> None:
         self.workdir, self._on_metrics = workdir, on_metrics
-        self._policy: Policy | None = None
+        self._scored: TrainState | None = None
         self.summary: Summary | None = None
         self._tasks, self._held_out, self._lease = tasks, problem.held_out, lease
         self._record = dataclasses.replace(problem.record, config=config, commit=commit())
@@ -134,9 +135,11 @@ class Run:
 
     def _summarize(self, state: TrainState, stop: StopRequest) -> float | None:
         """Prints and logs the scores. Returns the one that ranks checkpoints, if there is one."""
-        policy = self._policy = Policy(self._record, int(state.step), state.learner)
-        episodes = self._record.config.eval.episodes
-        self.summary = summarize(policy, self._tasks, episodes, self._held_out, stop.check)
+        self._scored, episodes = state, self._record.config.eval.episodes
+        # On an accelerator, each action would wait for the block of updates that is under way.
+        with jax.default_device(None if self._record.cameras else host_device()):
+            policy = Policy(self._record, int(state.step), state.learner)
+            self.summary = summarize(policy, self._tasks, episodes, self._held_out, stop.check)
         say(f"\n{self.workdir}\n{format_summary(self.summary)}\n")
         if not any(row["step"] == policy.step for row in self._evaluations()):
             self.log(policy.step, evaluation_metrics(self.summary))
@@ -170,16 +173,17 @@ class Run:
 
     def _estimate(self, pool: Source | None) -> Estimate | None:
         """For a run with a task that has no environment, unless the run is very short."""
-        config, policy = self._record.config, self._policy
+        config, state = self._record.config, self._scored
         wanted = config.eval.estimate
         if wanted is None:
             wanted = config.steps >= SHORTEST_ESTIMATED_RUN and any(
                 t.env is None for t in self._tasks
             )
         wanted = wanted and all(task.has_rewards for task in self._record.tasks)
-        if not wanted or policy is None or self._record.image_shape or config.discount == 1:
+        if not wanted or state is None or self._record.image_shape or config.discount == 1:
             return None
         say("Estimating whether the policy beats the logs.")
+        policy = Policy(self._record, int(state.step), state.learner)
         with warnings.catch_warnings(action="ignore", category=CdsWarning):  # Given once already.
             found = estimate(policy, self._tasks, pool=pool)
         say(f"\n{format_estimate(found)}\n")

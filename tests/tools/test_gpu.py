@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from tests.programs import write_programs
 from tools.gpu.agreement import relative_error
 from tools.gpu.goals import goals
 from tools.gpu.speed import against_default
-from tools.gpu.traces import Kernel, busy_seconds
+from tools.gpu.traces import watching_the_driver
 
 
 def rehearse(output, *flags):
@@ -44,8 +45,8 @@ def test_the_whole_rehearsal_covers_every_learner(tmp_path, real_data):
     assert len(report["real_logs"]["results"]["pusht"]["scores"]) == 2
     assert report["peers"]["results"]["cql x8"]["time_over_one_seed"] > 0
     assert report["kernels"]["results"]["iql cds"]["kernels_per_update"] > 0
-    assert report["states"]["results"]["idle_share"] < 1
-    assert report["images"]["results"]["idle_share"] < 1
+    assert report["states"]["results"]["evaluation_stalls_training"]["times_default"] > 0
+    assert report["images"]["results"]["one_step_in_flight"]["times_default"] > 0
     assert all(x["chunks_per_second"] > 0 for x in report["cameras"]["results"].values())
 
 
@@ -71,9 +72,17 @@ def test_a_wrong_gradient_is_not_hidden_by_large_parameters():
     assert np.isnan(relative_error(expected | {"actor.params.w": np.full(100, np.nan)}, expected))
 
 
-def test_kernels_that_overlap_count_once():
-    spans = [(5, 6), (0, 2), (1, 3), (1.5, 2.5)]
-    assert busy_seconds([Kernel(start, end, "") for start, end in spans]) == 4
+@pytest.mark.parametrize(
+    "answer, expected", [("100 50 90", {"idle_share": 0.2, "samples": 3}), ("[N/A]", {})]
+)
+def test_the_idle_share_is_the_drivers(tmp_path, monkeypatch, answer, expected):
+    script = f"printf '%s\\n' {answer}; touch {tmp_path}/said; exec sleep 60"
+    write_programs(tmp_path, **{"nvidia-smi": script})
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    with watching_the_driver(report := {}):
+        while not (tmp_path / "said").exists():
+            time.sleep(0.01)
+    assert bool(report.pop("error", None)) != bool(expected) and report == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,5 @@
 """What a run does on a GPU, done here on the CPU."""
 
-import dataclasses
-import re
 import threading
 
 import jax
@@ -80,18 +78,14 @@ def test_a_failed_evaluation_keeps_its_own_checkpoint(tmp_path, plain, reached_t
     assert_same_state(tmp_path, plain[0], 40, tolerance=1e-4)
 
 
-def test_a_gpu_gets_an_inner_loop_of_fixed_length_and_no_barrier():
+def test_a_gpu_gets_options_that_xla_knows_and_no_barrier():
     table = random_table(3, 90)
     trainer = Trainer.create(tiny(network__dtype="bfloat16"), table, [None] * 3)
-    arguments = jax.eval_shape(trainer.init, 0), table, np.int32(1)
-    programs = {}
-    for platform, target in [("gpu", "cuda"), ("cpu", "cpu")]:
-        placement = dataclasses.replace(trainer.placement, platform=platform)
-        traced = compile_block(dataclasses.replace(trainer, placement=placement)).trace(*arguments)
+    traced = compile_block(trainer).trace(jax.eval_shape(trainer.init, 0), table, np.int32(1))
+    for target, has_barrier in [("cuda", False), ("cpu", True)]:
         program = traced.lower(lowering_platforms=(target,)).as_text()
-        fixed = re.search(r"cond \{\s+%\w+ = stablehlo.constant dense<(25|32)>", program)
-        programs[platform] = bool(fixed), "optimization_barrier" in program
-    assert programs == {"gpu": (True, False), "cpu": (False, True)}
+        assert ("optimization_barrier" in program) == has_barrier
+    assert trainer.placement.jit(lambda x: x + 1, **SCHEDULES["gpu"].block_options)(1) == 2
 
 
 @pytest.mark.parametrize(

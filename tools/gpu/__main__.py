@@ -1,4 +1,4 @@
-"""Proves and times an accelerator. docs/speed.md describes the parts."""
+"""Proves and times an accelerator. docs/gpu.md describes the parts."""
 
 import dataclasses
 import sys
@@ -35,22 +35,27 @@ def _timed(function: Callable[[Request], Report]) -> Measure:
 
 
 # A stage gets the time that is left in proportion to its weight. Its measurements run side by side,
-# so a timing has a stage to itself.
+# so together they have to fit into the card's memory.
 STAGES: list[tuple[int, dict[str, Measure]]] = [
-    (28, {"real_logs": real_logs, "agreement": agreement}),
-    (22, {"peers": _timed(speed.peers)}),
-    (10, {"kernels": _timed(speed.kernels)}),
-    (10, {"states": _timed(whole_runs.states)}),
-    (16, {"images": _timed(whole_runs.images)}),
-    (14, {"cameras": _timed(whole_runs.cameras)}),
-    (9, {"variants": _timed(speed.variants)}),
-    (5, {"command_buffers": _timed(speed.command_buffers)}),
+    (
+        3,
+        {
+            "real_logs": real_logs,
+            "agreement": agreement,
+            "kernels": _timed(speed.kernels),
+            "variants": _timed(speed.variants),
+            "states": _timed(whole_runs.states),
+            "images": _timed(whole_runs.images),
+            "cameras": whole_runs.cameras,
+        },
+    ),
+    (2, {"peers": _timed(speed.peers)}),
     (100, {"reference": reference}),
 ]
 PARTS = {
     "right": ["agreement"],
     "main": ["real_logs"],
-    "speed": ["peers", "images", "cameras", "variants", "command_buffers"],
+    "speed": ["peers", "images", "cameras", "variants"],
     "profile": ["kernels", "states", "images"],
 }
 SECONDS = 510  # With installing, starting and ending, that is under 9 minutes.
@@ -98,8 +103,8 @@ def _measure(
         for index, (weight, stage) in enumerate(stages):
             started, share = time.time(), weight / sum(x for x, _ in stages[index:])
             own = dataclasses.replace(request, deadline=started + share * request.seconds_left)
-            print(f"Measuring {' and '.join(stage)}.", file=sys.stderr)
-            threads, failed = ThreadPoolExecutor(), False
+            print(f"Measuring {', '.join(stage)}.", file=sys.stderr)
+            threads, failed = ThreadPoolExecutor(len(stage)), False
             jobs = {threads.submit(stage[name], own, workers): name for name in stage}
             for job in as_completed(jobs):  # Each ends by the deadline.
                 name, results = jobs[job], outcome(job, own)

@@ -1,11 +1,14 @@
 """Whether each learner's update agrees with the CPU's, and each resumes the other's run."""
 
+import contextlib
+import functools
 import shutil
 import tempfile
 from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -14,10 +17,12 @@ import cds_jax as cds
 from cds_jax.config import update
 from cds_jax.learners import LEARNERS
 from cds_jax.storage.checkpoints import read_checkpoint
+from cds_jax.training.placement import Placement
 from tools.gpu.logs import image_tasks, state_tasks
 from tools.gpu.workers import Report, Request, Workers, outcome
 
 FLOAT32_TOLERANCE, BFLOAT16_TOLERANCE, RESUMED_TOLERANCE = 1e-3, 2e-2, 1e-2
+UNTUNED = {"xla_gpu_autotune_level": 0}
 
 
 class Case(NamedTuple):
@@ -41,6 +46,12 @@ def _workdir(request: Request, name: str, *words: str) -> Path:
     return request.scratch / "right" / "-".join([name, *words])
 
 
+def _without_autotuning() -> contextlib.AbstractContextManager:
+    """Choosing each product's fastest tiles would take a core a minute for every program."""
+    jit = Placement.jit
+    return mock.patch.object(Placement, "jit", functools.partialmethod(jit, **UNTUNED))
+
+
 def _train(request: Request, name: str, dtype: str, workdir: Path, until: int) -> list[int]:
     """Begins a default run, or goes on with one. Returns the steps that it made."""
     learner, changes, amounts, choices = CASES[name]
@@ -49,7 +60,7 @@ def _train(request: Request, name: str, dtype: str, workdir: Path, until: int) -
     config, steps = update(cds.default_config(), request.settings(settings)), set()
     # Left to itself, a GPU rounds the factors of float32 products to 11 bits.
     precision = jax.default_matmul_precision("highest" if dtype == "float32" else None)
-    with precision, tempfile.TemporaryDirectory() as folder:
+    with precision, _without_autotuning(), tempfile.TemporaryDirectory() as folder:
         if LEARNERS[learner].takes_images:
             tasks = image_tasks(3, 48, Path(folder))
         else:
@@ -116,16 +127,16 @@ def agreement(request: Request, workers: Workers) -> Report:
 
     def check(name: str) -> Report:
         firsts = [
-            pool.submit(first_update, request, name, side, dtype)
+            pool.start(first_update, request, name, side, dtype)
             for side, pool in pools.items()
             for dtype in ("float32", "bfloat16")
         ]
         if failed := _first_failure(firsts, request):
             return failed
         crossed = zip(pools.values(), reversed(pools), strict=True)
-        resumes = [pool.submit(resume, request, name, side) for pool, side in crossed]
+        resumes = [pool.start(resume, request, name, side) for pool, side in crossed]
         return _first_failure(resumes, request) or outcome(
-            workers.cpu.submit(compare, request, name), request
+            workers.cpu.start(compare, request, name), request
         )
 
     names = [name for name, case in CASES.items() if case.learner in request.learners]

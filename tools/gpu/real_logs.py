@@ -2,14 +2,14 @@
 
 import hashlib
 import time
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
 import cds_jax as cds
 from cds_jax.config import flatten, update
 from cds_jax.domains import load_domain
-from tools.gpu.workers import Report, Request, Workers, outcome
+from tools.gpu.workers import Pool, Report, Request, Workers, outcome
 
 ROOT = Path(__file__).parent.parent.parent
 SEEDS = (0, 1, 2)
@@ -54,15 +54,15 @@ def score(workdir: Path, episodes: int) -> Report:
     return {"return": summary["mean"]["return"], "standard_error": error}
 
 
-def _train_and_score(request: Request, workers: Workers, pool: Executor, label: str) -> Report:
+def _train_and_score(request: Request, workers: Workers, pool: Pool, label: str) -> Report:
     def solve(name: str) -> Report:
         if not request.find(PROBLEMS[name].log):
             return {"skipped": f"There is no {PROBLEMS[name].log} in {request.inputs}."}
         workdir = request.scratch / label / name
-        report = outcome(pool.submit(train, request, name, workdir), request)
+        report = outcome(pool.start(train, request, name, workdir), request)
         episodes = 2 if request.rehearse else PROBLEMS[name].episodes
         folders = [workdir / f"seed_{seed}" for seed in report.get("seeds", ())]
-        futures = [workers.cpu.submit(score, folder, episodes) for folder in folders]
+        futures = [workers.cpu.start(score, folder, episodes) for folder in folders]
         return report | {"scores": [outcome(future, request) for future in futures]}
 
     with ThreadPoolExecutor() as threads:

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 from unittest import mock
 
@@ -18,15 +18,17 @@ from cds_jax.errors import CdsError
 from cds_jax.learners import LEARNERS, layers, networks
 from cds_jax.sharing import Sharing
 from cds_jax.training.devices import Devices
-from cds_jax.training.schedule import SCHEDULES, schedule_for
+from cds_jax.training.schedule import ONE_GRAPH, SCHEDULES, schedule_for
 from tools.gpu.traces import start_trace, stop_trace
-from tools.gpu.workers import Report, Request, failure
+from tools.gpu.workers import Report, Request, alone, failure
 from tools.peers import LIBRARIES, Peer
 
 Patch = Callable[[], contextlib.AbstractContextManager]
 
-SEED_COUNTS, TRACED_UPDATES = (1, 8, 64), 100
+SEED_COUNTS, TRACED_UPDATES = (1, 8, 64), 32
 TIMED_LEARNERS = ("cql", "iql")  # Those that the peers have. One is large, and one is small.
+# The peers donate no buffers, so XLA may have to record its CUDA graphs anew for every call.
+PEER_FLAGS = {"": "", " without_graphs": "--xla_gpu_enable_command_buffer="}
 
 
 def scheduled(**changes: Any) -> Patch:
@@ -38,21 +40,17 @@ def scheduled(**changes: Any) -> Patch:
     return patch
 
 
+def _without(option: str) -> Patch:
+    return scheduled(block_options={name: x for name, x in ONE_GRAPH.items() if name != option})
+
+
 # Each differs from what `train` does in one way. The patch is in force while the step is traced.
 VARIANTS: dict[str, Patch] = {
-    "traced_bounds": scheduled(fixed_trips=False),
-    "unrolled_5_times": scheduled(unroll=5),
+    "xla_defaults": scheduled(block_options={}),
+    "loops_on_the_host": _without("xla_gpu_enable_command_buffer"),
+    "one_kernel_at_a_time": _without("xla_gpu_command_buffer_scheduling_mode"),
     "cpu_barrier": lambda: mock.patch.object(layers, "_transposed", layers._hidden_transpose),
     "tensorfloat32_at_the_ends": lambda: mock.patch.object(networks, "FULL_PRECISION", "high"),
-}
-_WITH_LOOPS = "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,WHILE,CONDITIONAL"
-# These are timed apart, since XLA may crash with an option that is not its default.
-COMMAND_BUFFERS: dict[str, Patch] = {
-    "none": scheduled(compiler_options={"xla_gpu_enable_command_buffer": ""}),
-    "with_loops": scheduled(compiler_options={"xla_gpu_enable_command_buffer": _WITH_LOOPS}),
-    "concurrent": scheduled(
-        compiler_options={"xla_gpu_command_buffer_scheduling_mode": "CONCURRENT"}
-    ),
 }
 
 
@@ -64,22 +62,31 @@ class Race:
     """Contenders that compile side by side, and then take turns. One that fails drops out."""
 
     def __init__(self, request: Request) -> None:
-        self._request, self._table, self._threads = request, random_table(), ThreadPoolExecutor()
+        self._request, self._table, self._threads = request, random_table(), ThreadPoolExecutor(32)
         self._compiling: dict[str, Future] = {}
+        self._first_of_shape: dict[tuple, Future] = {}
         self.contenders: dict[str, Contender] = {}
         self.failures: dict[str, Report] = {}
 
     def enter(self, name: str, config: ConfigDict, patch: Patch = contextlib.nullcontext) -> None:
         with patch():
             step = TrainingStep(config, self._table, Devices.start(config))
-        self._compiling[name] = self._threads.submit(step.compile)
+        shape = config.learner, config.seeds
+        first = self._first_of_shape.get(shape)
+
+        def compiled() -> TrainingStep:
+            wait([first] if first else [])  # It then finds the products' fastest tiles known.
+            return step.compile()
+
+        self._compiling[name] = self._threads.submit(compiled)
+        self._first_of_shape.setdefault(shape, self._compiling[name])
 
     def enter_peer(self, name: str, peer: Peer) -> None:
         def ready() -> Peer:
             peer.wait(0.8 * self._request.seconds_left)  # The rest is for the turns.
             return peer
 
-        self._compiling[name] = ThreadPoolExecutor(1).submit(ready)
+        self._compiling[name] = self._threads.submit(ready)
 
     def run(self) -> dict[str, np.ndarray]:
         """Each contender's updates a second in each round."""
@@ -89,7 +96,8 @@ class Race:
                 self.contenders[name] = future.result()
             except (CdsError, jax.errors.JaxRuntimeError) as error:
                 self.failures[name] = failure(error)
-        return race(self.contenders, self._request.rounds, self._request.turn_seconds)
+        with alone():
+            return race(self.contenders, self._request.rounds, self._request.turn_seconds)
 
     def report(self, rates: Mapping[str, np.ndarray]) -> Report:
         medians = {name: {"updates_per_second": float(np.median(x))} for name, x in rates.items()}
@@ -101,7 +109,10 @@ def _timed_learners(request: Request) -> list[str]:
 
 
 def peers(request: Request) -> Report:
-    """The reference work in float32. An update of many seeds counts once."""
+    """The reference work in float32. An update of many seeds counts once.
+
+    One seed of a peer runs with each of `PEER_FLAGS`, and the faster counts.
+    """
     counts = SEED_COUNTS[:2] if request.rehearse else SEED_COUNTS
     cases = {
         (learner, n): _config(request, learner, {"seeds": tuple(range(n)) if n > 1 else ()})
@@ -113,9 +124,11 @@ def peers(request: Request) -> Report:
     with contextlib.ExitStack() as stack:
         for (learner, n), config in cases.items():
             for library, checkout in checkouts.items():
-                if checkout and learner in LIBRARIES[library].learners:
-                    peer = stack.enter_context(contextlib.closing(Peer(library, config, checkout)))
-                    field.enter_peer(f"{library} {learner} x{n}", peer)
+                for suffix, flags in PEER_FLAGS.items() if n == 1 else [("", "")]:
+                    if checkout and learner in LIBRARIES[library].learners:
+                        peer = Peer(library, config, checkout, xla_flags=flags)
+                        stack.callback(peer.close)
+                        field.enter_peer(f"{library} {learner} x{n}{suffix}", peer)
         for (learner, n), config in cases.items():
             field.enter(f"{learner} x{n}", config)
         rates = field.run()
@@ -123,8 +136,9 @@ def peers(request: Request) -> Report:
     for learner, n in cases:
         ours, alone = f"{learner} x{n}", f"{learner} x1"
         for library in checkouts:
-            if {ours, f"{library} {ours}"} <= rates.keys():
-                report[ours][f"times_{library}"] = ratio(rates[ours], rates[f"{library} {ours}"])
+            theirs = rates.keys() & {f"{library} {ours}{suffix}" for suffix in PEER_FLAGS}
+            if ours in rates and theirs:
+                report[ours][f"times_{library}"] = min(ratio(rates[ours], rates[x]) for x in theirs)
         if n > 1 and {ours, alone} <= rates.keys():
             report[ours]["time_over_one_seed"] = ratio(rates[alone], rates[ours])
     absent = [name for name, checkout in checkouts.items() if not checkout]
@@ -138,15 +152,15 @@ def against_default(variant: np.ndarray, default: np.ndarray) -> Report:
     return {"times_default": ratio(variant, default), "rounds": ratios.tolist(), "verdict": verdict}
 
 
-def _in_turns(request: Request, patches: Mapping[str, Patch], all_devices: bool) -> Report:
+def variants(request: Request) -> Report:
     """In bfloat16, which a run takes on a recent GPU."""
     field, settings = Race(request), {"network.dtype": "bfloat16"}
     for learner in _timed_learners(request):
         config = _config(request, learner, settings)
         field.enter(learner, config)
-        for name, patch in patches.items():
+        for name, patch in VARIANTS.items():
             field.enter(f"{learner} {name}", config, patch)
-        if all_devices:
+        if jax.device_count() in (2, 4, 8):
             sharded = _config(request, learner, settings | {"devices.count": jax.device_count()})
             field.enter(f"{learner} rows_on_all_devices", sharded)
     rates = field.run()
@@ -156,14 +170,6 @@ def _in_turns(request: Request, patches: Mapping[str, Patch], all_devices: bool)
         if variant and learner in rates:
             report[name] |= against_default(rates[name], rates[learner])
     return report
-
-
-def variants(request: Request) -> Report:
-    return _in_turns(request, VARIANTS, all_devices=jax.device_count() in (2, 4, 8))
-
-
-def command_buffers(request: Request) -> Report:
-    return _in_turns(request, COMMAND_BUFFERS, all_devices=False)
 
 
 def kernels(request: Request) -> Report:

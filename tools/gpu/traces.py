@@ -1,19 +1,15 @@
-"""Reads from a profiler's trace how many kernels ran, and for how long the device was busy."""
+"""What a GPU is doing: the kernels in a profiler's trace, and the driver's count of busy time."""
 
-import collections
+import contextlib
+import os
+import subprocess
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from tools.gpu.workers import Report
-
-
-class Kernel(NamedTuple):
-    start: float  # In seconds, like `end`.
-    end: float
-    name: str
 
 
 def start_trace(folder: Path) -> None:
@@ -22,7 +18,7 @@ def start_trace(folder: Path) -> None:
     jax.profiler.start_trace(folder, profiler_options=options)
 
 
-def _kernels(trace: jax.profiler.ProfileData) -> Iterator[Kernel]:
+def _kernels(trace: jax.profiler.ProfileData) -> Iterator[str]:
     """The events on a GPU's streams but for copies from and to the host, or a CPU's operations."""
     gpus = [plane for plane in trace.planes if plane.name.startswith("/device:GPU")]
     for plane in gpus[:1] or trace.planes:
@@ -31,28 +27,31 @@ def _kernels(trace: jax.profiler.ProfileData) -> Iterator[Kernel]:
                 if event.name.startswith(("MemcpyH2D", "MemcpyD2H", "while", "call")):
                     continue
                 if gpus or "hlo_op" in dict(event.stats):
-                    yield Kernel(event.start_ns / 1e9, event.end_ns / 1e9, event.name)
-
-
-def busy_seconds(kernels: list[Kernel]) -> float:
-    """The time in which at least one ran."""
-    total, reached = 0.0, float("-inf")
-    for start, end, _ in sorted(kernels):
-        total, reached = total + max(end - max(start, reached), 0), max(reached, end)
-    return total
+                    yield event.name
 
 
 def stop_trace(folder: Path, updates: int) -> Report:
+    """Only the count. While it is traced, XLA launches kernels one by one and not as a graph."""
     jax.profiler.stop_trace()
     (path,) = folder.rglob("*.xplane.pb")
-    kernels = list(_kernels(jax.profiler.ProfileData.from_file(str(path))))
-    if not kernels:
-        return {"error": "The profiler recorded no kernel. On a GPU it needs NVIDIA's CUPTI."}
-    seconds: dict[str, float] = collections.defaultdict(float)
-    for start, end, name in kernels:
-        seconds[name[:80]] += (end - start) / updates
-    return {
-        "kernels_per_update": len(kernels) / updates,
-        "busy_seconds_per_update": busy_seconds(kernels) / updates,
-        "longest_kernels": dict(sorted(seconds.items(), key=lambda item: -item[1])[:10]),
-    }
+    if kernels := len(list(_kernels(jax.profiler.ProfileData.from_file(str(path))))):
+        return {"kernels_per_update": kernels / updates}
+    return {"error": "The profiler recorded no kernel. On a GPU it needs NVIDIA's CUPTI."}
+
+
+@contextlib.contextmanager
+def watching_the_driver(report: Report) -> Iterator[None]:
+    """Adds the share of the time in which no kernel ran, as `nvidia-smi` gives it."""
+    first = os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0]
+    query = "--query-gpu=utilization.gpu", "--format=csv,noheader,nounits", "--loop-ms=100"
+    command = ["nvidia-smi", f"--id={first}", *query]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as watcher:
+        try:
+            yield
+        finally:
+            watcher.terminate()
+        percents = [int(x) for x in watcher.communicate()[0].splitlines() if x.isdecimal()]
+    if percents:
+        report |= {"idle_share": 1 - float(np.mean(percents)) / 100, "samples": len(percents)}
+    else:
+        report["error"] = "nvidia-smi did not say how busy the GPU was."
