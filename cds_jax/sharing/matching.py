@@ -91,9 +91,8 @@ class Match(Rule):
     def weigh(
         self, sharing: "Sharing", values: Values, own: int, state: MatchState, importance: ArrayLike
     ) -> Weighing:
-        # The weights follow from earlier batches, so a GPU counts this one beside the update.
         counted = state.histograms.update(values.q, own, importance)
-        return Weighing(state.histograms.weights(values.q), MatchState(counted))
+        return Weighing(counted.weights(values.q), MatchState(counted))
 
     def weigh_afterwards(self, sharing: "Sharing", values: Values, state: MatchState) -> Array:
         return state.histograms.weights(values.q)
