@@ -1,8 +1,18 @@
-"""The CPU beside an accelerator, for small jobs that should not queue behind the updates."""
+"""Small jobs on the host's CPU, which should wait neither for the updates nor for other cores."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
+import threadpoolctl
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For NumPy's small fits. On a busy machine, its spinning threads slow them a hundredfold."""
+    with threadpoolctl.threadpool_limits(1, "blas"):
+        yield
 
 
 def host_device() -> Any:

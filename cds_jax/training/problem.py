@@ -44,6 +44,7 @@ from cds_jax.errors import CdsError, CdsWarning
 from cds_jax.evaluation.action_space import FlatSpace
 from cds_jax.evaluation.record import RunRecord, TaskRecord
 from cds_jax.evaluation.rollouts import check_env
+from cds_jax.host import one_blas_thread
 from cds_jax.learners import LEARNERS
 from cds_jax.learners.bc import only_clones
 from cds_jax.sharing import Sharing
@@ -264,6 +265,7 @@ def _screened(data: Prepared, config: ConfigDict) -> Prepared:
     return data._replace(training=table, notes=notes)
 
 
+@one_blas_thread()
 def prepare(
     tasks: Sequence[Task],
     pool: Source | None,
