@@ -93,5 +93,6 @@ class Peer:
         return int(self._answer())
 
     def close(self) -> None:
-        with self._process, self._log:
+        self._log.close()
+        with self._process:
             self._process.kill()

@@ -49,13 +49,13 @@ STAGES: list[tuple[int, dict[str, Measure]]] = [
             "cameras": whole_runs.cameras,
         },
     ),
-    (2, {"peers": _timed(speed.peers)}),
+    (2, {"peers": _timed(speed.peers), "seeds": _timed(speed.seeds)}),
     (100, {"reference": reference}),
 ]
 PARTS = {
     "right": ["agreement"],
     "main": ["real_logs"],
-    "speed": ["peers", "images", "cameras", "variants"],
+    "speed": ["peers", "seeds", "images", "cameras", "variants"],
     "profile": ["kernels", "states", "images"],
 }
 SECONDS = 510  # With installing, starting and ending, that is under 9 minutes.

@@ -68,7 +68,7 @@ def goals(report: Report) -> Iterator[Goal]:
         times = results("peers", f"{learner} x1", f"times_{peer}")
         yield _bounded(f"{learner}: {least} times as fast as {peer}", times, low=least)
     for learner in TIMED_LEARNERS:
-        times = results("peers", f"{learner} x64", "time_over_one_seed")
+        times = results("seeds", f"{learner} x64", "time_over_one_seed")
         yield _bounded(f"{learner}: 64 seeds in 8 times the time of one", times, high=8)
     cases = (results("kernels") or {}).items()
     shares = [

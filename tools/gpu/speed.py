@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 from unittest import mock
@@ -97,7 +97,9 @@ class Race:
             except (CdsError, jax.errors.JaxRuntimeError) as error:
                 self.failures[name] = failure(error)
         with alone():
-            return race(self.contenders, self._request.rounds, self._request.turn_seconds)
+            rates = race(self.contenders, self._request.rounds, self._request.turn_seconds)
+        print(rates, flush=True)  # The log keeps them, whatever fails later.
+        return rates
 
     def report(self, rates: Mapping[str, np.ndarray]) -> Report:
         medians = {name: {"updates_per_second": float(np.median(x))} for name, x in rates.items()}
@@ -108,12 +110,8 @@ def _timed_learners(request: Request) -> list[str]:
     return [learner for learner in TIMED_LEARNERS if learner in request.learners]
 
 
-def peers(request: Request) -> Report:
-    """The reference work in float32. An update of many seeds counts once.
-
-    One seed of a peer runs with each of `PEER_FLAGS`, and the faster counts.
-    """
-    counts = SEED_COUNTS[:2] if request.rehearse else SEED_COUNTS
+def _against_peers(request: Request, counts: Sequence[int], of_peers: Sequence[int]) -> Report:
+    """The reference work in float32, with so many seeds. An update of many seeds counts once."""
     cases = {
         (learner, n): _config(request, learner, {"seeds": tuple(range(n)) if n > 1 else ()})
         for learner in _timed_learners(request)
@@ -125,7 +123,7 @@ def peers(request: Request) -> Report:
         for (learner, n), config in cases.items():
             for library, checkout in checkouts.items():
                 for suffix, flags in PEER_FLAGS.items() if n == 1 else [("", "")]:
-                    if checkout and learner in LIBRARIES[library].learners:
+                    if checkout and n in of_peers and learner in LIBRARIES[library].learners:
                         peer = Peer(library, config, checkout, xla_flags=flags)
                         stack.callback(peer.close)
                         field.enter_peer(f"{library} {learner} x{n}{suffix}", peer)
@@ -143,6 +141,16 @@ def peers(request: Request) -> Report:
             report[ours]["time_over_one_seed"] = ratio(rates[alone], rates[ours])
     absent = [name for name, checkout in checkouts.items() if not checkout]
     return report | {x: {"skipped": f"There is no {x} in {request.inputs}."} for x in absent}
+
+
+def peers(request: Request) -> Report:
+    """One seed. A peer runs with each of `PEER_FLAGS`, and the faster counts."""
+    return _against_peers(request, [1], [1])
+
+
+def seeds(request: Request) -> Report:
+    counts = SEED_COUNTS[:2] if request.rehearse else SEED_COUNTS
+    return _against_peers(request, counts, counts[1:])
 
 
 def against_default(variant: np.ndarray, default: np.ndarray) -> Report:
