@@ -88,6 +88,7 @@ def jax_corl(work: SimpleNamespace, data: Data) -> tuple[str, Train]:
     dataset, key = jax.device_put(script.Transition(**data)), jax.random.PRNGKey(0)
     create = getattr(script, f"create_{work.learner}_train_state")
     state = create(key, dataset.observations[0], dataset.actions[0], config)
+    state = jax.device_put(jax.tree.map(np.asarray, state))  # Weak types would compile twice.
     one = functools.partial(getattr(script, name).update_n_times, config=config)
 
     def many(states: Any, dataset: Any, key: Any) -> Any:

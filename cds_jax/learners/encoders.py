@@ -148,7 +148,13 @@ class Encoder:
     def watch(self, cameras: Mapping[str, Camera], numbers: np.ndarray) -> Observe:
         """Caches these frames. The result maps any of their numbers, and states, to a view."""
         caches = self._caches(cameras, numbers)
-        return lambda numbers, states: self.join([cache[numbers] for cache in caches], states)
+
+        def observe(numbers: np.ndarray, states: np.ndarray) -> View:
+            codes = [cache[numbers] for cache in caches]
+            # NumPy takes ten times as long to interleave channels as to read them.
+            return self.join(jax.block_until_ready(jax.device_put(codes)), states)
+
+        return observe
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -200,7 +206,10 @@ class FrozenEncoder(Encoder):
         return xp.concatenate([states, xp.stack(features, -1).reshape(*states.shape[:-1], -1)], -1)
 
     def watch(self, cameras: Mapping[str, Camera], numbers: np.ndarray) -> Observe:
-        observe = super().watch(cameras, numbers)
+        caches = self._caches(cameras, numbers)
+
+        def observe(numbers: np.ndarray, states: np.ndarray) -> np.ndarray:
+            return self.join([cache[numbers] for cache in caches], states)
 
         def in_blocks(numbers: np.ndarray, states: np.ndarray) -> np.ndarray:
             """The codes are several times as wide as the features."""

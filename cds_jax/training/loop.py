@@ -1,15 +1,13 @@
 """The training loop: compiled blocks of updates, with logs, scores and checkpoints between them."""
 
-import collections
 import contextlib
 import signal
-import threading
 import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from ml_collections import ConfigDict
 
@@ -18,6 +16,7 @@ from cds_jax.storage.checkpoints import last_step
 from cds_jax.storage.paths import writing_folder
 from cds_jax.storage.trees import stack
 from cds_jax.terminal import progress_bar
+from cds_jax.training.ahead import running_ahead
 from cds_jax.training.devices import Devices
 from cds_jax.training.feeds import Feed
 from cds_jax.training.processes import exchange
@@ -31,11 +30,17 @@ PROFILED_STEPS = 10
 
 
 class Block(NamedTuple):
-    """Updates that the devices have made. `sums` has each run's metrics."""
+    """Updates that the devices have made, with the sums of their metrics."""
 
     steps: int
     seconds: float
-    sums: list[tuple[Run, Any]]
+    sums: Any
+    checkpoint: TrainState | None = None  # The state after them, if it is due to be saved.
+
+
+@jax.jit
+def _copy(state: TrainState) -> TrainState:
+    return jax.tree.map(jnp.copy, state)
 
 
 class Loop:
@@ -53,8 +58,9 @@ class Loop:
         self._state, self._step = devices.put(stack(states)), int(states[0].step)
         self._end = max(last_step(config), self._step)
         self._block, self._stop = 1, StopRequest()
-        # Made during an evaluation. `_state` is after them, and `_step` before.
-        self._ahead: collections.deque[Block] = collections.deque()
+        # Then `_state` may be further on than `_step`. Processes would have to agree on how far.
+        self._runs_ahead = schedule_for(jax.default_backend()).runs_ahead
+        self._runs_ahead &= jax.process_count() == 1
         # The first block is one step, and compiles.
         self._profiled_step = self._step + 1 if config.log.profile else None
 
@@ -63,24 +69,26 @@ class Loop:
         bar = progress_bar(
             "Training", self._end, "step", initial=self._step, disable=not self._devices.leads
         )
-        with bar, self._stop:
+        with bar, self._stop, contextlib.ExitStack() as stack:
             if self._step == self._end:
-                self._save(evaluate=True)
-            while self._step < self._end:
-                block = self._ahead.popleft() if self._ahead else self._run_block(self._step)
+                self._save(self._state, evaluate=True)
+            blocks = self._blocks(self._step)
+            if self._runs_ahead:  # Simulators, logs and callbacks stay on this thread, in order.
+                ahead = running_ahead(blocks, lambda block: block.checkpoint is not None)
+                blocks = stack.enter_context(ahead)
+            for block in blocks:
                 self._step += block.steps
                 bar.update(block.steps)
-                for run, sums in block.sums:
+                for run, sums in self._by_run(block.sums):
                     run.refuse_non_finite(sums, self._step)
                     run.accumulate(sums, block.steps, block.seconds)
                 if self._due(self._step, config.log.every):
                     for run in self._runs:
                         run.log_means(self._step)
-                if self._due(self._step, config.eval.every, config.checkpoint.every):
-                    self._save(evaluate=self._due(self._step, config.eval.every))
-                if not self._ahead:
-                    self._stop_if_asked()
-            self._stop_if_asked()
+                if block.checkpoint is not None:
+                    self._save(block.checkpoint, self._due(self._step, config.eval.every))
+            if number := self._signal():
+                self._save_and_stop(number)
 
     def _due(self, step: int, *periods: int) -> bool:
         return step == self._end or any(every > 0 and step % every == 0 for every in periods)
@@ -91,6 +99,18 @@ class Loop:
         if len(self._runs) == 1:
             return [(self._runs[0], tree)]
         return [(run, jax.tree.map(lambda x, i=i: x[i], tree)) for i, run in enumerate(self._runs)]
+
+    def _blocks(self, step: int) -> Iterator[Block]:
+        """Trains from `step` to the end, or until a signal."""
+        while step < self._end:
+            block = self._run_block(step)
+            step += block.steps
+            if self._due(step, self._config.eval.every, self._config.checkpoint.every):
+                state = _copy(self._state) if self._runs_ahead else self._state
+                block = block._replace(checkpoint=state)
+            yield block
+            if self._signal():
+                return
 
     def _run_block(self, step: int) -> Block:
         """Trains from `step`, up to the next event or for about `BLOCK_SECONDS`."""
@@ -107,59 +127,33 @@ class Loop:
                 folder = profiler.enter_context(writing_folder(self._runs[0].workdir / "profile"))
                 profiler.enter_context(jax.profiler.trace(folder))
             self._state, sums = self._feed(self._state, count)
-            parts = self._by_run(sums)
+            jax.block_until_ready(sums)
         seconds = time.perf_counter() - started
         # Results do not depend on the length of blocks, but processes must agree on it.
         self._block = int(self._devices.gather(count * BLOCK_SECONDS / seconds).min()) + 1
-        return Block(count, seconds, parts)
+        return Block(count, seconds, sums)
 
-    @contextlib.contextmanager
-    def _training_ahead(self) -> Iterator[None]:
-        """Trains on another thread meanwhile, up to the next checkpoint.
-
-        Simulators, logs and callbacks stay on this thread, in their usual order. Processes would
-        have to agree on how far to go, so several of them wait instead.
-        """
-        if jax.process_count() > 1 or not schedule_for(jax.default_backend()).overlaps_evaluation:
-            yield
-            return
-        config, done = self._config, threading.Event()
-
-        def train(step: int) -> None:
-            while step < self._end and not (done.is_set() or self._stop.number):
-                self._ahead.append(self._run_block(step))
-                step += self._ahead[-1].steps
-                if self._due(step, config.eval.every, config.checkpoint.every):
-                    return
-
-        with ThreadPoolExecutor(1) as thread:
-            training = thread.submit(train, self._step)
-            try:
-                yield
-            finally:
-                done.set()
-            training.result()
-
-    def _save(self, evaluate: bool) -> None:
-        states = self._by_run(self._state)
-        for run, state in states:
+    def _save(self, states: TrainState, evaluate: bool) -> None:
+        by_run = self._by_run(states)
+        for run, state in by_run:
             run.refuse_non_finite(state, self._step)
-        with self._training_ahead():
-            for run, state in states:
-                run.save(self._step, state)
-            if evaluate:
-                # A simulator may raise, hang or take the process down, so all is stored first.
-                for run in self._runs:
-                    run.wait()
-                for run, state in states:
-                    run.evaluate(state, self._stop)
-
-    def _stop_if_asked(self) -> None:
-        number = int(self._devices.gather(self._stop.number).max())
-        if number:
-            self._save(evaluate=False)
+        for run, state in by_run:
+            run.save(self._step, state)
+        if evaluate:
+            # A simulator may raise, hang or take the process down, so all is stored first.
             for run in self._runs:
                 run.wait()
-            exchange()  # No process exits, or says that the step is saved, before it is.
-            name = signal.Signals(number).name
-            raise Stopped(f"{name}: saved step {self._step:,}. Run again to resume.", number)
+            for run, state in by_run:
+                run.evaluate(state, self._stop)
+
+    def _signal(self) -> int:
+        """The one that any process has received, or 0."""
+        return int(self._devices.gather(self._stop.number).max())
+
+    def _save_and_stop(self, number: int) -> None:
+        self._save(self._state, evaluate=False)
+        for run in self._runs:
+            run.wait()
+        exchange()  # No process exits, or says that the step is saved, before it is.
+        name = signal.Signals(number).name
+        raise Stopped(f"{name}: saved step {self._step:,}. Run again to resume.", number)

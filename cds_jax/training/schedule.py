@@ -11,12 +11,12 @@ class Schedule:
     Attributes:
         block_options: XLA's, for a block of updates from a table that exchanges no gradients.
         steps_in_flight: The streamed updates that may be on the device or queued for it.
-        overlaps_evaluation: Whether training goes on while the host saves and evaluates.
+        runs_ahead: Whether training goes on while the host logs, saves and evaluates.
     """
 
     block_options: Mapping[str, str] = dataclasses.field(default_factory=dict)
     steps_in_flight: int = 1
-    overlaps_evaluation: bool = False
+    runs_ahead: bool = False
 
 
 # An update of small networks is some 150 kernels of a few microseconds. So a whole block, loops
@@ -26,7 +26,7 @@ ONE_GRAPH = {
     "xla_gpu_command_buffer_scheduling_mode": "CONCURRENT",
 }
 # By platform. `make gpu` times each of the GPU's choices against its alternative.
-SCHEDULES = {"gpu": Schedule(ONE_GRAPH, steps_in_flight=2, overlaps_evaluation=True)}
+SCHEDULES = {"gpu": Schedule(ONE_GRAPH, steps_in_flight=2, runs_ahead=True)}
 
 
 def schedule_for(platform: str) -> Schedule:

@@ -189,7 +189,9 @@ def kernels(request: Request) -> Report:
         rules[learner] = ["cds", *usual]
         for rule in ["all", *rules[learner]]:
             settings = {"network.dtype": "bfloat16", "sharing.rule": rule}
-            field.enter(f"{learner} {rule}", _config(request, learner, settings))
+            field.enter(f"{learner} {rule}", config := _config(request, learner, settings))
+        # The profiler sees only one trip of a loop that is inside a graph.
+        field.enter(f"{learner} xla_defaults", config, VARIANTS["xla_defaults"])
     rates = field.run()
     report = field.report(rates)
     for learner in learners:
@@ -197,7 +199,8 @@ def kernels(request: Request) -> Report:
             name, unweighted = f"{learner} {rule}", f"{learner} all"
             if {name, unweighted} <= rates.keys():
                 report[name]["share_of_rule"] = 1 - ratio(rates[name], rates[unweighted])
-                start_trace(folder := request.scratch / "traces" / f"{learner}-{rule}")
-                updates = field.contenders[name](1 if request.rehearse else TRACED_UPDATES)
-                report[name] |= stop_trace(folder, updates)
+        if (name := f"{learner} xla_defaults") in rates:
+            start_trace(folder := request.scratch / "traces" / learner)
+            updates = field.contenders[name](1 if request.rehearse else TRACED_UPDATES)
+            report[name] |= stop_trace(folder, updates)
     return report

@@ -17,13 +17,15 @@ from ml_collections import ConfigDict
 import cds_jax as cds
 from cds_jax.config import update
 from cds_jax.data.frame_table import FRAMES_AT_ONCE
+from cds_jax.training.loop import Block, Loop
 from tools.gpu.logs import camera_task, image_tasks, state_tasks, write_resnet
 from tools.gpu.speed import Patch, against_default, scheduled
 from tools.gpu.traces import watching_the_driver
 from tools.gpu.workers import Report, Request, Workers, alone
 
 WARM_PERIODS = 3  # They compile, and in the last the stream uses up what it has read ahead.
-CAMERA_PERIODS = {"frozen": 3_000, "small": 100}  # In updates, for each kind of encoder.
+CAMERA_PERIODS = {"frozen": 3_000, "small": 200}  # In updates, for each kind of encoder.
+ONE_IN_FLIGHT = "one_step_in_flight", scheduled(steps_in_flight=1)
 
 
 def _timed_run(
@@ -34,16 +36,19 @@ def _timed_run(
     variant: tuple[str, Patch] | None = None,
 ) -> Report:
     """Watches the driver for some periods. Then the schedule takes turns with its variant."""
-    period, watched = config.eval.every or config.log.every, WARM_PERIODS + request.rounds
+    periods = request.rounds * (1 if variant else 3)
+    period, watched = config.eval.every or config.log.every, WARM_PERIODS + periods
     last = watched + (2 * request.rounds if variant else 0)
     update(config, {"steps": period * last, "devices.count": 1})
     report: Report = {}
-    times: list[float] = []
+    times, run_block = list[float](), Loop._run_block
     with contextlib.ExitStack() as turn, contextlib.ExitStack() as phase:
 
-        def on_metrics(step: int, metrics: dict[str, float]) -> None:
-            if "steps_per_second" not in metrics or step % period:
-                return
+        def watched_block(loop: Loop, step: int) -> Block:
+            """On the thread that trains, which may be ahead of the logs."""
+            block = run_block(loop, step)
+            if (step + block.steps) % period:
+                return block
             times.append(time.perf_counter())
             if len(times) == WARM_PERIODS - 1:
                 turn.enter_context(alone())
@@ -55,9 +60,11 @@ def _timed_run(
                     phase.enter_context(variant[1]())
             if len(times) == last:
                 turn.close()
+            return block
 
-        cds.train(tasks, config, request.scratch / name, on_metrics=on_metrics)
-    usual, turns = np.split(period / np.diff(times[WARM_PERIODS - 1 :]), [request.rounds])
+        with mock.patch.object(Loop, "_run_block", watched_block):
+            cds.train(tasks, config, request.scratch / name)
+    usual, turns = np.split(period / np.diff(times[WARM_PERIODS - 1 :]), [periods])
     report["updates_per_second"] = float(np.median(usual))
     return report | ({variant[0]: against_default(turns[1::2], turns[::2])} if variant else {})
 
@@ -66,8 +73,7 @@ def states(request: Request) -> Report:
     """The defaults, on one task that is evaluated in Gymnasium's Pendulum."""
     tiny = {"log.every": 25, "eval.every": 50, "eval.episodes": 1}
     config = update(cds.default_config(), request.settings({}, tiny))
-    variant = "evaluation_stalls_training", scheduled(overlaps_evaluation=False)
-    return _timed_run(request, "states", state_tasks(1, "Pendulum-v1"), config, variant)
+    return _timed_run(request, "states", state_tasks(1, "Pendulum-v1"), config)
 
 
 def images(request: Request) -> Report:
@@ -78,8 +84,7 @@ def images(request: Request) -> Report:
     update(config, request.settings(settings, {"log.every": 2}))
     size = config.pickplace.image_size
     tasks = image_tasks(count, size, request.scratch / "shards")
-    variant = "one_step_in_flight", scheduled(steps_in_flight=1)
-    report = _timed_run(request, "images", tasks, config, variant)
+    report = _timed_run(request, "images", tasks, config, ONE_IN_FLIGHT)
     return {"image_size": size, "rows": count * config.batch_size, **report}
 
 
@@ -101,7 +106,9 @@ def _camera_run(request: Request, kind: str) -> Report:
     tiny = {"log.every": 2, "encoder.features": 4}
     with mock.patch.dict(os.environ, CDS_JAX_LOCAL_CACHE=str(request.scratch / "cache")):
         config = update(cds.default_config(), request.settings(settings, tiny))
-        report = _timed_run(request, kind, [task], config)
+        report = _timed_run(
+            request, kind, [task], config, ONE_IN_FLIGHT if kind == "small" else None
+        )
         policy, count = cds.load_policy(request.scratch / kind), 10 * request.rounds
         assert policy.record.encoder is not None
         seen = {key: camera[0] for key, camera in log.cameras.items()} | {"joints": np.zeros(6)}
