@@ -1,6 +1,5 @@
 """How data reaches the compiled step: from a table on the device, or streamed from disk."""
 
-import collections
 import contextlib
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -73,17 +72,13 @@ def streamed_feed(
 
         def feed(state: TrainState, count: int) -> tuple[TrainState, dict[str, Any]]:
             totals, waited = None, 0.0
-            # Each queued step holds a batch in the devices' memory, so their number is limited.
-            in_flight: collections.deque[Metrics] = collections.deque()
             for _ in range(count):
                 asked = time.perf_counter()
                 batch = next(batches)  # While the devices work on the step before.
                 if state.step.is_ready():  # type: ignore[attr-defined]
                     waited += time.perf_counter() - asked
-                if len(in_flight) >= trainer.placement.schedule.steps_in_flight:
-                    jax.block_until_ready(in_flight.popleft())
+                state.step.block_until_ready()  # A queued step would hold a batch in their memory.
                 state, metrics = learn(state, batch)
-                in_flight.append(metrics)
                 totals = metrics if totals is None else add(totals, metrics)
             assert totals is not None
             return state, totals | {"seconds_waiting": np.full(state.step.shape, waited)}

@@ -19,7 +19,7 @@ from cds_jax.config import update
 from cds_jax.data.frame_table import FRAMES_AT_ONCE
 from cds_jax.training.loop import Block, Loop
 from tools.gpu.logs import camera_task, image_tasks, state_tasks, write_resnet
-from tools.gpu.speed import Patch, against_default, scheduled
+from tools.gpu.speed import scheduled
 from tools.gpu.traces import watching_the_driver
 from tools.gpu.workers import Report, Request, Workers, alone
 
@@ -29,20 +29,14 @@ ONE_IN_FLIGHT = "one_step_in_flight", scheduled(steps_in_flight=1)
 
 
 def _timed_run(
-    request: Request,
-    name: str,
-    tasks: Sequence[cds.Task],
-    config: ConfigDict,
-    variant: tuple[str, Patch] | None = None,
+    request: Request, name: str, tasks: Sequence[cds.Task], config: ConfigDict, rounds: int
 ) -> Report:
-    """Watches the driver for some periods. Then the schedule takes turns with its variant."""
-    periods = request.rounds * (1 if variant else 3)
-    period, watched = config.eval.every or config.log.every, WARM_PERIODS + periods
-    last = watched + (2 * request.rounds if variant else 0)
+    """Watches the driver for so many periods."""
+    period, last = config.eval.every or config.log.every, WARM_PERIODS + rounds
     update(config, {"steps": period * last, "devices.count": 1})
     report: Report = {}
     times, run_block = list[float](), Loop._run_block
-    with contextlib.ExitStack() as turn, contextlib.ExitStack() as phase:
+    with contextlib.ExitStack() as turn:
 
         def watched_block(loop: Loop, step: int) -> Block:
             """On the thread that trains, which may be ahead of the logs."""
@@ -53,20 +47,15 @@ def _timed_run(
             if len(times) == WARM_PERIODS - 1:
                 turn.enter_context(alone())
             elif len(times) == WARM_PERIODS and not request.rehearse:
-                phase.enter_context(watching_the_driver(report))
-            elif len(times) >= watched:
-                phase.close()
-                if variant and (last - len(times)) % 2:
-                    phase.enter_context(variant[1]())
-            if len(times) == last:
+                turn.enter_context(watching_the_driver(report))
+            elif len(times) == last:
                 turn.close()
             return block
 
         with mock.patch.object(Loop, "_run_block", watched_block):
             cds.train(tasks, config, request.scratch / name)
-    usual, turns = np.split(period / np.diff(times[WARM_PERIODS - 1 :]), [periods])
-    report["updates_per_second"] = float(np.median(usual))
-    return report | ({variant[0]: against_default(turns[1::2], turns[::2])} if variant else {})
+    rates = period / np.diff(times[WARM_PERIODS - 1 :])
+    return report | {"updates_per_second": float(np.median(rates))}
 
 
 def states(request: Request) -> Report:

@@ -49,7 +49,7 @@ class StreamSettings:
         "them as common as in the data.",
         OPEN_FRACTION,
     )
-    threads: int = setting(4, "The threads that read images, each a batch at a time.", POSITIVE)
+    threads: int = setting(1, "The threads that read images, each a batch at a time.", POSITIVE)
     prefetch: int = setting(4, "The batches that are read ahead.", POSITIVE)
 
 
