@@ -18,6 +18,7 @@ from results.choices import choices
 from results.curves import time_to_score
 from results.defaults import defaults
 from results.estimate_cost import estimate_cost
+from results.gpu import gpu_runs, gpu_scores, gpu_updates
 from results.needles.tables import needles, needles_with, rankings
 from results.plans import plans
 from results.real_video import real_video
@@ -37,6 +38,9 @@ BUILDERS: dict[str, Any] = TABLES | {
         choices,
         defaults,
         estimate_cost,
+        gpu_runs,
+        gpu_scores,
+        gpu_updates,
         needles,
         needles_with,
         plans,

@@ -20,6 +20,7 @@ from cds_jax.data.screening import KEPT, OUTLYING, SCORES, Screening, screen
 from cds_jax.data.task import Source, Task
 from cds_jax.errors import CdsError, choose
 from cds_jax.evaluation.record import RunRecord
+from cds_jax.host import one_blas_thread
 from cds_jax.storage.paths import AnyPath, PathLike, as_path, writing
 
 POSITIVE_SHARE = 0.3  # Of the frames, as RLinf labels them by default.
@@ -122,6 +123,7 @@ def _tables(owner: str, data: Dataset, found: Screening, as_text: bool) -> tuple
     )
 
 
+@one_blas_thread()
 def select(
     workdir: PathLike, tasks: Sequence[Task], task: str, *, pool: Source | None = None
 ) -> Selection:

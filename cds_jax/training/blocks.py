@@ -53,10 +53,10 @@ def _run_seeds(trainer: Trainer, states: TrainState, table: Table, steps: Array)
 
 def compile_block(trainer: Trainer, seeds: int = 1) -> jax.stages.Wrapped:
     """`run_block` as training calls it. With several seeds, states lead with an axis of them."""
-    placement = trainer.placement
+    placement, options = trainer.placement, trainer.placement.schedule.block_options
     if placement.seed_mesh is None:
         run = functools.partial(run_block if seeds == 1 else _run_seeds, trainer)
-        return placement.jit(run, **({} if placement.mesh else placement.schedule.block_options))
+        return placement.jit(run, options={} if placement.mesh else options)
     sharded = jax.shard_map(
         functools.partial(_run_seeds, trainer),
         mesh=placement.seed_mesh,
@@ -64,7 +64,7 @@ def compile_block(trainer: Trainer, seeds: int = 1) -> jax.stages.Wrapped:
         out_specs=BY_SEED,
         check_vma=False,
     )
-    return placement.jit(sharded, BY_SEED, **placement.schedule.block_options)
+    return placement.jit(sharded, BY_SEED, options=options)
 
 
 def compile_streamed(trainer: Trainer, seeds: int = 1) -> jax.stages.Wrapped:

@@ -1,8 +1,8 @@
 """Where the arrays of a training step lie: on one device, or sharded by row or by seed."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -62,7 +62,7 @@ class Placement:
         return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, spec))
 
     def jit(
-        self, function: Callable, spec: PartitionSpec = REPLICATED, **options: str
+        self, function: Callable, spec: PartitionSpec = REPLICATED, options: Mapping[str, Any] = {}
     ) -> jax.stages.Wrapped:
         """`function` donates its first argument, and its results are sharded as `spec` says."""
         mesh, threads = self.mesh or self.seed_mesh, ONE_THREAD if self.one_core_each else {}

@@ -46,7 +46,7 @@ def test_the_whole_rehearsal_covers_every_learner(tmp_path, real_data):
     assert report["seeds"]["results"]["cql x8"]["time_over_one_seed"] > 0
     assert report["kernels"]["results"]["iql xla_defaults"]["kernels_per_update"] > 0
     assert report["states"]["results"]["updates_per_second"] > 0
-    assert report["images"]["results"]["one_step_in_flight"]["times_default"] > 0
+    assert report["images"]["results"]["updates_per_second"] > 0
     assert all(x["chunks_per_second"] > 0 for x in report["cameras"]["results"].values())
 
 

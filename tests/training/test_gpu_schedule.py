@@ -1,17 +1,22 @@
 """What a run does on a GPU, done here on the CPU."""
 
+import dataclasses
+import signal
 import threading
 
 import jax
 import numpy as np
 import pytest
+import threadpoolctl
 
 import cds_jax as cds
 from cds_jax.benchmark.workload import random_table
+from cds_jax.errors import Stopped
 from cds_jax.learners import LEARNERS
 from cds_jax.storage.checkpoints import saved_steps
 from cds_jax.training import devices, loop, processes
 from cds_jax.training.blocks import compile_block
+from cds_jax.training.problem import prepare
 from cds_jax.training.schedule import SCHEDULES
 from cds_jax.training.step import Trainer
 from tests.problems import Line, line_tasks, tiny
@@ -78,6 +83,19 @@ def test_a_failed_evaluation_keeps_its_own_checkpoint(tmp_path, plain, reached_t
     assert_same_state(tmp_path, plain[0], 40, tolerance=1e-4)
 
 
+@pytest.mark.slow
+def test_a_signal_saves_the_step_that_training_has_reached(tmp_path, plain, reached_the_end):
+    class Interrupted(Line):
+        def step(self, action):
+            assert reached_the_end.wait(60)
+            signal.raise_signal(signal.SIGTERM)
+            return super().step(action)
+
+    with pytest.raises(Stopped, match="saved step 80"):
+        train(tmp_path, Interrupted)
+    assert_same_state(tmp_path, plain[0], 80, tolerance=1e-4)
+
+
 def test_a_gpu_gets_options_that_xla_knows_and_no_barrier():
     table = random_table(3, 90)
     trainer = Trainer.create(tiny(network__dtype="bfloat16"), table, [None] * 3)
@@ -85,7 +103,7 @@ def test_a_gpu_gets_options_that_xla_knows_and_no_barrier():
     for target, has_barrier in [("cuda", False), ("cpu", True)]:
         program = traced.lower(lowering_platforms=(target,)).as_text()
         assert ("optimization_barrier" in program) == has_barrier
-    assert trainer.placement.jit(lambda x: x + 1, **SCHEDULES["gpu"].block_options)(1) == 2
+    assert trainer.placement.jit(lambda x: x + 1, options=SCHEDULES["gpu"].block_options)(1) == 2
 
 
 @pytest.mark.parametrize(
@@ -123,3 +141,15 @@ def test_the_only_slurm_task_of_a_node_takes_all_its_gpus(monkeypatch, variables
     monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **given: asked.update(given))
     processes.join_processes(processes.DeviceSettings(detect_pod=True))
     assert asked["local_device_ids"] == expected
+
+
+def test_data_is_prepared_on_one_blas_thread():
+    def reward(observations, *_):
+        pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+        counts.update(pool["num_threads"] for pool in pools)
+        return observations[:, 0]
+
+    counts, task = set(), line_tasks()[0]
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        prepare([dataclasses.replace(task, reward=reward)], None, tiny())
+    assert counts == {1}

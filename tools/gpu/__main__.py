@@ -37,19 +37,19 @@ def _timed(function: Callable[[Request], Report]) -> Measure:
 # A stage gets the time that is left in proportion to its weight. Its measurements run side by side,
 # so together they have to fit into the card's memory.
 STAGES: list[tuple[int, dict[str, Measure]]] = [
+    (14, {"real_logs": real_logs, "agreement": agreement}),
     (
-        3,
+        19,
         {
-            "real_logs": real_logs,
-            "agreement": agreement,
+            "peers": _timed(speed.peers),
             "kernels": _timed(speed.kernels),
             "variants": _timed(speed.variants),
             "states": _timed(whole_runs.states),
-            "images": _timed(whole_runs.images),
-            "cameras": whole_runs.cameras,
         },
     ),
-    (2, {"peers": _timed(speed.peers), "seeds": _timed(speed.seeds)}),
+    (13, {"images": _timed(whole_runs.images), "cameras": whole_runs.cameras}),
+    (5, {"seeds": _timed(speed.seeds)}),
+    (30, {"peers_with_seeds": _timed(speed.peers_with_seeds)}),
     (100, {"reference": reference}),
 ]
 PARTS = {

@@ -1,7 +1,6 @@
 """Whether each learner's update agrees with the CPU's, and each resumes the other's run."""
 
 import contextlib
-import functools
 import shutil
 import tempfile
 from collections.abc import Mapping
@@ -49,7 +48,11 @@ def _workdir(request: Request, name: str, *words: str) -> Path:
 def _without_autotuning() -> contextlib.AbstractContextManager:
     """Choosing each product's fastest tiles would take a core a minute for every program."""
     jit = Placement.jit
-    return mock.patch.object(Placement, "jit", functools.partialmethod(jit, **UNTUNED))
+
+    def untuned(*arguments: Any, options: Mapping[str, Any] = {}) -> Any:
+        return jit(*arguments, options={**options, **UNTUNED})  # type: ignore[misc]
+
+    return mock.patch.object(Placement, "jit", untuned)
 
 
 def _train(request: Request, name: str, dtype: str, workdir: Path, until: int) -> list[int]:

@@ -27,26 +27,27 @@ Patch = Callable[[], contextlib.AbstractContextManager]
 
 SEED_COUNTS, TRACED_UPDATES = (1, 8, 64), 32
 TIMED_LEARNERS = ("cql", "iql")  # Those that the peers have. One is large, and one is small.
+JAX_PEERS = [name for name, library in LIBRARIES.items() if library.source_file]
 # The peers donate no buffers, so XLA may have to record its CUDA graphs anew for every call.
 PEER_FLAGS = {"": "", " without_graphs": "--xla_gpu_enable_command_buffer="}
 
 
-def scheduled(**changes: Any) -> Patch:
+def _with_options(options: Mapping[str, str]) -> Patch:
     def patch() -> contextlib.AbstractContextManager:
         platform = jax.default_backend()
-        schedule = dataclasses.replace(schedule_for(platform), **changes)
+        schedule = dataclasses.replace(schedule_for(platform), block_options=options)
         return mock.patch.dict(SCHEDULES, {platform: schedule})
 
     return patch
 
 
 def _without(option: str) -> Patch:
-    return scheduled(block_options={name: x for name, x in ONE_GRAPH.items() if name != option})
+    return _with_options({name: x for name, x in ONE_GRAPH.items() if name != option})
 
 
 # Each differs from what `train` does in one way. The patch is in force while the step is traced.
 VARIANTS: dict[str, Patch] = {
-    "xla_defaults": scheduled(block_options={}),
+    "xla_defaults": _with_options({}),
     "loops_on_the_host": _without("xla_gpu_enable_command_buffer"),
     "one_kernel_at_a_time": _without("xla_gpu_command_buffer_scheduling_mode"),
     "cpu_barrier": lambda: mock.patch.object(layers, "_transposed", layers._hidden_transpose),
@@ -110,20 +111,21 @@ def _timed_learners(request: Request) -> list[str]:
     return [learner for learner in TIMED_LEARNERS if learner in request.learners]
 
 
-def _against_peers(request: Request, counts: Sequence[int], of_peers: Sequence[int]) -> Report:
+def _against_peers(request: Request, counts: Sequence[int], libraries: Sequence[str]) -> Report:
     """The reference work in float32, with so many seeds. An update of many seeds counts once."""
+    counts = counts[:2] if request.rehearse else counts
     cases = {
         (learner, n): _config(request, learner, {"seeds": tuple(range(n)) if n > 1 else ()})
         for learner in _timed_learners(request)
         for n in counts
     }
-    checkouts = {name: request.find(name) for name, x in LIBRARIES.items() if x.source_file}
+    checkouts = {name: request.find(name) for name in libraries}
     field = Race(request)
     with contextlib.ExitStack() as stack:
         for (learner, n), config in cases.items():
             for library, checkout in checkouts.items():
                 for suffix, flags in PEER_FLAGS.items() if n == 1 else [("", "")]:
-                    if checkout and n in of_peers and learner in LIBRARIES[library].learners:
+                    if checkout and learner in LIBRARIES[library].learners:
                         peer = Peer(library, config, checkout, xla_flags=flags)
                         stack.callback(peer.close)
                         field.enter_peer(f"{library} {learner} x{n}{suffix}", peer)
@@ -145,12 +147,16 @@ def _against_peers(request: Request, counts: Sequence[int], of_peers: Sequence[i
 
 def peers(request: Request) -> Report:
     """One seed. A peer runs with each of `PEER_FLAGS`, and the faster counts."""
-    return _against_peers(request, [1], [1])
+    return _against_peers(request, SEED_COUNTS[:1], JAX_PEERS)
 
 
 def seeds(request: Request) -> Report:
-    counts = SEED_COUNTS[:2] if request.rehearse else SEED_COUNTS
-    return _against_peers(request, counts, counts[1:])
+    return _against_peers(request, SEED_COUNTS, [])
+
+
+def peers_with_seeds(request: Request) -> Report:
+    """Compiling these takes 16 cores over three minutes."""
+    return _against_peers(request, SEED_COUNTS[1:], JAX_PEERS)
 
 
 def against_default(variant: np.ndarray, default: np.ndarray) -> Report:

@@ -19,13 +19,11 @@ from cds_jax.config import update
 from cds_jax.data.frame_table import FRAMES_AT_ONCE
 from cds_jax.training.loop import Block, Loop
 from tools.gpu.logs import camera_task, image_tasks, state_tasks, write_resnet
-from tools.gpu.speed import scheduled
 from tools.gpu.traces import watching_the_driver
 from tools.gpu.workers import Report, Request, Workers, alone
 
 WARM_PERIODS = 3  # They compile, and in the last the stream uses up what it has read ahead.
 CAMERA_PERIODS = {"frozen": 3_000, "small": 200}  # In updates, for each kind of encoder.
-ONE_IN_FLIGHT = "one_step_in_flight", scheduled(steps_in_flight=1)
 
 
 def _timed_run(
@@ -62,7 +60,7 @@ def states(request: Request) -> Report:
     """The defaults, on one task that is evaluated in Gymnasium's Pendulum."""
     tiny = {"log.every": 25, "eval.every": 50, "eval.episodes": 1}
     config = update(cds.default_config(), request.settings({}, tiny))
-    return _timed_run(request, "states", state_tasks(1, "Pendulum-v1"), config)
+    return _timed_run(request, "states", state_tasks(1, "Pendulum-v1"), config, 3 * request.rounds)
 
 
 def images(request: Request) -> Report:
@@ -73,7 +71,7 @@ def images(request: Request) -> Report:
     update(config, request.settings(settings, {"log.every": 2}))
     size = config.pickplace.image_size
     tasks = image_tasks(count, size, request.scratch / "shards")
-    report = _timed_run(request, "images", tasks, config, ONE_IN_FLIGHT)
+    report = _timed_run(request, "images", tasks, config, request.rounds)
     return {"image_size": size, "rows": count * config.batch_size, **report}
 
 
@@ -95,9 +93,7 @@ def _camera_run(request: Request, kind: str) -> Report:
     tiny = {"log.every": 2, "encoder.features": 4}
     with mock.patch.dict(os.environ, CDS_JAX_LOCAL_CACHE=str(request.scratch / "cache")):
         config = update(cds.default_config(), request.settings(settings, tiny))
-        report = _timed_run(
-            request, kind, [task], config, ONE_IN_FLIGHT if kind == "small" else None
-        )
+        report = _timed_run(request, kind, [task], config, 3 * request.rounds)
         policy, count = cds.load_policy(request.scratch / kind), 10 * request.rounds
         assert policy.record.encoder is not None
         seen = {key: camera[0] for key, camera in log.cameras.items()} | {"joints": np.zeros(6)}
