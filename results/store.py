@@ -55,13 +55,14 @@ def replace(name: str, rows: Iterable[Record], **labels: str) -> None:
 
 
 def add(experiment: str, workdir: Path) -> None:
-    """Replaces all that is stored of `experiment` with the tables of the report in `workdir`."""
+    """Stores the report in `workdir`, in place of the runs of its rules in `experiment`."""
     runs = read("runs", workdir / "report")
     if not runs or any(run["variant"] != run["rule"] for run in runs):
         sys.exit(f"{workdir} needs a report of runs that differ only in their rule and seed.")
     for name in REPORTED:
-        rows = (row | {"rule": row["variant"]} for row in read(name, workdir / "report"))
-        replace(name, rows, experiment=experiment)
+        for rule in grouped("rule", runs):
+            rows = read(name, workdir / "report", variant=rule)
+            replace(name, rows, experiment=experiment, rule=rule)
 
 
 if __name__ == "__main__":

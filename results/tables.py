@@ -14,7 +14,7 @@ from cds_jax.evaluation.summary import success_variance
 from results.store import FOLDER, Record, grouped, read
 
 RULES = "cds", "all", "none"
-SUITE_RULES = "match", *RULES
+SUITE_RULES = "screen", "match", *RULES
 LOCOMOTION = ("walker2d", "halfcheetah", "ant")  # Scored by return, and the others by success.
 
 
@@ -51,19 +51,17 @@ def _means(name: str, rules: Iterable[str], task: str | None = None) -> list[str
 
 
 def _first_rule(name: str) -> str:
-    """`match` if the experiment has runs of it, and otherwise the paper's."""
+    """Ours if the experiment has runs of it, and otherwise the paper's."""
     return next(rule for rule in SUITE_RULES if rule in _experiment(name).variants)
 
 
-def _suite(rules: tuple[str, ...] = SUITE_RULES, names: Iterable[str] | None = None) -> Suite:
-    """The runs of these rules, by default in every experiment."""
-
+def _suite() -> Suite:
     def scores(name: str) -> Scores:
-        runs = [x for rule in rules for x in read("runs", experiment=name, rule=rule)]
+        runs = [x for rule in SUITE_RULES for x in read("runs", experiment=name, rule=rule)]
         return _scores(measure_of(name), runs, "score")
 
     ranges = read_ranges(FOLDER / "suite.csv")
-    return Suite.of_scores({x: scores(x) for x in (ranges if names is None else names)}, ranges)
+    return Suite.of_scores({name: scores(name) for name in ranges}, ranges)
 
 
 def suite_points() -> str:
@@ -82,20 +80,17 @@ def lead(points: Scores, ahead: str, behind: str, experiment: str | None) -> str
 
 
 def suite_leads() -> str:
-    """In the experiments that have runs of `screen`."""
-    names = (row["experiment"] for row in read("suite"))
-    scored = [name for name in names if read("runs", experiment=name, rule="screen")]
-    points = _suite(("screen", *SUITE_RULES), scored).points
+    points, (ours, *others) = _suite().points, SUITE_RULES
     lines = (
-        [name or "mean", *(lead(points, "screen", rule, name) for rule in SUITE_RULES)]
+        [name or "mean", *(lead(points, ours, rule, name) for rule in others)]
         for name in [*points.tasks, None]
     )
-    return text_table(["points", *(f"screen minus {rule}" for rule in SUITE_RULES)], lines)
+    return text_table(["points", *(f"{ours} minus {rule}" for rule in others)], lines)
 
 
 def suite_borrowing() -> str:
-    """What pooling gains in each experiment, beside how much of the pool two rules take."""
-    points, rules = _suite().points, SUITE_RULES[:2]
+    """What pooling gains in each experiment, beside how much of the pool three rules take."""
+    points, rules = _suite().points, SUITE_RULES[:3]
 
     def line(name: str) -> list[str]:
         weights = (read("weights", experiment=name, rule=rule) for rule in rules)
