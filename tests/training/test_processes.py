@@ -71,6 +71,9 @@ def test_a_batch_that_does_not_divide_is_refused(tmp_path):
 @pytest.mark.slow
 def test_two_processes_train_survive_a_kill_of_either_and_resume(tmp_path):
     both, flags = tmp_path / "both", [*ENDLESS, f"--workdir={tmp_path / 'both'}"]
+    # Left open, these would follow the length of the run.
+    pinned = {"final_rate_share": 1.0, "iql.inverse_temperature": 3.0}
+    flags += [f"--config.{field}={value}" for field, value in pinned.items()]
     for victim in (1, 0):
         last = max(saved_steps(both), default=0)
         with two_hosts(*flags) as processes:
@@ -83,9 +86,8 @@ def test_two_processes_train_survive_a_kill_of_either_and_resume(tmp_path):
     with two_hosts(*flags, f"--config.steps={steps}") as processes:
         leader, follower = (finish(process)[1] for process in processes)
     assert "in 2 processes, resuming" in leader and "Training" not in follower
-    alone = cds.train(
-        line_tasks(), tiny(steps=steps, eval__every=0, checkpoint__every=0), tmp_path / "alone"
-    )
+    config = tiny(steps=steps, eval__every=0, checkpoint__every=0, **pinned)
+    alone = cds.train(line_tasks(), config, tmp_path / "alone")
     assert_same_state(both, tmp_path / "alone", steps, tolerance=1e-4)
     assert cds.evaluate(both, line_tasks())["mean"]["return"] == pytest.approx(
         alone["mean"]["return"], rel=1e-3
