@@ -95,6 +95,7 @@ def _private_caches(tmp_path_factory):
     folder = tmp_path_factory.getbasetemp()
     folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
     os.environ["CDS_JAX_CACHE"] = str(folder / "cache")
+    os.environ.pop("CDS_JAX_LOCAL_CACHE", None)
     os.environ["D4RL_DATASET_DIR"] = str(tmp_path_factory.mktemp("d4rl"))
 
 
