@@ -4,15 +4,11 @@ import json
 from typing import Any
 
 from results.store import FOLDER
-from results.tables import text_table
+from results.tables import text_table, three_digits
 
 
 def _measured(name: str) -> Any:
     return json.loads((FOLDER / "gpu.json").read_text())[name]["results"]
-
-
-def _number(value: float | None) -> str:
-    return "" if value is None else f"{float(f'{value:.3g}'):,g}"
 
 
 def gpu_updates() -> str:
@@ -33,7 +29,7 @@ def gpu_updates() -> str:
         if variant := name.partition(" ")[2]:
             figures[f"speed with {variant}"] = variants, variant, "times_default"
     rows = (
-        [title, *(_number(cases.get(f"{x} {case}", {}).get(key)) for x in learners)]
+        [title, *(three_digits(cases.get(f"{x} {case}", {}).get(key)) for x in learners)]
         for title, (cases, case, key) in figures.items()
     )
     return text_table(["", *learners], rows)
@@ -47,7 +43,7 @@ def gpu_runs() -> str:
     }
     keys = "updates_per_second", "chunks_per_second"
     rows = (
-        [name, f"{run['idle_share']:.0%}", *(_number(run.get(key)) for key in keys)]
+        [name, f"{run['idle_share']:.0%}", *(three_digits(run.get(key)) for key in keys)]
         for name, run in runs.items()
     )
     return text_table(["run", "GPU idle", "updates a second", "policy's chunks a second"], rows)
@@ -56,7 +52,10 @@ def gpu_runs() -> str:
 def gpu_scores() -> str:
     sides = [_measured(name) for name in ("real_logs", "reference")]
     rows = (
-        [log, *(", ".join(_number(x["return"]) for x in side[log]["scores"]) for side in sides)]
+        [
+            log,
+            *(", ".join(three_digits(x["return"]) for x in side[log]["scores"]) for side in sides),
+        ]
         for log in sides[0]
     )
     return text_table(["log", "trained on the GPU", "trained on a CPU"], rows)

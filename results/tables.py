@@ -45,6 +45,10 @@ def text_table(header: Iterable[str], lines: Iterable[Iterable[str]]) -> str:
     return to_markdown([list(map(Cell, line)) for line in [header, *lines]])
 
 
+def three_digits(value: float | None) -> str:
+    return "" if value is None else f"{float(f'{value:.3g}'):,g}"
+
+
 def _means(name: str, rules: Iterable[str], task: str | None = None) -> list[str]:
     ours = _experiment(name)
     return [ours.text(ours.estimate(rule, task)) if rule in ours.variants else "" for rule in rules]
@@ -206,8 +210,7 @@ def benchmark(*suites: str) -> str:
             cases.setdefault(name, {}).update(figures)
     rows = [["", *cases]]
     for figure in dict.fromkeys(figure for case in cases.values() for figure in case):
-        values = (case.get(figure) for case in cases.values())
-        cells = ("" if value is None else f"{float(f'{value:.3g}'):,g}" for value in values)
+        cells = (three_digits(case.get(figure)) for case in cases.values())
         rows.append([figure.replace("_", " "), *cells])
     lines = rows if len(cases) <= 3 else zip(*rows, strict=True)
     return to_markdown([list(map(Cell, line)) for line in lines])

@@ -155,7 +155,7 @@ def seeds(request: Request) -> Report:
 
 
 def peers_with_seeds(request: Request) -> Report:
-    """Compiling these takes 16 cores over three minutes."""
+    """These compile too slowly for the usual time limit."""
     return _against_peers(request, SEED_COUNTS[1:], JAX_PEERS)
 
 

@@ -31,7 +31,7 @@ def _kernels(trace: jax.profiler.ProfileData) -> Iterator[str]:
 
 
 def stop_trace(folder: Path, updates: int) -> Report:
-    """Only the count. While it is traced, XLA launches kernels one by one and not as a graph."""
+    """Only the count, since tracing changes how XLA launches kernels."""
     jax.profiler.stop_trace()
     (path,) = folder.rglob("*.xplane.pb")
     if kernels := len(list(_kernels(jax.profiler.ProfileData.from_file(str(path))))):
