@@ -2,8 +2,9 @@
 
 A speed follows the last actions, and smooth actions follow each other. A network therefore learns
 to keep doing what the speed shows, and a policy stays at rest or overshoots (de Haan et al. 2019).
-A controller that needs a speed opposes it, to brake or to balance, and keeps it. With plenty of
-data a network learns the controller too, and its critics do better with the speeds.
+A controller that needs a speed opposes it, to brake or to balance, and keeps it. An actor that
+takes one step at a time may need a speed to tell which way a move is going. One that draws whole
+chunks does not.
 """
 
 import itertools
@@ -37,11 +38,12 @@ def _unexplained(
     return residuals(features, pushes).var(axis=0) / (pushes.var(axis=0) + 1e-30)
 
 
-def echoes(table: Table) -> tuple[int, ...]:
+def echoes(table: Table, in_chunks: bool) -> tuple[int, ...]:
     """The speeds that the logged actions keep up, in a NumPy table with any units."""
     spans = itertools.pairwise(table.bounds)
     scarce = [slice(start, stop) for start, stop in spans if FEWEST_ROWS <= stop - start < SCARCE]
-    if not (scarce and 1 < table.sizes[0] <= MOST_COLUMNS):
+    has_cause = scarce or (in_chunks and len(table.actions) >= FEWEST_ROWS)
+    if not (has_cause and 1 < table.sizes[0] <= MOST_COLUMNS):
         return ()
     states, actions, outcomes = sample(table)
     speeds, responses = _speeds(states, outcomes), {}
@@ -61,8 +63,8 @@ def echoes(table: Table) -> tuple[int, ...]:
         is_copy = any(np.array_equal(outcomes[:, i], x) for x in actions.T)
         if memory < MOST_MEMORY and keeps_up and not is_copy:
             responses[i] = response / units
-    if not responses:
-        return ()
+    if in_chunks or not responses:
+        return tuple(responses)
     matrix = np.column_stack([*responses.values()])
     shares = np.min([_unexplained(table, rows, speeds, matrix) for rows in scarce], axis=0)
     return tuple(i for i, share in zip(responses, shares, strict=True) if share < MOST_UNEXPLAINED)

@@ -12,6 +12,7 @@ from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, read, setting
 from cds_jax.data.coding import Coding
 from cds_jax.data.episodes import blocks, mean_and_variance
 from cds_jax.data.sampler import Table
+from cds_jax.data.spaces import Spaces, Zoom
 from cds_jax.errors import CdsError
 
 Bounds = tuple[np.ndarray, np.ndarray]
@@ -27,6 +28,9 @@ class ObservationSettings:
     normalize: bool = setting(True, "Standardises each column to mean 0 and standard deviation 1.")
     per_task: bool = setting(False, "Standardises them again by each task's own data.")
     clip: bool = setting(True, "Holds each column near its logged range when the policy acts.")
+    zoom: bool | None = setting(
+        None, "Shows networks a closer look at the places where the data crowds.", chosen=True
+    )
     ignore: tuple[int, ...] = setting(
         (), "The columns that reward functions see and networks do not.", NON_NEGATIVE, chosen=True
     )
@@ -66,6 +70,7 @@ class Scaling:
             environment allows, [tasks, size]. None if they allow all of it.
         observation_low: With `observation_high`, the logged range. None if nothing is clipped.
         coding: Gives each action its code. Without it, an action is its own code.
+        zooms: Of scaled observations.
     """
 
     observation_mean: np.ndarray
@@ -79,13 +84,15 @@ class Scaling:
     observation_low: np.ndarray | None = None
     observation_high: np.ndarray | None = None
     coding: Coding | None = None
+    zooms: tuple[Zoom, ...] = ()
 
     @classmethod
-    def from_lists(cls, coding: Coding | Mapping | None = None, **vectors: Any) -> "Scaling":
+    def from_lists(
+        cls, coding: Coding | Mapping | None = None, zooms: Sequence = (), **vectors: Any
+    ) -> "Scaling":
         arrays = {name: np.asarray(vector, np.float32) for name, vector in vectors.items()}
-        return cls(
-            **arrays, coding=Coding.from_json(coding) if isinstance(coding, Mapping) else coding
-        )
+        coding = Coding.from_json(coding) if isinstance(coding, Mapping) else coding
+        return cls(**arrays, coding=coding, zooms=tuple(itertools.starmap(Zoom, zooms)))
 
     @classmethod
     def side_by_side(cls, scalings: Sequence["Scaling"]) -> "Scaling":
@@ -101,11 +108,17 @@ class Scaling:
 
     @property
     def vectors(self) -> dict[str, Any]:
-        return {name: x for name, x in vars(self).items() if x is not None and name != "coding"}
+        return {k: x for k, x in vars(self).items() if not (x is None or k in ("coding", "zooms"))}
+
+    @property
+    def spaces(self) -> Spaces:
+        spaces = self.coding.spaces if self.coding else Spaces()
+        return dataclasses.replace(spaces, zooms=self.zooms)
 
     def to_lists(self) -> dict[str, Any]:
         coding = {"coding": dataclasses.asdict(self.coding)} if self.coding else {}
-        return {name: x.tolist() for name, x in self.vectors.items()} | coding
+        zooms = {"zooms": list(map(list, self.zooms))} if self.zooms else {}
+        return {name: x.tolist() for name, x in self.vectors.items()} | coding | zooms
 
     @property
     def is_per_task(self) -> bool:
@@ -137,7 +150,7 @@ class Scaling:
         for name, widen in (("observation_low", np.minimum), ("observation_high", np.maximum)):
             if name in vectors:
                 vectors[name] = widen(vectors[name], vars(self)[name])
-        return Scaling.from_lists(self.coding, **vectors)
+        return Scaling.from_lists(self.coding, old.zooms, **vectors)
 
     def reaching(self, low: np.ndarray, high: np.ndarray) -> "Scaling":
         """Widens the range of actions to take these in.
@@ -256,7 +269,7 @@ class Scaling:
                 actions[:] = scaling.scale_actions(actions, before)
                 before[:], after[:] = map(scaling.scale_observations, (before, after))
                 rewards[:] = rewards * self.reward_gain + self.reward_shift
-        return table._replace(drifts=drifts, spaces=coding.spaces if coding else None)
+        return table._replace(drifts=drifts, spaces=self.spaces)
 
 
 def _own_rows(table: Table) -> list[slice]:

@@ -2,11 +2,24 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+ZOOM_REACH = 3.0  # Where a zoom levels off.
+
+
+class Zoom(NamedTuple):
+    """A closer look at `gain * x[column] - other_gain * x[other]`, where that is near `centre`."""
+
+    column: int
+    gain: float
+    other: int
+    other_gain: float
+    centre: float
 
 
 def columns_of(x: Array, columns: Sequence[int]) -> Array:
@@ -27,6 +40,7 @@ class Spaces:
         observation_angles: Observation columns in radians.
         unordered: The names of the choices that would lose their meaning as amounts.
         features: How many of the last observation columns are a frozen encoder's.
+        zooms: What networks see beside the observation.
     """
 
     choices: tuple[tuple[int, int], ...] = ()
@@ -34,6 +48,7 @@ class Spaces:
     observation_angles: tuple[int, ...] = ()
     unordered: tuple[str, ...] = ()
     features: int = 0
+    zooms: tuple[Zoom, ...] = ()
 
     def jitter_features(self, observations: Array, std: float, key: Array) -> Array:
         """Exact features would let a network tell the logged frames apart and memorise them."""
@@ -60,6 +75,13 @@ class Spaces:
         angles = columns_of(observations, self.observation_angles)
         parts = columns_of(observations, others), jnp.sin(angles), jnp.cos(angles)
         return jnp.concatenate(parts, axis=-1)
+
+    def zoom(self, observations: Array) -> Array:
+        """[..., zooms]"""
+        columns, gains, others, other_gains, centres = zip(*self.zooms, strict=True)
+        ours = columns_of(observations, columns) * np.array(gains, "f4")
+        theirs = columns_of(observations, others) * np.array(other_gains, "f4")
+        return ZOOM_REACH * jnp.tanh((ours - theirs - np.array(centres, "f4")) / ZOOM_REACH)
 
     def embed(self, actions: Array) -> Array:
         """The amounts, the sines and cosines of the angles, and a one-hot of ±1 for each choice."""

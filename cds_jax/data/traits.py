@@ -73,6 +73,17 @@ class Traits:
         return float(np.median(gaps))
 
     @functools.cached_property
+    def ending_gap(self) -> float:
+        """The steps between one terminal and the next, for the median task. 0 if it has none."""
+        gaps = []
+        for task, terminals in enumerate(np.asarray(self.table.terminals).T):
+            own = slice(*self.table.bounds[task : task + 2])
+            lingering = np.roll(terminals[own] & ~self.table.episode_ends[own], 1)
+            endings = np.count_nonzero(terminals[own] & ~lingering)
+            gaps.append(len(lingering) / max(endings, 1) * terminals.any())
+        return float(np.median(gaps))
+
+    @functools.cached_property
     def _sample(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Some observations, their actions, and the changes of the observations that followed."""
         states, actions, outcomes = sample(self.table)

@@ -244,8 +244,7 @@ def learner_of(record: RunRecord) -> Learner:
     (observation_size, action_size, image_shape), config = seen, record.config
     if not (image_shape and LEARNERS[config.learner].takes_images):
         config = update(copy.deepcopy(config), {"network.dtype": "float32"})
-    sizes, coding = (len(record.tasks), observation_size, action_size), record.scaling.coding
-    spaces = coding.spaces if coding else None
+    sizes, spaces = (len(record.tasks), observation_size, action_size), record.scaling.spaces
     return make_learner(config, *sizes, image_shape=image_shape, spaces=spaces)
 
 

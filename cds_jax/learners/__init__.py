@@ -80,7 +80,7 @@ def make_learner(
     if not acl.enabled:
         learner = kind.create(config, architecture=shape, **common)
         return Standardised(architecture=shape, **common, inner=learner) if per_task else learner
-    plain = dataclasses.replace(shape.spaces, observation_angles=())
+    plain = dataclasses.replace(shape.spaces, observation_angles=(), zooms=())
     encoded = dataclasses.replace(
         shape, observation_size=acl.outputs, fourier_inputs=(), spaces=plain
     )

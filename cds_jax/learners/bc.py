@@ -36,7 +36,7 @@ class Bc(Learner):
     @classmethod
     def create(cls, config: ConfigDict, **fields: Any) -> Learner:
         """A rule that compares values gets IQL's critics, which then have no other say."""
-        flow = read(Flow, config.flow, architecture=fields["architecture"])
+        flow = read(Flow, config.flow, architecture=fields["architecture"], draws=1)
         if only_clones(config):
             return read(cls, config.bc, flow=flow, **fields)
         cloning = {"inverse_temperature": 0.0, "ascent": 0.0, "cautious": False}
@@ -52,7 +52,7 @@ class Bc(Learner):
 
     @property
     def noise_size(self) -> int:
-        return self.flow.size
+        return self.flow.noise_size
 
     def init(self, key: Array) -> BcState:
         adam = self.adam(self.rate, self.actor_decay)
@@ -81,7 +81,8 @@ class Bc(Learner):
         self, state: BcState, observations: Array, noise: Array | None, tasks: Array | None = None
     ) -> Array:
         noise = None if noise is None else self.flow.temperature * noise
-        return self.flow.sample(state.actor.params, state.chunk_scale, observations, noise, tasks)
+        chunks = self.flow.sample(state.actor.params, state.chunk_scale, observations, noise, tasks)
+        return chunks[:, :, 0]
 
     def act(
         self,
@@ -92,4 +93,4 @@ class Bc(Learner):
     ) -> Array:
         noise = self.flow.noise(key, observations, tasks)
         chunks = self.flow.sample(state.actor.params, state.chunk_scale, observations, noise, tasks)
-        return jnp.clip(chunks[:, :, 0], -1, 1)
+        return jnp.clip(chunks[:, :, 0, 0], -1, 1)

@@ -37,6 +37,9 @@ class Flow:
     hidden: tuple[int, ...] = setting(
         (256, 256, 256), "The widths of its hidden layers.", POSITIVE, chosen=True
     )
+    draws: int = setting(
+        1, "The chunks that are drawn in each state. IQL takes the best.", POSITIVE, chosen=True
+    )
     euler_steps: int = setting(6, "The steps from noise to a chunk.", POSITIVE)
     temperature: float = setting(
         1.0, "The standard deviation of a controller's noise.", NON_NEGATIVE, chosen=True
@@ -49,6 +52,10 @@ class Flow:
     @property
     def size(self) -> int:
         return self.chunk * self.width
+
+    @property
+    def noise_size(self) -> int:
+        return self.draws * self.size
 
     @property
     def network(self) -> TaskNetwork:
@@ -75,10 +82,10 @@ class Flow:
     def _predict(
         self, params: Params, observations: Array, points: Array, steps: Array, tasks: Array | None
     ) -> Array:
-        """`points` are [tasks, rows, size], after so many Euler `steps`."""
+        """`points` are [tasks, rows, draws, size], after so many Euler `steps`."""
         steps = jnp.broadcast_to(steps, points.shape[:-1])[..., None]
         inputs = jnp.concatenate([points, steps == np.arange(self.euler_steps, dtype="i4")], -1)
-        return self.network(params, observations, inputs[:, :, None], tasks)[:, :, 0]
+        return self.network(params, observations, inputs, tasks)
 
     def _actions(self, points: Array, scale: ChunkScale) -> Array:
         embeddings = points.reshape(*points.shape[:-1], self.chunk, self.width)
@@ -102,19 +109,17 @@ class Flow:
         times = steps[..., None] / self.euler_steps
         points = times * ends + (1 - times) * jax.random.normal(noise_key, ends.shape)
 
-        found = self._predict(params, batch.observations, points, steps, None)
+        path = points[:, :, None], steps[:, :, None]
+        found = self._predict(params, batch.observations, *path, None)[:, :, 0]
         ends, known, times = (for_each_task(x, len(found)) for x in (ends, known, times))
         errors = (found - ends) ** 2 * jnp.repeat(known, self.width, axis=-1)
         guess = self._actions(jax.lax.stop_gradient(found), scale)[..., 0, :]
         distances = (guess - for_each_task(batch.actions, len(found))) ** 2
         return (errors / (1 - times)).mean(axis=-1), distances * (times == 0) * self.euler_steps
 
-    def _noise_shape(self, observations: Array, tasks: Array | None) -> tuple[int, ...]:
-        count = self.architecture.tasks if tasks is None else len(tasks)
-        return count, observations.shape[1], self.size
-
     def noise(self, key: Array | None, observations: Array, tasks: Array | None) -> Array | None:
-        shape = self._noise_shape(observations, tasks)
+        count = self.architecture.tasks if tasks is None else len(tasks)
+        shape = count, observations.shape[1], self.noise_size
         return None if key is None else jax.random.normal(key, shape)
 
     def sample(
@@ -125,11 +130,16 @@ class Flow:
         noise: Array | None,
         tasks: Array | None,
     ) -> Array:
-        """The chunks [tasks, rows, chunk, size] to which `noise` [tasks, rows, size] flows.
+        """The chunks [tasks, rows, draws, chunk, size] to which `noise` [tasks, rows, size] flows.
 
-        Without noise, it gives a typical chunk.
+        Without noise the draws are always the same, and the first is a typical chunk.
         """
-        start = jnp.zeros(self._noise_shape(observations, tasks)) if noise is None else noise
+        lines = self.architecture.tasks if tasks is None else len(tasks), observations.shape[1]
+        if noise is None:
+            fixed = np.random.RandomState(0).standard_normal((self.draws, self.size)).astype("f4")
+            fixed[0] = 0
+            noise = jnp.broadcast_to(fixed.ravel(), (*lines, self.noise_size))
+        start = noise.reshape(*lines, self.draws, self.size)
 
         def euler_step(points: Array, step: Array) -> tuple[Array, None]:
             ends = self._predict(params, observations, points, step, tasks)

@@ -25,8 +25,11 @@ from cds_jax.learners.base import (
 from cds_jax.learners.distributions import LOG_STD_RANGE, gaussian_log_density
 from cds_jax.learners.evidence import Evidence
 from cds_jax.learners.flow import ChunkScale, Flow
-from cds_jax.learners.networks import Params, TaskNetwork
+from cds_jax.learners.networks import Critics, Params, TaskNetwork
 from cds_jax.learners.trainable import Trainable
+
+# The share of rows in which critics of chunks see only the first action, as sharing rules ask.
+FIRST_ONLY = 1 / 8
 
 
 class IqlState(NamedTuple):
@@ -106,7 +109,11 @@ class Iql(TwoStageLearner):
 
     @property
     def noise_size(self) -> int:
-        return self.flow.size if self.flow else 0
+        return self.flow.noise_size if self.flow else 0
+
+    @property
+    def critics(self) -> Critics:
+        return Critics(self.architecture, self.num_critics, self.flow.chunk if self.flow else 1)
 
     @property
     def actor(self) -> TaskNetwork:
@@ -188,7 +195,12 @@ class Iql(TwoStageLearner):
     ) -> Array:
         assert self.flow is not None and state.chunk_scale is not None
         params, scale = state.actor.params["mean"], state.chunk_scale
-        chunks = self.flow.sample(params, scale, observations, noise, tasks)
+        drawn = self.flow.sample(params, scale, observations, noise, tasks)
+        chunks = drawn[:, :, 0]
+        if self.flow.draws > 1:
+            q = self.critics.of_chunks(state.critics.params, observations, drawn, tasks).sum(axis=0)
+            is_best = q.argmax(axis=-1)[..., None] == np.arange(self.flow.draws, dtype="i4")
+            chunks = (drawn * is_best[..., None, None]).sum(axis=2)
         first = self.ascend(state, observations, jnp.clip(chunks[:, :, 0], -1, 1), tasks)
         return jnp.concatenate([first[:, :, None], chunks[:, :, 1:]], axis=2)
 
@@ -222,6 +234,14 @@ class Iql(TwoStageLearner):
         # With trusted outcomes no target reads Q. The critics' own forward pass then serves.
         params = state.critics.params if self.trust_outcomes else state.target_critics
         return self.critics(params, observations, actions).min(axis=0)
+
+    def _logged_q(self, params: Params, batch: Batch, whole: Array | bool = True) -> Array:
+        """[critics, tasks, rows], of as many logged actions as the critics take."""
+        if self.critics.steps == 1:
+            return self.critics(params, batch.observations, batch.actions)
+        assert batch.chunks is not None
+        chunks = batch.chunks.actions[:, :, None, : self.critics.steps]
+        return self.critics.of_chunks(params, batch.observations, chunks, whole=whole)[..., 0]
 
     def awr_weights(self, advantage: Array, weights: Array, share: Array) -> Array:
         """Advantage-weighted regression clones the logged actions that did better than V."""
@@ -270,6 +290,8 @@ class Iql(TwoStageLearner):
         # Ascent cannot move a choice or an angle, so those are always improved by weights.
         evidence = state.evidence if self._is_amount.all() else None
         share = (evidence.agreement * evidence.breadth)[:, None] if evidence else jnp.ones(())
+        if self.critics.steps > 1:
+            q = self._logged_q(state.target_critics, batch).min(axis=0)
         worth = share * target + (1 - share) * q if self.trust_outcomes else q
 
         def value_loss(params: Params) -> tuple[Array, Array]:
@@ -277,7 +299,8 @@ class Iql(TwoStageLearner):
             return jnp.mean(weights * expectile_loss(advantage, self.expectile)), advantage
 
         def critic_loss(params: Params) -> Array:
-            predicted = self.critics(params, batch.observations, batch.actions)
+            chances = jax.random.uniform(jax.random.fold_in(key, 3), (*batch.actions.shape[:2], 1))
+            predicted = self._logged_q(params, batch, chances >= FIRST_ONLY)
             return bellman_loss(predicted, target, weights)
 
         def actor_loss(params: Params, advantage: Array) -> Array:

@@ -82,13 +82,15 @@ class Architecture:
         return [2.0 ** (octave + 1) for octave in range(self.fourier_octaves)]
 
     def features(self, observations: Array) -> Array:
-        """Appends sines and cosines of the chosen inputs, which lets a network draw fine detail."""
-        embedded = self.spaces.embed_observations(observations)
-        if not self.fourier_inputs:
-            return embedded
-        chosen = columns_of(observations, self.fourier_inputs)
-        angles = jnp.concatenate([chosen * frequency for frequency in self.frequencies], axis=-1)
-        return jnp.concatenate([embedded, jnp.sin(angles), jnp.cos(angles)], axis=-1)
+        """Appends zooms, and sines and cosines of the chosen inputs, to show fine detail."""
+        parts = [self.spaces.embed_observations(observations)]
+        if self.fourier_inputs:
+            chosen = columns_of(observations, self.fourier_inputs)
+            angles = jnp.concatenate([chosen * each for each in self.frequencies], axis=-1)
+            parts += [jnp.sin(angles), jnp.cos(angles)]
+        if self.spaces.zooms:
+            parts.append(self.spaces.zoom(observations))
+        return jnp.concatenate(parts, axis=-1)
 
 
 class Mlp(nn.Module):
@@ -225,15 +227,24 @@ class TaskNetwork:
 
 @dataclasses.dataclass(frozen=True)
 class Critics:
-    """Several Q-networks, evaluated as one."""
+    """Several Q-networks, evaluated as one.
+
+    Those of chunks of several `steps` can also value a first action, whatever follows it.
+    """
 
     architecture: Architecture
     count: int = 2
+    steps: int = 1
+
+    @property
+    def _width(self) -> int:
+        """Of a chunk's embedding, whose last number says whether its later actions are given."""
+        width = self.architecture.spaces.width(self.architecture.action_size)
+        return width * self.steps + (self.steps > 1)
 
     @property
     def _network(self) -> TaskNetwork:
-        width = self.architecture.spaces.width(self.architecture.action_size)
-        shape = dataclasses.replace(self.architecture, action_size=width)
+        shape = dataclasses.replace(self.architecture, action_size=self._width)
         return TaskNetwork(shape, 1, True, shape.layer_norm, shape.value_scale or 1.0)
 
     def init(self, key: Array) -> Params:
@@ -253,7 +264,30 @@ class Critics:
         `actions` is [tasks, rows, proposals, size], or leads with a further axis of critics.
         """
         embedded = self.architecture.spaces.embed(actions)
+        if self.steps > 1:
+            unknown = jnp.zeros((*actions.shape[:-1], self._width - embedded.shape[-1]))
+            embedded = jnp.concatenate([embedded, unknown], axis=-1)
         return self._outputs(params, observations, embedded, tasks)[..., 0]
+
+    def of_chunks(
+        self,
+        params: Params,
+        observations: Array,
+        chunks: Array,
+        tasks: Array | None = None,
+        whole: Array | bool = True,
+    ) -> Array:
+        """As `of_proposals`, for chunks [tasks, rows, proposals, steps, size].
+
+        Where `whole` [tasks, rows, proposals] is false, the critics see only the first action.
+        """
+        embedded = self.architecture.spaces.embed(chunks)
+        first = embedded[..., 0, :]
+        if self.steps > 1:
+            later = (embedded[..., 1:, :] - embedded[..., :1, :]).reshape(*first.shape[:-1], -1)
+            later = jnp.concatenate([later, jnp.ones_like(later[..., :1])], axis=-1)
+            first = jnp.concatenate([first, later * jnp.asarray(whole)[..., None]], axis=-1)
+        return self._outputs(params, observations, first, tasks)[..., 0]
 
     def _outputs(
         self, params: Params, observations: Array, actions: Array | None, tasks: Array | None

@@ -26,7 +26,8 @@ NARROWEST_BFLOAT16_LAYER = 128  # In narrower ones, rounding is as much work as 
 BACKUP_SHARE = 0.02  # Of the horizon, in a log of random actions.
 MOST_STEP_NOISE = 1 / 3  # With more, a good outcome is often luck.
 SLOW_STEP, MOST_SLOW_COLUMNS = 0.05, 3  # Sines of many columns let a network memorise episodes.
-LONGEST_CHUNK, BLIND_ERROR, REACTION = 8, 0.2, 0.05
+LONGEST_CHUNK, DRAWS = 8, 16
+BLIND_ERROR, BLIND_SHARE, REACTION = 0.2, 0.8, 0.05
 SHORT_RUN = 5_000  # In fewer updates, neither the critics nor the actor's spread settle.
 
 
@@ -45,6 +46,11 @@ def _has_flow(config: ConfigDict) -> bool:
     return config.learner == "bc" or (config.learner, config.iql.extraction) == ("iql", "flow")
 
 
+def _has_gaussian(config: ConfigDict) -> bool:
+    """Before the actor is chosen, that is only so if it is set by hand."""
+    return config.learner == "iql" and config.iql.extraction in ("awr", "ddpg_bc")
+
+
 def _chunk_length(config: ConfigDict, traits: Traits) -> int:
     """Chunks suit a behaviour that follows through on its moves, and hardly reacts meanwhile."""
     if "flow.chunk" not in left_open(config):
@@ -54,14 +60,15 @@ def _chunk_length(config: ConfigDict, traits: Traits) -> int:
     for length in (2**power for power in range(longest.bit_length() - 1, 0, -1)):
         if errors := traits.prediction_errors(length - 1):
             reacting, blind, both = errors
-            if blind <= BLIND_ERROR * reacting and blind - both <= REACTION * reacting:
+            is_foreseen = blind <= min(BLIND_ERROR, BLIND_SHARE * reacting)
+            if is_foreseen and blind - both <= REACTION * reacting:
                 return length
     return 1
 
 
 def actor(config: ConfigDict, traits: Traits) -> Choice:
     """A Gaussian is cheaper than a flow, but gives one action, and averages those that differ."""
-    if config.learner == "iql" and config.iql.extraction in ("awr", "ddpg_bc"):
+    if _has_gaussian(config):
         return Choice({}, "")
     if (length := _chunk_length(config, traits)) > 1:
         reason = "the logged actions follow from those before them"
@@ -94,20 +101,31 @@ def clone(config: ConfigDict, traits: Traits) -> Choice:
     return Choice(values, "a batch has to hold whole chunks")
 
 
-def horizon(config: ConfigDict, traits: Traits) -> Choice:
-    """Values have to reach the next reward.
+def _horizon(gap: float) -> float:
+    return float(np.clip(gap, SHORTEST_HORIZON, LONGEST_HORIZON))
 
-    Long backups let many behaviours drift far enough apart to be ranked. Among the small
-    variations of one behaviour, they only add noise to the gradient of Q.
-    """
-    steps = float(np.clip(traits.reward_gap, SHORTEST_HORIZON, LONGEST_HORIZON))
-    backup = min(round(BACKUP_SHARE * steps * traits.action_breadth), LONGEST_CHUNK)
-    values = {
-        "discount": round(1 - _rounded(1 / steps), 4),
-        "backup_steps": max(3, backup, settled(config).flow.chunk),
-    }
+
+def _rewards(traits: Traits) -> str:
     sparse = f"the reward changes once in {traits.reward_gap:,.0f} steps"
-    return Choice(values, sparse if traits.reward_gap >= SHORTEST_HORIZON else "rewards are dense")
+    return sparse if traits.reward_gap >= SHORTEST_HORIZON else "rewards are dense"
+
+
+def horizon(config: ConfigDict, traits: Traits) -> Choice:
+    """Values have to reach the next reward, and the next fall or goal."""
+    steps = _horizon(max(traits.reward_gap, traits.ending_gap))
+    ending = f"a terminal comes once in {traits.ending_gap:,.0f} steps"
+    reason = ending if steps > _horizon(traits.reward_gap) else _rewards(traits)
+    return Choice({"discount": round(1 - _rounded(1 / steps), 4)}, reason)
+
+
+def backups(config: ConfigDict, traits: Traits) -> Choice:
+    """Long backups let many behaviours drift far enough apart to be ranked.
+
+    Among the small variations of one behaviour, they only add noise to the gradient of Q.
+    """
+    steps = round(BACKUP_SHARE * _horizon(traits.reward_gap) * traits.action_breadth)
+    steps = max(3, min(steps, LONGEST_CHUNK), settled(config).flow.chunk)
+    return Choice({"backup_steps": steps}, _rewards(traits))
 
 
 def optimism(config: ConfigDict, traits: Traits) -> Choice:
@@ -137,12 +155,14 @@ def fourier_features(config: ConfigDict, traits: Traits) -> Choice:
 
 def improvement(config: ConfigDict, traits: Traits) -> Choice:
     """The most that a policy may leave its clone. The learner measures how much of it to take."""
+    fields: tuple[str, ...]
     fields = "iql.normalize_advantages", "iql.cautious", "iql.inverse_temperature", "iql.ascent"
     values: tuple[object, ...]
     if config.iql.extraction == "ddpg_bc" or fields[2] not in left_open(config):
         values, reason = (False, False), "the actor is set by hand"
     elif settled(config).flow.chunk > 1:
-        values, reason = (True, False, 1.0, 0.0), "Q judges only the first action of a chunk"
+        fields += ("flow.draws",)
+        values, reason = (True, False, 0.0, 0.0, DRAWS), "the critics pick among the clone's chunks"
     elif config.steps < SHORT_RUN:
         values, reason = (True, False, 3.0, 0.0), "the run is short"
     else:
@@ -223,6 +243,7 @@ FOR_ACTOR: list[Chooser] = [actor, flow_network, flow_temperature]
 FOR_IQL: list[Chooser] = [
     *FOR_ACTOR,
     horizon,
+    backups,
     optimism,
     fourier_features,
     improvement,
@@ -258,14 +279,22 @@ def choose_learner(config: ConfigDict, has_rewards: bool) -> tuple[ConfigDict, d
     return config, reasons
 
 
+def _plans_ahead(config: ConfigDict, table: Table) -> bool:
+    can_flow = config.learner in ("iql", "bc") and not _has_gaussian(config)
+    return can_flow and _chunk_length(config, Traits(table)) > 1
+
+
 def choose_columns(config: ConfigDict, data: Table | Stream) -> tuple[ConfigDict, dict[str, str]]:
-    """As `choose_settings`, for the columns that networks do not see. Scaling depends on them."""
+    """As `choose_settings`, for what networks see of an observation. Scaling depends on it."""
     config, reasons = copy.deepcopy(config), dict[str, str]()
     if "observation.ignore" in left_open(config):
-        found = echoes(data) if isinstance(data, Table) else ()
+        found = echoes(data, _plans_ahead(config, data)) if isinstance(data, Table) else ()
         config.observation.ignore = found
         reason = "the logged actions keep up those speeds, and a policy would only copy them"
         reasons = {"observation.ignore": reason} if found else {}
+    if "observation.zoom" in left_open(config):
+        is_shared = not (config.acl.enabled or config.observation.per_task)
+        config.observation.zoom = config.learner in ("iql", "bc") and is_shared
     return config, reasons
 
 

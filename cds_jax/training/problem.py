@@ -40,6 +40,7 @@ from cds_jax.data.screened import Screened
 from cds_jax.data.screening import screened
 from cds_jax.data.tabulate import entries_of, tabulate
 from cds_jax.data.task import AnyDataset, Source, Task
+from cds_jax.data.zooms import with_zooms
 from cds_jax.errors import CdsError, CdsWarning
 from cds_jax.evaluation.action_space import FlatSpace
 from cds_jax.evaluation.record import RunRecord, TaskRecord
@@ -250,7 +251,8 @@ def _fit_scaling(
             own = [
                 x._replace(rewards=as_chances(t, config)) for x, t in zip(own, tables, strict=True)
             ]
-        return fit_scaling(own if apart else own[0], config, bounds)
+        scaling = fit_scaling(own if apart else own[0], config, bounds)
+        return with_zooms(scaling, data) if config.observation.zoom is True else scaling
     own = [image_statistics([x], config, [limits]) for x, limits in zip(data, bounds, strict=False)]
     return fit_scaling(own if apart else image_statistics(data, config, bounds), config, bounds)
 

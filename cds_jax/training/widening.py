@@ -48,9 +48,13 @@ def _convert(tree: Any, spaces: Spaces, ratio: np.ndarray, offset: np.ndarray) -
             return node | {"log_std": node["log_std"] + np.log(ratio + (ratio == 0))[:, None]}
         if "critics" not in where:
             return node
-        factor, shift = embedded(node["action"]["kernel"].shape[-2])
-        kernel = node["action"]["kernel"] / np.where(factor, factor, np.inf)[:, None]
-        bias = node["input"]["bias"] - shift @ kernel
+        factor, shift = embedded(spaces.width(len(columns)))
+        kernel = node["action"]["kernel"]
+        # A chunk's later actions are differences from its first, and end on a flag.
+        factor = np.resize(factor, kernel.shape[-2])
+        factor[len(shift) :][-1:] = 1
+        kernel = kernel / np.where(factor, factor, np.inf)[:, None]
+        bias = node["input"]["bias"] - shift @ kernel[..., : len(shift), :]
         return node | {"action": {"kernel": kernel}, "input": node["input"] | {"bias": bias}}
 
     return jax.tree.map_with_path(convert, tree, is_leaf=is_part)
