@@ -17,16 +17,24 @@ from cds_jax.data.traits import SCARCE, random_features, residuals, sample
 
 FEWEST_ROWS, FEATURES, MOST_COLUMNS = 500, 128, 512
 LEAST_CORRELATION = 0.9  # Of a speed with the change of its position.
+LEAST_TRACE = 0.5  # The same for a column that only hints at how another has moved.
 MOST_MEMORY = 0.95  # The share of a speed that outlasts a step. With more, the plant coasts.
 LEAST_LOOP_GAIN = 0.5  # At 1, the actions that follow from a speed would keep it up for ever.
 MOST_UNEXPLAINED = 0.75  # With more, only the speed says which way a move is going.
 
 
-def _speeds(states: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
-    """The columns that show how another column has just changed."""
-    products = np.abs(standardised(outcomes).T @ standardised(outcomes - states)) / len(states)
+def _tracking(columns: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """The largest correlation of each column with the change of another."""
+    products = np.abs(standardised(columns).T @ standardised(changes)) / len(columns)
     np.fill_diagonal(products, 0)
-    return np.flatnonzero(products.max(axis=1) > LEAST_CORRELATION)
+    return products.max(axis=1)
+
+
+def _traces(states: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+    """Whether each column fades, and says more of the last step than of the next."""
+    last, coming = (_tracking(x, outcomes - states) for x in (outcomes, states))
+    memory = np.mean(standardised(states) * standardised(outcomes), axis=0)
+    return (last > np.maximum(coming, LEAST_TRACE)) & (memory < MOST_MEMORY)
 
 
 def _unexplained(
@@ -46,7 +54,12 @@ def echoes(table: Table, in_chunks: bool) -> tuple[int, ...]:
     if not (has_cause and 1 < table.sizes[0] <= MOST_COLUMNS):
         return ()
     states, actions, outcomes = sample(table)
-    speeds, responses = _speeds(states, outcomes), {}
+    # An exact copy of the last action is there on purpose, as for a price on changing it.
+    is_copy = np.array([any(np.array_equal(x, y) for y in actions.T) for x in outcomes.T])
+    speeds, responses = (
+        np.flatnonzero(_tracking(outcomes, outcomes - states) > LEAST_CORRELATION),
+        {},
+    )
     if not 0 < len(speeds) < states.shape[1]:
         return ()
     # All is measured at a given position, so that an action may also be a target for it.
@@ -59,12 +72,13 @@ def echoes(table: Table, in_chunks: bool) -> tuple[int, ...]:
         fit = np.linalg.lstsq(np.column_stack([before, moves]), after, rcond=1e-6)[0]
         memory, response, shown = fit[0], fit[1:], residuals(features, pair[:, 0])
         keeps_up = shown @ surprises @ response > LEAST_LOOP_GAIN * (1 - memory) * (shown @ shown)
-        # An exact copy of the last action is there on purpose, as for a price on changing it.
-        is_copy = any(np.array_equal(outcomes[:, i], x) for x in actions.T)
-        if memory < MOST_MEMORY and keeps_up and not is_copy:
+        if memory < MOST_MEMORY and keeps_up and not is_copy[i]:
             responses[i] = response / units
-    if in_chunks or not responses:
-        return tuple(responses)
+    if not responses:
+        return ()
+    if in_chunks:  # A clone would read the hidden speeds from any trace of them.
+        traces = np.flatnonzero(_traces(states, outcomes) & ~is_copy)
+        return tuple(sorted({*responses, *traces.tolist()}))
     matrix = np.column_stack([*responses.values()])
     shares = np.min([_unexplained(table, rows, speeds, matrix) for rows in scarce], axis=0)
     return tuple(i for i, share in zip(responses, shares, strict=True) if share < MOST_UNEXPLAINED)

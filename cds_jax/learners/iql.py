@@ -22,6 +22,7 @@ from cds_jax.learners.base import (
     normalized_q,
     weighted_mean,
 )
+from cds_jax.learners.chunk_critics import ChunkCritics
 from cds_jax.learners.distributions import LOG_STD_RANGE, gaussian_log_density
 from cds_jax.learners.evidence import Evidence
 from cds_jax.learners.flow import ChunkScale, Flow
@@ -111,9 +112,10 @@ class Iql(TwoStageLearner):
     def noise_size(self) -> int:
         return self.flow.noise_size if self.flow else 0
 
-    @property
-    def critics(self) -> Critics:
-        return Critics(self.architecture, self.num_critics, self.flow.chunk if self.flow else 1)
+    def critics_for(self, scale: ChunkScale | None) -> Critics:
+        if scale is None or len(scale.mean) == 1:
+            return self.critics
+        return ChunkCritics(self.architecture, self.num_critics, scale=scale)
 
     @property
     def actor(self) -> TaskNetwork:
@@ -130,7 +132,8 @@ class Iql(TwoStageLearner):
     def init(self, key: Array) -> IqlState:
         actor_key, critic_key, value_key = jax.random.split(key, 3)
         log_std = jnp.zeros((self.architecture.tasks, 1, self.architecture.action_size))
-        critics, adam = self.critics.init(critic_key), self.adam(self.critic_rate)
+        scale = self.flow.unit_scale() if self.flow else None
+        critics, adam = self.critics_for(scale).init(critic_key), self.adam(self.critic_rate)
         return IqlState(
             self.adam(self.actor_rate, self.actor_decay).init(
                 {"mean": self.actor.init(actor_key), "log_std": log_std}
@@ -139,7 +142,7 @@ class Iql(TwoStageLearner):
             critics,
             adam.init(self.value.init(value_key)),
             SlopeScale.create(self.architecture.tasks) if self.ascent or self.cautious else None,
-            self.flow.unit_scale() if self.flow else None,
+            scale,
             Evidence.create(self.architecture.tasks) if self.cautious else None,
         )
 
@@ -172,7 +175,8 @@ class Iql(TwoStageLearner):
             return mean
         std = self._std(state.actor.params, tasks)
         which = slice(None) if tasks is None else tasks
-        slopes = std * q_slopes(self.critics, state.critics.params, observations, mean, tasks)
+        critics = self.critics_for(state.chunk_scale)
+        slopes = std * q_slopes(critics, state.critics.params, observations, mean, tasks)
         step = self.ascent * std * ascent_step(slopes.sum(axis=0), state.slope_scale.gain[which])
         if evidence := state.evidence:
             step *= (evidence.agreement * (1 - evidence.breadth))[which][:, None, None]
@@ -183,9 +187,10 @@ class Iql(TwoStageLearner):
         actions = for_each_task(batch.actions, len(weights))
         evidence = evidence and evidence.with_actions(actions * self._is_amount, std, weights)
         if scale:
-            rows = probed_rows(self.critics, weights.shape[1], key)
+            critics = self.critics_for(state.chunk_scale)
+            rows = probed_rows(critics, weights.shape[1], key)
             probed = batch.observations[:, rows], actions[:, rows]
-            slopes = std * q_slopes(self.critics, state.critics.params, *probed, None)
+            slopes = std * q_slopes(critics, state.critics.params, *probed, None)
             scale = scale.update(slopes.sum(axis=0), weights[:, rows])
             evidence = evidence and evidence.with_slopes(slopes, weights[:, rows])
         return state._replace(slope_scale=scale, evidence=evidence)
@@ -198,7 +203,8 @@ class Iql(TwoStageLearner):
         drawn = self.flow.sample(params, scale, observations, noise, tasks)
         chunks = drawn[:, :, 0]
         if self.flow.draws > 1:
-            q = self.critics.of_chunks(state.critics.params, observations, drawn, tasks).sum(axis=0)
+            critics = self.critics_for(scale)
+            q = critics.of_chunks(state.critics.params, observations, drawn, tasks).sum(axis=0)
             is_best = q.argmax(axis=-1)[..., None] == np.arange(self.flow.draws, dtype="i4")
             chunks = (drawn * is_best[..., None, None]).sum(axis=2)
         first = self.ascend(state, observations, jnp.clip(chunks[:, :, 0], -1, 1), tasks)
@@ -233,15 +239,18 @@ class Iql(TwoStageLearner):
     ) -> Array:
         # With trusted outcomes no target reads Q. The critics' own forward pass then serves.
         params = state.critics.params if self.trust_outcomes else state.target_critics
-        return self.critics(params, observations, actions).min(axis=0)
+        return self.critics_for(state.chunk_scale)(params, observations, actions).min(axis=0)
 
-    def _logged_q(self, params: Params, batch: Batch, whole: Array | bool = True) -> Array:
+    def _logged_q(
+        self, params: Params, scale: ChunkScale | None, batch: Batch, whole: Array | bool = True
+    ) -> Array:
         """[critics, tasks, rows], of as many logged actions as the critics take."""
-        if self.critics.steps == 1:
-            return self.critics(params, batch.observations, batch.actions)
+        critics = self.critics_for(scale)
+        if not isinstance(critics, ChunkCritics):
+            return critics(params, batch.observations, batch.actions)
         assert batch.chunks is not None
-        chunks = batch.chunks.actions[:, :, None, : self.critics.steps]
-        return self.critics.of_chunks(params, batch.observations, chunks, whole=whole)[..., 0]
+        chunks = batch.chunks.actions[:, :, None, : len(critics.scale.mean)]
+        return critics.of_chunks(params, batch.observations, chunks, whole=whole)[..., 0]
 
     def awr_weights(self, advantage: Array, weights: Array, share: Array) -> Array:
         """Advantage-weighted regression clones the logged actions that did better than V."""
@@ -290,8 +299,8 @@ class Iql(TwoStageLearner):
         # Ascent cannot move a choice or an angle, so those are always improved by weights.
         evidence = state.evidence if self._is_amount.all() else None
         share = (evidence.agreement * evidence.breadth)[:, None] if evidence else jnp.ones(())
-        if self.critics.steps > 1:
-            q = self._logged_q(state.target_critics, batch).min(axis=0)
+        if self.flow and self.flow.chunk > 1:
+            q = self._logged_q(state.target_critics, state.chunk_scale, batch).mean(axis=0)
         worth = share * target + (1 - share) * q if self.trust_outcomes else q
 
         def value_loss(params: Params) -> tuple[Array, Array]:
@@ -300,7 +309,7 @@ class Iql(TwoStageLearner):
 
         def critic_loss(params: Params) -> Array:
             chances = jax.random.uniform(jax.random.fold_in(key, 3), (*batch.actions.shape[:2], 1))
-            predicted = self._logged_q(params, batch, chances >= FIRST_ONLY)
+            predicted = self._logged_q(params, state.chunk_scale, batch, chances >= FIRST_ONLY)
             return bellman_loss(predicted, target, weights)
 
         def actor_loss(params: Params, advantage: Array) -> Array:

@@ -227,24 +227,19 @@ class TaskNetwork:
 
 @dataclasses.dataclass(frozen=True)
 class Critics:
-    """Several Q-networks, evaluated as one.
-
-    Those of chunks of several `steps` can also value a first action, whatever follows it.
-    """
+    """Several Q-networks, evaluated as one."""
 
     architecture: Architecture
     count: int = 2
-    steps: int = 1
 
     @property
-    def _width(self) -> int:
-        """Of a chunk's embedding, whose last number says whether its later actions are given."""
-        width = self.architecture.spaces.width(self.architecture.action_size)
-        return width * self.steps + (self.steps > 1)
+    def inputs(self) -> int:
+        """How many numbers they take beside the state."""
+        return self.architecture.spaces.width(self.architecture.action_size)
 
     @property
     def _network(self) -> TaskNetwork:
-        shape = dataclasses.replace(self.architecture, action_size=self._width)
+        shape = dataclasses.replace(self.architecture, action_size=self.inputs)
         return TaskNetwork(shape, 1, True, shape.layer_norm, shape.value_scale or 1.0)
 
     def init(self, key: Array) -> Params:
@@ -264,9 +259,6 @@ class Critics:
         `actions` is [tasks, rows, proposals, size], or leads with a further axis of critics.
         """
         embedded = self.architecture.spaces.embed(actions)
-        if self.steps > 1:
-            unknown = jnp.zeros((*actions.shape[:-1], self._width - embedded.shape[-1]))
-            embedded = jnp.concatenate([embedded, unknown], axis=-1)
         return self._outputs(params, observations, embedded, tasks)[..., 0]
 
     def of_chunks(
@@ -279,15 +271,10 @@ class Critics:
     ) -> Array:
         """As `of_proposals`, for chunks [tasks, rows, proposals, steps, size].
 
-        Where `whole` [tasks, rows, proposals] is false, the critics see only the first action.
+        Where `whole` [tasks, rows, proposals] is false, only the first action counts. For these
+        critics that is always so.
         """
-        embedded = self.architecture.spaces.embed(chunks)
-        first = embedded[..., 0, :]
-        if self.steps > 1:
-            later = (embedded[..., 1:, :] - embedded[..., :1, :]).reshape(*first.shape[:-1], -1)
-            later = jnp.concatenate([later, jnp.ones_like(later[..., :1])], axis=-1)
-            first = jnp.concatenate([first, later * jnp.asarray(whole)[..., None]], axis=-1)
-        return self._outputs(params, observations, first, tasks)[..., 0]
+        return self.of_proposals(params, observations, chunks[..., 0, :], tasks)
 
     def _outputs(
         self, params: Params, observations: Array, actions: Array | None, tasks: Array | None

@@ -26,7 +26,8 @@ NARROWEST_BFLOAT16_LAYER = 128  # In narrower ones, rounding is as much work as 
 BACKUP_SHARE = 0.02  # Of the horizon, in a log of random actions.
 MOST_STEP_NOISE = 1 / 3  # With more, a good outcome is often luck.
 SLOW_STEP, MOST_SLOW_COLUMNS = 0.05, 3  # Sines of many columns let a network memorise episodes.
-LONGEST_CHUNK, DRAWS = 8, 16
+LONGEST_CHUNK, LONGEST_RANKED_CHUNK, DRAWS = 8, 4, 16
+CHUNKS_IN_SIGHT = 50  # Beyond them, the noise in Q drowns what one chunk changes.
 BLIND_ERROR, BLIND_SHARE, REACTION = 0.2, 0.8, 0.05
 SHORT_RUN = 5_000  # In fewer updates, neither the critics nor the actor's spread settle.
 
@@ -55,7 +56,9 @@ def _chunk_length(config: ConfigDict, traits: Traits) -> int:
     """Chunks suit a behaviour that follows through on its moves, and hardly reacts meanwhile."""
     if "flow.chunk" not in left_open(config):
         return config.flow.chunk
-    longest = LONGEST_CHUNK if "backup_steps" in left_open(config) else config.backup_steps
+    longest = LONGEST_CHUNK if config.learner == "bc" else LONGEST_RANKED_CHUNK
+    if "backup_steps" not in left_open(config):
+        longest = min(longest, config.backup_steps)
     # Longest first: a single earlier action does not yet show where a move is going.
     for length in (2**power for power in range(longest.bit_length() - 1, 0, -1)):
         if errors := traits.prediction_errors(length - 1):
@@ -105,6 +108,14 @@ def _horizon(gap: float) -> float:
     return float(np.clip(gap, SHORTEST_HORIZON, LONGEST_HORIZON))
 
 
+def _longest_gap(traits: Traits) -> float:
+    return max(traits.reward_gap, traits.ending_gap)
+
+
+def _discount(horizon: float) -> float:
+    return round(1 - _rounded(1 / horizon), 4)
+
+
 def _rewards(traits: Traits) -> str:
     sparse = f"the reward changes once in {traits.reward_gap:,.0f} steps"
     return sparse if traits.reward_gap >= SHORTEST_HORIZON else "rewards are dense"
@@ -112,10 +123,10 @@ def _rewards(traits: Traits) -> str:
 
 def horizon(config: ConfigDict, traits: Traits) -> Choice:
     """Values have to reach the next reward, and the next fall or goal."""
-    steps = _horizon(max(traits.reward_gap, traits.ending_gap))
+    steps = _horizon(_longest_gap(traits))
     ending = f"a terminal comes once in {traits.ending_gap:,.0f} steps"
     reason = ending if steps > _horizon(traits.reward_gap) else _rewards(traits)
-    return Choice({"discount": round(1 - _rounded(1 / steps), 4)}, reason)
+    return Choice({"discount": _discount(steps)}, reason)
 
 
 def backups(config: ConfigDict, traits: Traits) -> Choice:
@@ -155,20 +166,32 @@ def fourier_features(config: ConfigDict, traits: Traits) -> Choice:
 
 def improvement(config: ConfigDict, traits: Traits) -> Choice:
     """The most that a policy may leave its clone. The learner measures how much of it to take."""
-    fields: tuple[str, ...]
     fields = "iql.normalize_advantages", "iql.cautious", "iql.inverse_temperature", "iql.ascent"
     values: tuple[object, ...]
     if config.iql.extraction == "ddpg_bc" or fields[2] not in left_open(config):
         values, reason = (False, False), "the actor is set by hand"
     elif settled(config).flow.chunk > 1:
-        fields += ("flow.draws",)
-        values, reason = (True, False, 0.0, 0.0, DRAWS), "the critics pick among the clone's chunks"
+        values, reason = (True, False, 1.0, 0.0), "the critics pick among the actor's chunks"
     elif config.steps < SHORT_RUN:
         values, reason = (True, False, 3.0, 0.0), "the run is short"
     else:
         values = True, config.network.critics > 1, 4.0, 1.0
         reason = "the policy is to leave its clone as far as the critics agree"
     return Choice(dict(zip(fields, values, strict=False)), reason)
+
+
+def _ranks_chunks(config: ConfigDict) -> bool:
+    return config.learner == "iql" and _has_flow(config) and config.flow.chunk > 1
+
+
+def ranking(config: ConfigDict, traits: Traits) -> Choice:
+    """V has to be about as hopeful as a policy that takes the best of its draws."""
+    if not _ranks_chunks(config):
+        return Choice({}, "")
+    steps = min(_horizon(_longest_gap(traits)), _horizon(CHUNKS_IN_SIGHT * config.flow.chunk))
+    values = {"discount": _discount(steps), "backup_steps": config.flow.chunk}
+    values |= {"flow.draws": DRAWS, "iql.expectile": 0.9}
+    return Choice(values, "the critics rank whole chunks")
 
 
 def regulariser(config: ConfigDict, traits: Traits) -> Choice:
@@ -242,6 +265,7 @@ Chooser = Callable[[ConfigDict, Traits], Choice]
 FOR_ACTOR: list[Chooser] = [actor, flow_network, flow_temperature]
 FOR_IQL: list[Chooser] = [
     *FOR_ACTOR,
+    ranking,
     horizon,
     backups,
     optimism,

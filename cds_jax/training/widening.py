@@ -1,7 +1,8 @@
 """Moves inherited networks to a wider range of actions, in which they go on acting as they did.
 
-A critic takes actions through a linear layer, and a flow standardises them, so both are converted
-exactly. Any other actor ends in a tanh, so it is fitted to the actions that it gave before.
+A critic takes actions through a linear layer, and a flow and the critics of its chunks standardise
+them, so these are converted exactly. Any other actor ends in a tanh, so it is fitted to the actions
+that it gave before.
 """
 
 from typing import Any
@@ -46,15 +47,12 @@ def _convert(tree: Any, spaces: Spaces, ratio: np.ndarray, offset: np.ndarray) -
             return ChunkScale(node.mean * factor + shift, node.std * np.where(factor, factor, 1))
         if "log_std" in node:
             return node | {"log_std": node["log_std"] + np.log(ratio + (ratio == 0))[:, None]}
-        if "critics" not in where:
+        width = node["action"]["kernel"].shape[-2]
+        if "critics" not in where or width > spaces.width(len(columns)):
             return node
-        factor, shift = embedded(spaces.width(len(columns)))
-        kernel = node["action"]["kernel"]
-        # A chunk's later actions are differences from its first, and end on a flag.
-        factor = np.resize(factor, kernel.shape[-2])
-        factor[len(shift) :][-1:] = 1
-        kernel = kernel / np.where(factor, factor, np.inf)[:, None]
-        bias = node["input"]["bias"] - shift @ kernel[..., : len(shift), :]
+        factor, shift = embedded(width)
+        kernel = node["action"]["kernel"] / np.where(factor, factor, np.inf)[:, None]
+        bias = node["input"]["bias"] - shift @ kernel
         return node | {"action": {"kernel": kernel}, "input": node["input"] | {"bias": bias}}
 
     return jax.tree.map_with_path(convert, tree, is_leaf=is_part)
