@@ -26,7 +26,7 @@ NARROWEST_BFLOAT16_LAYER = 128  # In narrower ones, rounding is as much work as 
 BACKUP_SHARE = 0.02  # Of the horizon, in a log of random actions.
 MOST_STEP_NOISE = 1 / 3  # With more, a good outcome is often luck.
 SLOW_STEP, MOST_SLOW_COLUMNS = 0.05, 3  # Sines of many columns let a network memorise episodes.
-LONGEST_CHUNK, LONGEST_RANKED_CHUNK, DRAWS = 8, 4, 16
+LONGEST_CHUNK, DRAWS = 8, 16
 CHUNKS_IN_SIGHT = 50  # Beyond them, the noise in Q drowns what one chunk changes.
 BLIND_ERROR, BLIND_SHARE, REACTION = 0.2, 0.8, 0.05
 SHORT_RUN = 5_000  # In fewer updates, neither the critics nor the actor's spread settle.
@@ -56,14 +56,13 @@ def _chunk_length(config: ConfigDict, traits: Traits) -> int:
     """Chunks suit a behaviour that follows through on its moves, and hardly reacts meanwhile."""
     if "flow.chunk" not in left_open(config):
         return config.flow.chunk
-    longest = LONGEST_CHUNK if config.learner == "bc" else LONGEST_RANKED_CHUNK
-    if "backup_steps" not in left_open(config):
-        longest = min(longest, config.backup_steps)
+    longest = LONGEST_CHUNK if "backup_steps" in left_open(config) else config.backup_steps
     # Longest first: a single earlier action does not yet show where a move is going.
     for length in (2**power for power in range(longest.bit_length() - 1, 0, -1)):
         if errors := traits.prediction_errors(length - 1):
             reacting, blind, both = errors
-            is_foreseen = blind <= min(BLIND_ERROR, BLIND_SHARE * reacting)
+            # What cannot be foreseen adds up over the steps of a chunk.
+            is_foreseen = blind <= min(BLIND_ERROR, 1 / length, BLIND_SHARE * reacting)
             if is_foreseen and blind - both <= REACTION * reacting:
                 return length
     return 1

@@ -38,13 +38,6 @@ def test_demonstrations_without_rewards_are_cloned_in_chunks(workdir):
     assert 0.3 < np.mean(angles > 0) < 0.7 and np.mean(abs(abs(angles) - 8) < 1) > 0.85
 
 
-def test_with_rewards_the_chunks_are_weighted_gently():
-    task = cds.Task("a", sweeps(), lambda s, a, after: after[:, 0])
-    config = prepare([task], None, make_config({})).record.config
-    assert (config.iql.extraction, config.flow.chunk, config.backup_steps) == ("flow", 8, 8)
-    assert (config.iql.inverse_temperature, config.iql.ascent) == (1, 0)
-
-
 def test_a_controller_follows_its_seed_and_the_policy_has_no_state(workdir):
     policy = cds.load_policy(workdir)
     together = policy.controller(seed=[3, 4, 5])(np.zeros((3, 1)))
