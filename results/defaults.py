@@ -22,7 +22,6 @@ from results.store import FOLDER, Record, grouped, read, replace
 from results.tables import text_table
 
 GENERATED = "ogbench.source=generated"
-MILLION = "ogbench", GENERATED, "ogbench.transitions=1000000"
 PROBLEMS = {
     "Push-T": [f"{FOLDER}/problems/pusht.py", "pusht.path={}/zarr/pusht.zarr"],
     "walker2d-Zen3": ["walker2d:untuned"],  # SAC makes other data on each kind of processor.
@@ -32,8 +31,9 @@ PROBLEMS = {
     "stitch": ["ogbench", GENERATED],
     "restitch": ["ogbench:directed", GENERATED, "data.seed=1"],
     "cube": ["ogbench:cube", GENERATED],
-    "cube-double": [*MILLION, "ogbench.dataset=cube-double-play"],
-    "scene": [*MILLION, "ogbench.dataset=scene-play"],
+    "cube-double": ["ogbench:million", GENERATED, "ogbench.dataset=cube-double-play"],
+    "cube-double-myopic": ["ogbench:million,myopic", GENERATED, "ogbench.dataset=cube-double-play"],
+    "scene": ["ogbench:million", GENERATED, "ogbench.dataset=scene-play"],
     "door": [f"{FOLDER}/problems/door.py", "door.path={}/minari/D4RL/door/human-v2"],
     "hopper": [f"{FOLDER}/problems/hopper.py"],
     "mixer": [f"{FOLDER}/problems/mixer.py"],

@@ -27,7 +27,6 @@ BACKUP_SHARE = 0.02  # Of the horizon, in a log of random actions.
 MOST_STEP_NOISE = 1 / 3  # With more, a good outcome is often luck.
 SLOW_STEP, MOST_SLOW_COLUMNS = 0.05, 3  # Sines of many columns let a network memorise episodes.
 LONGEST_CHUNK, DRAWS = 8, 16
-CHUNKS_IN_SIGHT = 50  # Beyond them, the noise in Q drowns what one chunk changes.
 BLIND_ERROR, BLIND_SHARE, REACTION = 0.2, 0.8, 0.05
 SHORT_RUN = 5_000  # In fewer updates, neither the critics nor the actor's spread settle.
 
@@ -107,14 +106,6 @@ def _horizon(gap: float) -> float:
     return float(np.clip(gap, SHORTEST_HORIZON, LONGEST_HORIZON))
 
 
-def _longest_gap(traits: Traits) -> float:
-    return max(traits.reward_gap, traits.ending_gap)
-
-
-def _discount(horizon: float) -> float:
-    return round(1 - _rounded(1 / horizon), 4)
-
-
 def _rewards(traits: Traits) -> str:
     sparse = f"the reward changes once in {traits.reward_gap:,.0f} steps"
     return sparse if traits.reward_gap >= SHORTEST_HORIZON else "rewards are dense"
@@ -122,10 +113,10 @@ def _rewards(traits: Traits) -> str:
 
 def horizon(config: ConfigDict, traits: Traits) -> Choice:
     """Values have to reach the next reward, and the next fall or goal."""
-    steps = _horizon(_longest_gap(traits))
+    steps = _horizon(max(traits.reward_gap, traits.ending_gap))
     ending = f"a terminal comes once in {traits.ending_gap:,.0f} steps"
     reason = ending if steps > _horizon(traits.reward_gap) else _rewards(traits)
-    return Choice({"discount": _discount(steps)}, reason)
+    return Choice({"discount": round(1 - _rounded(1 / steps), 4)}, reason)
 
 
 def backups(config: ConfigDict, traits: Traits) -> Choice:
@@ -179,17 +170,11 @@ def improvement(config: ConfigDict, traits: Traits) -> Choice:
     return Choice(dict(zip(fields, values, strict=False)), reason)
 
 
-def _ranks_chunks(config: ConfigDict) -> bool:
-    return config.learner == "iql" and _has_flow(config) and config.flow.chunk > 1
-
-
 def ranking(config: ConfigDict, traits: Traits) -> Choice:
     """V has to be about as hopeful as a policy that takes the best of its draws."""
-    if not _ranks_chunks(config):
+    if not (config.learner == "iql" and _has_flow(config) and config.flow.chunk > 1):
         return Choice({}, "")
-    steps = min(_horizon(_longest_gap(traits)), _horizon(CHUNKS_IN_SIGHT * config.flow.chunk))
-    values = {"discount": _discount(steps), "backup_steps": config.flow.chunk}
-    values |= {"flow.draws": DRAWS, "iql.expectile": 0.9}
+    values = {"backup_steps": config.flow.chunk, "flow.draws": DRAWS, "iql.expectile": 0.9}
     return Choice(values, "the critics rank whole chunks")
 
 

@@ -22,7 +22,7 @@ TRAINED = "trained.npy"  # A hash of each transition that a run or its parents t
 # The settings that give the networks their shapes, or their inputs and outputs their meaning.
 BINDING_FIELDS = re.compile(
     r"learner|acl\.(enabled|hidden|outputs)|(observation|action|reward)\..*"
-    r"|network\.(?!dtype|orthogonal).*|flow\.(?!temperature).*"
+    r"|network\.(?!dtype|orthogonal).*|flow\.(?!temperature|draws).*"
 )
 
 

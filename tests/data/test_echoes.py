@@ -43,9 +43,21 @@ def test_a_speed_that_only_echoes_the_operators_habit_is_hidden():
     assert record(log(homing), observation__ignore=()).scaling.observation_gain[1] > 0
 
 
-def test_a_large_log_keeps_its_speeds():
+def test_a_large_log_keeps_its_speeds_unless_it_is_cloned_in_chunks():
     large = {name: np.concatenate([x] * 8) for name, x in log(homing).items()}
-    assert record(large).config.observation.ignore == ()
+    assert record(large, flow__chunk=1).config.observation.ignore == ()
+    assert record(large, flow__chunk=4).config.observation.ignore == (1,)
+
+
+def test_chunks_lose_a_trace_of_the_speed_too_but_not_what_the_operator_steers_by():
+    """A noisy echo of the step before, and a noisy reading of the action to come."""
+    data, random = log(homing), np.random.default_rng(1)
+    last = data["observations"][:, 1:] + random.normal(0, 0.5, (EPISODES * STEPS, 1))
+    coming = data["actions"] + random.normal(0, 0.5, last.shape)
+    more = np.hstack([last, coming], dtype="f4")
+    data["observations"] = np.hstack([data["observations"], more])
+    data["next_observations"] = np.hstack([data["next_observations"], np.roll(more, -1, axis=0)])
+    assert record(data, flow__chunk=4).config.observation.ignore == (1, 2)
 
 
 @pytest.mark.parametrize(
@@ -57,5 +69,5 @@ def test_a_large_log_keeps_its_speeds():
     ],
 )
 def test_a_speed_that_a_policy_needs_is_kept(data):
-    found = record(data)
+    found = record(data, flow__chunk=1)
     assert found.config.observation.ignore == () and "observation.ignore" not in found.chosen

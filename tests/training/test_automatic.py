@@ -57,6 +57,12 @@ def test_only_a_scarce_task_gets_a_regulariser():
     assert [prepared(x, learner="bc").record.config.actor_decay for x in (small, large)] == [0.3, 0]
 
 
+def test_values_reach_the_next_fall_even_if_rewards_are_dense():
+    record = prepared(log(1.0) | {"terminals": np.arange(10_000) % 500 == 499}).record
+    assert (record.config.discount, record.config.backup_steps) == (0.998, 3)
+    assert "a terminal comes once in 500 steps" in record.chosen["discount"]
+
+
 def test_dense_rewards_get_a_short_horizon():
     config = prepared(log(1.0)).record.config
     assert (config.discount, config.backup_steps) == (0.99, 3)
