@@ -14,8 +14,8 @@ from cds_jax.data.sampler import Batch, Table
 from cds_jax.evaluation.policy import Policy
 from cds_jax.learners.base import Learner, State
 
-MOST_ROWS = 4_096
-MOST_IMAGES, IMAGES_AT_ONCE = 256, 4  # For each task.
+MOST_ROWS, ROWS_AT_ONCE = 4_096, 256  # For each task.
+MOST_IMAGES, IMAGES_AT_ONCE = 256, 4
 CAVEAT = (
     "Bellman error, conservative value and action distance are measured on held-out data, in the "
     "networks' units. They are not returns, and do not say how well the policy would do."
@@ -44,11 +44,12 @@ def _evenly_spaced(sizes: np.ndarray, width: int) -> np.ndarray:
 def _batches(data: Table | Stream, *horizon: Any) -> tuple[np.ndarray, Iterable[Batch]]:
     """How many rows each task has, and batches of some of them."""
     sizes = np.diff(data.bounds)
-    if isinstance(data, Table):
-        return sizes, [_gather(data, _evenly_spaced(sizes, min(sizes.max(), MOST_ROWS)), *horizon)]
-    parts = -(-min(sizes.max(), MOST_IMAGES) // IMAGES_AT_ONCE)
-    pieces = np.hsplit(_evenly_spaced(sizes, parts * IMAGES_AT_ONCE), parts)
-    return sizes, (data.gather(rows, *horizon) for rows in pieces)
+    is_table = isinstance(data, Table)
+    most, at_once = (MOST_ROWS, ROWS_AT_ONCE) if is_table else (MOST_IMAGES, IMAGES_AT_ONCE)
+    parts = -(-min(sizes.max(), most) // at_once)
+    pieces = np.hsplit(_evenly_spaced(sizes, parts * at_once), parts)
+    gather = functools.partial(_gather, jax.device_put(data)) if is_table else data.gather
+    return sizes, (gather(rows, *horizon) for rows in pieces)
 
 
 def held_out_measures(policy: Policy, data: Table | Stream) -> dict[str, dict[str, float]]:
