@@ -88,7 +88,7 @@ class Scaling:
 
     @classmethod
     def from_lists(
-        cls, coding: Coding | Mapping | None = None, zooms: Sequence = (), **vectors: Any
+        cls, coding: Coding | Mapping | None = None, zooms: Any = (), **vectors: Any
     ) -> "Scaling":
         arrays = {name: np.asarray(vector, np.float32) for name, vector in vectors.items()}
         coding = Coding.from_json(coding) if isinstance(coding, Mapping) else coding

@@ -79,7 +79,7 @@ class Traits:
         for task, terminals in enumerate(np.asarray(self.table.terminals).T):
             own = slice(*self.table.bounds[task : task + 2])
             lingering = np.roll(terminals[own] & ~self.table.episode_ends[own], 1)
-            endings = np.count_nonzero(terminals[own] & ~lingering)
+            endings = int(np.count_nonzero(terminals[own] & ~lingering))
             gaps.append(len(lingering) / max(endings, 1) * terminals.any())
         return float(np.median(gaps))
 

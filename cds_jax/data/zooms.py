@@ -63,7 +63,7 @@ def with_zooms(scaling: Scaling, table: Table) -> Scaling:
 
     states, gain = states_of(slice(None)), scaling.observation_gain
     columns = np.setdiff1d(np.flatnonzero(states.std(axis=0)), scaling.spaces.observation_angles)
-    found = []
+    found: list[tuple[float, Zoom]] = []
     for start, stop in itertools.pairwise(table.bounds):
         if stop - start >= FEWEST_ROWS:
             found += _narrow_ranges(states, states_of(slice(start, stop)), columns)

@@ -48,7 +48,7 @@ def _batches(data: Table | Stream, *horizon: Any) -> tuple[np.ndarray, Iterable[
     most, at_once = (MOST_ROWS, ROWS_AT_ONCE) if is_table else (MOST_IMAGES, IMAGES_AT_ONCE)
     parts = -(-min(sizes.max(), most) // at_once)
     pieces = np.hsplit(_evenly_spaced(sizes, parts * at_once), parts)
-    gather = functools.partial(_gather, jax.device_put(data)) if is_table else data.gather
+    gather: Any = functools.partial(_gather, jax.device_put(data)) if is_table else data.gather
     return sizes, (gather(rows, *horizon) for rows in pieces)
 
 

@@ -50,13 +50,16 @@ def test_a_large_log_keeps_its_speeds_unless_it_is_cloned_in_chunks():
 
 
 def test_chunks_lose_a_trace_of_the_speed_too_but_not_what_the_operator_steers_by():
-    """A noisy echo of the step before, and a noisy reading of the action to come."""
-    data, random = log(homing), np.random.default_rng(1)
-    last = data["observations"][:, 1:] + random.normal(0, 0.5, (EPISODES * STEPS, 1))
-    coming = data["actions"] + random.normal(0, 0.5, last.shape)
-    more = np.hstack([last, coming], dtype="f4")
-    data["observations"] = np.hstack([data["observations"], more])
-    data["next_observations"] = np.hstack([data["next_observations"], np.roll(more, -1, axis=0)])
+    """A noisy reading of the speed, and a noisy one of the speed to come."""
+    data = log(homing, memory=0.5, habit=0.8)
+    speeds = data["observations"][:, 1].reshape(EPISODES, STEPS)
+    more = np.stack([speeds, np.roll(speeds, -1, axis=1)], axis=-1)
+    more += np.random.default_rng(1).normal(0, 0.4, more.shape)
+    data = {name: x.reshape(EPISODES, STEPS, -1)[:, :-2] for name, x in data.items()}
+    data["timeouts"][:, -1] = True
+    for name, extra in ("observations", more[:, :-2]), ("next_observations", more[:, 1:-1]):
+        data[name] = np.concatenate([data[name], extra], axis=-1)
+    data = {name: np.concatenate(x) for name, x in data.items()}
     assert record(data, flow__chunk=4).config.observation.ignore == (1, 2)
 
 

@@ -28,10 +28,13 @@ def forks(reach=1.0, episodes=1_000):
     clock = np.tile([[0.0], [1.0]], (episodes, 1))
     log = {"obs": clock, "action": actions.reshape(-1, 1), "next_obs": clock + 1}
     log["terminals"] = clock[:, 0] == 1
-    return [
-        cds.Task("left", log, lambda s, a, _: -s[:, 0] * abs(a[:, 0] + 1)),
-        cds.Task("right", log, lambda s, a, _: -s[:, 0] * abs(a[:, 0] - 1)),
-    ]
+
+    def task(name, best):
+        return cds.Task(
+            name, log, lambda s, a, _: -s[:, 0] * abs(a[:, 0] - best), lambda s, a, _: s[:, 0] == 1
+        )
+
+    return [task("left", -1), task("right", 1)]
 
 
 @pytest.fixture(scope="module")
