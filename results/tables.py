@@ -119,31 +119,6 @@ def beside_paper(*experiments: str) -> str:
     return text_table(header, ([x, *_means(x, RULES), theirs(x)] for x in experiments))
 
 
-def _each_seed(name: str) -> str:
-    ours = _experiment(name)
-    return ", ".join(map(ours.number, ours.estimate(_first_rule(name)).scores))
-
-
-def beside_ogbench(*datasets: str) -> str:
-    """Our seeds on regenerated data, and the scores that were published for the official files."""
-    learners = "IQL", "ReBRAC", "FQL"
-
-    def line(name: str) -> list[str]:
-        published = next(iter(read("ogbench-published", dataset=name)), {})
-        theirs = " / ".join(published[x] for x in learners) if published else ""
-        rule = _first_rule(name)
-        return [name, rule, *_means(name, [rule]), _each_seed(name), theirs]
-
-    header = [
-        "dataset",
-        "rule",
-        "ours, on regenerated data",
-        "by seed",
-        f"published {' / '.join(learners)}",
-    ]
-    return text_table(header, map(line, datasets))
-
-
 def other_rules(*experiments: str) -> str:
     rules = "cds_basic", "hipi", "skill"
     return text_table(["experiment", *rules], ([x, *_means(x, rules)] for x in experiments))
@@ -219,7 +194,7 @@ def benchmark(*suites: str) -> str:
 TABLES: dict[str, Callable[..., str]] = {
     table.__name__: table
     for table in (
-        *(beside_paper, beside_ogbench, other_rules, differences, compute),
+        *(beside_paper, other_rules, differences, compute),
         *(weights_by_distance, stored, benchmark),
         *(suite_points, suite_mean, suite_leads, suite_aggregates, suite_borrowing, rules_of),
     )
