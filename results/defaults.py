@@ -51,7 +51,7 @@ def logged_score(problem: str, task: cds.Task) -> float:
     starts = np.flatnonzero(np.append(True, log.episode_ends[:-1]))
     best = np.maximum.reduceat(rewards, starts)
     if problem not in BY_RETURN:
-        return float(np.mean(best > rewards.min()))
+        return float(np.mean(best > max(rewards.min(), -1)))  # OGBench counts unmet conditions.
     return float(np.mean(best if problem == "Push-T" else np.add.reduceat(rewards, starts)))
 
 
