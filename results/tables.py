@@ -54,11 +54,6 @@ def _means(name: str, rules: Iterable[str], task: str | None = None) -> list[str
     return [ours.text(ours.estimate(rule, task)) if rule in ours.variants else "" for rule in rules]
 
 
-def _first_rule(name: str) -> str:
-    """Ours if the experiment has runs of it, and otherwise the paper's."""
-    return next(rule for rule in SUITE_RULES if rule in _experiment(name).variants)
-
-
 def _suite() -> Suite:
     def scores(name: str) -> Scores:
         runs = [x for rule in SUITE_RULES for x in read("runs", experiment=name, rule=rule)]

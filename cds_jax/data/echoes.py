@@ -30,9 +30,9 @@ def _tracking(columns: np.ndarray, changes: np.ndarray) -> np.ndarray:
     return products.max(axis=1)
 
 
-def _traces(states: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
-    """Whether each column fades, and says more of the last step than of the next."""
-    last, coming = (_tracking(x, outcomes - states) for x in (outcomes, states))
+def _traces(states: np.ndarray, outcomes: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """Whether each column fades, and tracks the `last` step better than the next."""
+    coming = _tracking(states, outcomes - states)
     memory = np.mean(standardised(states) * standardised(outcomes), axis=0)
     return (last > np.maximum(coming, LEAST_TRACE)) & (memory < MOST_MEMORY)
 
@@ -56,10 +56,8 @@ def echoes(table: Table, in_chunks: bool) -> tuple[int, ...]:
     states, actions, outcomes = sample(table)
     # An exact copy of the last action is there on purpose, as for a price on changing it.
     is_copy = np.array([any(np.array_equal(x, y) for y in actions.T) for x in outcomes.T])
-    speeds, responses = (
-        np.flatnonzero(_tracking(outcomes, outcomes - states) > LEAST_CORRELATION),
-        {},
-    )
+    last = _tracking(outcomes, outcomes - states)
+    speeds, responses = np.flatnonzero(last > LEAST_CORRELATION), {}
     if not 0 < len(speeds) < states.shape[1]:
         return ()
     # All is measured at a given position, so that an action may also be a target for it.
@@ -77,7 +75,7 @@ def echoes(table: Table, in_chunks: bool) -> tuple[int, ...]:
     if not responses:
         return ()
     if in_chunks:  # A clone would read the hidden speeds from any trace of them.
-        traces = np.flatnonzero(_traces(states, outcomes) & ~is_copy)
+        traces = np.flatnonzero(_traces(states, outcomes, last) & ~is_copy)
         return tuple(sorted({*responses, *traces.tolist()}))
     matrix = np.column_stack([*responses.values()])
     shares = np.min([_unexplained(table, rows, speeds, matrix) for rows in scarce], axis=0)

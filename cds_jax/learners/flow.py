@@ -117,9 +117,12 @@ class Flow:
         distances = (guess - for_each_task(batch.actions, len(found))) ** 2
         return (errors / (1 - times)).mean(axis=-1), distances * (times == 0) * self.euler_steps
 
-    def noise(self, key: Array | None, observations: Array, tasks: Array | None) -> Array | None:
+    def _noise_shape(self, observations: Array, tasks: Array | None) -> tuple[int, ...]:
         count = self.architecture.tasks if tasks is None else len(tasks)
-        shape = count, observations.shape[1], self.noise_size
+        return count, observations.shape[1], self.noise_size
+
+    def noise(self, key: Array | None, observations: Array, tasks: Array | None) -> Array | None:
+        shape = self._noise_shape(observations, tasks)
         return None if key is None else jax.random.normal(key, shape)
 
     def sample(
@@ -130,16 +133,16 @@ class Flow:
         noise: Array | None,
         tasks: Array | None,
     ) -> Array:
-        """The chunks [tasks, rows, draws, chunk, size] to which `noise` [tasks, rows, size] flows.
+        """The chunks [tasks, rows, draws, chunk, size] to which `noise` flows.
 
         Without noise the draws are always the same, and the first is a typical chunk.
         """
-        lines = self.architecture.tasks if tasks is None else len(tasks), observations.shape[1]
+        shape = self._noise_shape(observations, tasks)
         if noise is None:
             fixed = np.random.RandomState(0).standard_normal((self.draws, self.size)).astype("f4")
             fixed[0] = 0
-            noise = jnp.broadcast_to(fixed.ravel(), (*lines, self.noise_size))
-        start = noise.reshape(*lines, self.draws, self.size)
+            noise = jnp.broadcast_to(fixed.ravel(), shape)
+        start = noise.reshape(*shape[:2], self.draws, self.size)
 
         def euler_step(points: Array, step: Array) -> tuple[Array, None]:
             ends = self._predict(params, observations, points, step, tasks)

@@ -64,13 +64,14 @@ def test_chunks_lose_a_trace_of_the_speed_too_but_not_what_the_operator_steers_b
 
 
 @pytest.mark.parametrize(
-    "data",
+    "data, settings",
     [
-        pytest.param(log(lambda x, v, _: -x - 2 * v, 0.9, habit=0), id="brakes"),
-        pytest.param(log(lambda x, v, step: np.sin(step / 5)), id="goes to and fro"),
-        pytest.param(log(homing, memory=0), id="is the last action"),
+        pytest.param(log(lambda x, v, _: -x - 2 * v, 0.9, habit=0), {}, id="brakes"),
+        # Only an actor of single steps needs this speed.
+        pytest.param(log(lambda x, v, i: np.sin(i / 5)), {"flow__chunk": 1}, id="goes to and fro"),
+        pytest.param(log(homing, memory=0), {}, id="is the last action"),
     ],
 )
-def test_a_speed_that_a_policy_needs_is_kept(data):
-    found = record(data, flow__chunk=1)
+def test_a_speed_that_a_policy_needs_is_kept(data, settings):
+    found = record(data, **settings)
     assert found.config.observation.ignore == () and "observation.ignore" not in found.chosen
