@@ -40,7 +40,7 @@ class Bc(Learner):
         if only_clones(config):
             return read(cls, config.bc, flow=flow, **fields)
         cloning = {"inverse_temperature": 0.0, "ascent": 0.0, "cautious": False}
-        return read(Iql, config.iql, flow=flow, actor_rate=config.bc.rate, **fields, **cloning)
+        return Iql.create(config, flow=flow, actor_rate=config.bc.rate, **fields, **cloning)
 
     @property
     def has_critic(self) -> bool:

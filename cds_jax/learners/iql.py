@@ -22,7 +22,7 @@ from cds_jax.learners.base import (
     normalized_q,
     weighted_mean,
 )
-from cds_jax.learners.chunk_critics import ChunkCritics
+from cds_jax.learners.chunk_critics import ChunkCritics, near_gain, near_target
 from cds_jax.learners.distributions import LOG_STD_RANGE, gaussian_log_density
 from cds_jax.learners.evidence import Evidence
 from cds_jax.learners.flow import ChunkScale, Flow
@@ -97,12 +97,14 @@ class Iql(TwoStageLearner):
     )
     alpha: float = setting(1.0, "The weight of behaviour cloning in ddpg_bc.", NON_NEGATIVE)
     flow: Flow | None = None  # The actor, if it is no Gaussian.
+    backup_discount: float = 1.0  # The discount over a whole backup.
 
     @classmethod
     def create(cls, config: ConfigDict, **fields: Any) -> "Iql":
-        if config.iql.extraction == "flow":
+        if config.iql.extraction == "flow" and "flow" not in fields:
             fields["flow"] = read(Flow, config.flow, architecture=fields["architecture"])
-        return read(cls, config.iql, **fields)
+        backup_discount = config.discount**config.backup_steps
+        return read(cls, config.iql, backup_discount=backup_discount, **fields)
 
     @property
     def takes_choices(self) -> bool:
@@ -111,6 +113,10 @@ class Iql(TwoStageLearner):
     @property
     def noise_size(self) -> int:
         return self.flow.noise_size if self.flow else 0
+
+    @property
+    def has_chunks(self) -> bool:
+        return self.flow is not None and self.flow.chunk > 1
 
     def critics_for(self, scale: ChunkScale | None) -> Critics:
         if scale is None or len(scale.mean) == 1:
@@ -125,9 +131,10 @@ class Iql(TwoStageLearner):
 
     @property
     def value(self) -> TaskNetwork:
-        shape = self.architecture
+        """It has an output for each of the critics' horizons."""
+        shape, horizons = self.architecture, ChunkCritics.outputs if self.has_chunks else 1
         scale = shape.value_scale or 1.0
-        return TaskNetwork(shape, 1, layer_norm=shape.layer_norm, output_scale=scale)
+        return TaskNetwork(shape, horizons, layer_norm=shape.layer_norm, output_scale=scale)
 
     def init(self, key: Array) -> IqlState:
         actor_key, critic_key, value_key = jax.random.split(key, 3)
@@ -244,13 +251,27 @@ class Iql(TwoStageLearner):
     def _logged_q(
         self, params: Params, scale: ChunkScale | None, batch: Batch, whole: Array | bool = True
     ) -> Array:
-        """[critics, tasks, rows], of as many logged actions as the critics take."""
+        """[critics, horizons, tasks, rows], of as many logged actions as the critics take."""
         critics = self.critics_for(scale)
         if not isinstance(critics, ChunkCritics):
-            return critics(params, batch.observations, batch.actions)
+            return critics(params, batch.observations, batch.actions)[:, None]
         assert batch.chunks is not None
         chunks = batch.chunks.actions[:, :, None, : len(critics.scale.mean)]
-        return critics.of_chunks(params, batch.observations, chunks, whole=whole)[..., 0]
+        q = critics.by_horizon(params, batch.observations, chunks, whole=whole)
+        return jnp.moveaxis(q[..., 0, :], -1, 1)
+
+    def _values(self, params: Params, observations: Array) -> Array:
+        """[horizons, tasks, rows]."""
+        return jnp.moveaxis(self.value(params, observations), -1, 0)
+
+    def _targets(self, params: Params, batch: Batch) -> Array:
+        """[horizons, tasks, rows]."""
+        values = self._values(params, batch.next_observations)
+        targets = [batch.target(jnp.clip(values[0], max=self.max_value))]
+        if self.has_chunks:
+            gain = near_gain(self.backup_discount, self.value.output_scale)
+            targets.append(near_target(batch, values[1], gain))
+        return jnp.stack(targets)
 
     def awr_weights(self, advantage: Array, weights: Array, share: Array) -> Array:
         """Advantage-weighted regression clones the logged actions that did better than V."""
@@ -294,18 +315,17 @@ class Iql(TwoStageLearner):
     def _finish_update(
         self, state: IqlState, batch: Batch, q: Array, key: Array, weights: Array
     ) -> tuple[IqlState, Metrics]:
-        next_values = self.value(state.value.params, batch.next_observations)[..., 0]
-        target = batch.target(jnp.clip(next_values, max=self.max_value))
+        target, q = self._targets(state.value.params, batch), q[None]
         # Ascent cannot move a choice or an angle, so those are always improved by weights.
         evidence = state.evidence if self._is_amount.all() else None
         share = (evidence.agreement * evidence.breadth)[:, None] if evidence else jnp.ones(())
-        if self.flow and self.flow.chunk > 1:
+        if self.has_chunks:
             q = self._logged_q(state.target_critics, state.chunk_scale, batch).mean(axis=0)
         worth = share * target + (1 - share) * q if self.trust_outcomes else q
 
         def value_loss(params: Params) -> tuple[Array, Array]:
-            advantage = worth - self.value(params, batch.observations)[..., 0]
-            return jnp.mean(weights * expectile_loss(advantage, self.expectile)), advantage
+            advantage = worth - self._values(params, batch.observations)
+            return jnp.mean(weights * expectile_loss(advantage, self.expectile)), advantage[0]
 
         def critic_loss(params: Params) -> Array:
             chances = jax.random.uniform(jax.random.fold_in(key, 3), (*batch.actions.shape[:2], 1))
@@ -334,4 +354,4 @@ class Iql(TwoStageLearner):
         losses = {"loss/critic": critic_error, "loss/value": value_error, "loss/actor": actor_error}
         if evidence:
             losses |= {"breadth": evidence.breadth, "agreement": evidence.agreement}
-        return learned, {**losses, "q": q.mean(axis=1)}
+        return learned, {**losses, "q": q[0].mean(axis=1)}

@@ -6,7 +6,7 @@ Arrays lead with [tasks, rows]: `observations[i]` is seen as task i.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import flax.linen as nn
 import jax
@@ -229,6 +229,8 @@ class TaskNetwork:
 class Critics:
     """Several Q-networks, evaluated as one."""
 
+    outputs: ClassVar[int] = 1
+
     architecture: Architecture
     count: int = 2
 
@@ -240,7 +242,7 @@ class Critics:
     @property
     def _network(self) -> TaskNetwork:
         shape = dataclasses.replace(self.architecture, action_size=self.inputs)
-        return TaskNetwork(shape, 1, True, shape.layer_norm, shape.value_scale or 1.0)
+        return TaskNetwork(shape, self.outputs, True, shape.layer_norm, shape.value_scale or 1.0)
 
     def init(self, key: Array) -> Params:
         return jax.vmap(self._network.init)(jax.random.split(key, self.count))
@@ -262,18 +264,9 @@ class Critics:
         return self._outputs(params, observations, embedded, tasks)[..., 0]
 
     def of_chunks(
-        self,
-        params: Params,
-        observations: Array,
-        chunks: Array,
-        tasks: Array | None = None,
-        whole: Array | bool = True,
+        self, params: Params, observations: Array, chunks: Array, tasks: Array | None = None
     ) -> Array:
-        """As `of_proposals`, for chunks [tasks, rows, proposals, steps, size].
-
-        Where `whole` [tasks, rows, proposals] is false, only the first action counts. For these
-        critics that is always so.
-        """
+        """As `of_proposals`, for the first actions of [tasks, rows, proposals, steps, size]."""
         return self.of_proposals(params, observations, chunks[..., 0, :], tasks)
 
     def _outputs(

@@ -171,10 +171,15 @@ def improvement(config: ConfigDict, traits: Traits) -> Choice:
 
 
 def ranking(config: ConfigDict, traits: Traits) -> Choice:
-    """V has to be about as hopeful as a policy that takes the best of its draws."""
+    """V has to be about as hopeful as a policy that takes the best of its draws.
+
+    Such a V also takes its own errors for gains, once in every backup, so backups must be few.
+    """
     if not (config.learner == "iql" and _has_flow(config) and config.flow.chunk > 1):
         return Choice({}, "")
-    values = {"backup_steps": config.flow.chunk, "flow.draws": DRAWS, "iql.expectile": 0.9}
+    steps = round(BACKUP_SHARE / max(1 - config.discount, 1 / LONGEST_HORIZON))
+    values = {"backup_steps": max(steps, config.flow.chunk), "flow.draws": DRAWS}
+    values |= {"iql.expectile": 0.95, "iql.trust_outcomes": False}
     return Choice(values, "the critics rank whole chunks")
 
 
@@ -249,8 +254,8 @@ Chooser = Callable[[ConfigDict, Traits], Choice]
 FOR_ACTOR: list[Chooser] = [actor, flow_network, flow_temperature]
 FOR_IQL: list[Chooser] = [
     *FOR_ACTOR,
-    ranking,
     horizon,
+    ranking,
     backups,
     optimism,
     fourier_features,
