@@ -2,9 +2,8 @@
 
 A speed follows the last actions, and smooth actions follow each other. A network therefore learns
 to keep doing what the speed shows, and a policy stays at rest or overshoots (de Haan et al. 2019).
-A controller that needs a speed opposes it, to brake or to balance, and keeps it. An actor that
-takes one step at a time may need a speed to tell which way a move is going. One that draws whole
-chunks does not.
+A controller that needs a speed opposes it, to brake or to balance, and keeps it. So does one that
+goes to and fro, since nothing else tells which way a move is going.
 """
 
 import itertools
@@ -74,9 +73,10 @@ def echoes(table: Table, in_chunks: bool) -> tuple[int, ...]:
             responses[i] = response / units
     if not responses:
         return ()
-    if in_chunks:  # A clone would read the hidden speeds from any trace of them.
+    matrix, parts = np.column_stack([*responses.values()]), [slice(None)] if in_chunks else scarce
+    shares = np.min([_unexplained(table, rows, speeds, matrix) for rows in parts], axis=0)
+    found = [i for i, share in zip(responses, shares, strict=True) if share < MOST_UNEXPLAINED]
+    if found and in_chunks:  # A clone would read those speeds from the others, or from any trace.
         traces = np.flatnonzero(_traces(states, outcomes, last) & ~is_copy)
         return tuple(sorted({*responses, *traces.tolist()}))
-    matrix = np.column_stack([*responses.values()])
-    shares = np.min([_unexplained(table, rows, speeds, matrix) for rows in scarce], axis=0)
-    return tuple(i for i, share in zip(responses, shares, strict=True) if share < MOST_UNEXPLAINED)
+    return tuple(found)

@@ -32,6 +32,10 @@ def homing(place, speed, step):
     return -0.5 * place
 
 
+def to_and_fro(place, speed, step):
+    return np.sin(step / 5)
+
+
 def record(data, **settings):
     return prepare([cds.Task("a", data)], None, make_config({"learner": "bc"}, **settings)).record
 
@@ -67,8 +71,8 @@ def test_chunks_lose_a_trace_of_the_speed_too_but_not_what_the_operator_steers_b
     "data, settings",
     [
         pytest.param(log(lambda x, v, _: -x - 2 * v, 0.9, habit=0), {}, id="brakes"),
-        # Only an actor of single steps needs this speed.
-        pytest.param(log(lambda x, v, i: np.sin(i / 5)), {"flow__chunk": 1}, id="goes to and fro"),
+        pytest.param(log(to_and_fro), {}, id="goes to and fro"),
+        pytest.param(log(to_and_fro), {"flow__chunk": 1}, id="goes to and fro in single steps"),
         pytest.param(log(homing, memory=0), {}, id="is the last action"),
     ],
 )
