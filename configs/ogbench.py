@@ -32,8 +32,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "short": {**short(DEFAULT), "ogbench.source": "generated", "eval.episodes": 20},
     "cube": {"ogbench.dataset": "cube-single-play"},
     "million": {"ogbench.transitions": 1_000_000},
-    # For goals that the data hardly ever reaches. Values then rest on each object's own reward.
-    "myopic": {"discount": 0.99, "iql.expectile": 0.95, "iql.inverse_temperature": 0.0},
+    "deep": {"network.hidden": (256, 256, 256), "steps": 200_000},
     "scarce": {"ogbench.transitions": 100_000},
     "directed": {"ogbench.split": "directed"},
     "smoke": {

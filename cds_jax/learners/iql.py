@@ -73,7 +73,7 @@ class Iql(TwoStageLearner):
     cautious: bool | None = setting(
         None,
         "Leaves the clone only as far as a task's critics agree: by weights if its data holds many "
-        "behaviours, and by ascent if it holds one.",
+        "behaviours, by ascent if it holds one, and among chunks by weights and by more draws.",
         chosen=True,
     )
     observation_noise: float = setting(
@@ -161,6 +161,10 @@ class Iql(TwoStageLearner):
         size = self.architecture.action_size
         return np.isin(np.arange(size), self.architecture.spaces.amounts(size))
 
+    def _evidence(self, state: IqlState) -> Evidence | None:
+        """Choices and angles have no gradient on which the critics could agree."""
+        return state.evidence if self._is_amount.all() else None
+
     def _std(self, actor: Params, tasks: Array | None = None) -> Array:
         """Of the amounts in an action, [tasks, 1, size]. It is 0 for choices and angles."""
         log_std = actor["log_std"] if tasks is None else actor["log_std"][tasks]
@@ -212,7 +216,11 @@ class Iql(TwoStageLearner):
         if self.flow.draws > 1:
             critics = self.critics_for(scale)
             q = critics.of_chunks(state.critics.params, observations, drawn, tasks).sum(axis=0)
-            is_best = q.argmax(axis=-1)[..., None] == np.arange(self.flow.draws, dtype="i4")
+            order = np.arange(self.flow.draws, dtype="i4")
+            if evidence := self._evidence(state):
+                agreement = evidence.agreement if tasks is None else evidence.agreement[tasks]
+                q = jnp.where(order <= order[-1] * agreement[:, None, None], q, -jnp.inf)
+            is_best = q.argmax(axis=-1)[..., None] == order
             chunks = (drawn * is_best[..., None, None]).sum(axis=2)
         first = self.ascend(state, observations, jnp.clip(chunks[:, :, 0], -1, 1), tasks)
         return jnp.concatenate([first[:, :, None], chunks[:, :, 1:]], axis=2)
@@ -316,9 +324,9 @@ class Iql(TwoStageLearner):
         self, state: IqlState, batch: Batch, q: Array, key: Array, weights: Array
     ) -> tuple[IqlState, Metrics]:
         target, q = self._targets(state.value.params, batch), q[None]
-        # Ascent cannot move a choice or an angle, so those are always improved by weights.
-        evidence = state.evidence if self._is_amount.all() else None
-        share = (evidence.agreement * evidence.breadth)[:, None] if evidence else jnp.ones(())
+        share = jnp.ones(())
+        if evidence := self._evidence(state):
+            share = (evidence.agreement * (1 if self.has_chunks else evidence.breadth))[:, None]
         if self.has_chunks:
             q = self._logged_q(state.target_critics, state.chunk_scale, batch).mean(axis=0)
         worth = share * target + (1 - share) * q if self.trust_outcomes else q

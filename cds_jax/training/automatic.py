@@ -158,14 +158,13 @@ def improvement(config: ConfigDict, traits: Traits) -> Choice:
     """The most that a policy may leave its clone. The learner measures how much of it to take."""
     fields = "iql.normalize_advantages", "iql.cautious", "iql.inverse_temperature", "iql.ascent"
     values: tuple[object, ...]
+    has_chunks = settled(config).flow.chunk > 1
     if config.iql.extraction == "ddpg_bc" or fields[2] not in left_open(config):
         values, reason = (False, False), "the actor is set by hand"
-    elif settled(config).flow.chunk > 1:
-        values, reason = (True, False, 1.0, 0.0), "the critics pick among the actor's chunks"
     elif config.steps < SHORT_RUN:
-        values, reason = (True, False, 3.0, 0.0), "the run is short"
+        values, reason = (True, False, 1.0 if has_chunks else 3.0, 0.0), "the run is short"
     else:
-        values = True, config.network.critics > 1, 4.0, 1.0
+        values = True, config.network.critics > 1, *((1.0, 0.0) if has_chunks else (4.0, 1.0))
         reason = "the policy is to leave its clone as far as the critics agree"
     return Choice(dict(zip(fields, values, strict=False)), reason)
 
