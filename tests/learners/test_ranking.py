@@ -5,6 +5,7 @@ import onnxruntime
 import pytest
 
 import cds_jax as cds
+from cds_jax.learners.evidence import Evidence
 from cds_jax.training.problem import prepare
 from tests.learners.test_flow import sweeps
 from tests.problems import make_config
@@ -61,6 +62,27 @@ def test_a_single_draw_is_the_clone(workdir, tmp_path):
     assert 0.3 < np.mean(turns(cds.load_policy(tmp_path), "right") > 0) < 0.7
 
 
+@pytest.mark.parametrize("sign, lowest, highest", [(1, 0.95, 1), (0, 0.3, 0.7)])
+def test_critics_whose_gradients_disagree_leave_the_clone_alone(workdir, sign, lowest, highest):
+    policy, within = cds.load_policy(workdir), np.ones(2)
+    state = policy.state._replace(evidence=Evidence(within, within, sign * within, within))
+    noise = np.random.default_rng(0).normal(size=(1, 200, policy.learner.noise_size))
+    states = policy.record.scaling.scale_observations(np.zeros((1, 200, 1), "f4"))
+    chunks = policy.learner.plan(state, states, noise, np.array([1]))
+    assert lowest <= np.mean(chunks[0, :, 1, 0] > 0) <= highest
+
+
+def test_a_steady_cost_has_the_same_value_at_both_horizons(tmp_path):
+    """Every step costs 1 for ever, which a discount of 0.9 adds up to 10."""
+    log = sweeps() | {"rewards": -np.ones(4_800)}
+    settings = {"discount": 0.9, "reward.normalize": False, "network.value_scale": 5.0}
+    with pytest.warns(cds.CdsWarning, match="no rewarded row"):
+        cds.train([cds.Task("a", log)], make_config(RANKING | settings), tmp_path)
+    policy = cds.load_policy(tmp_path)
+    values = policy.learner.value(policy.state.value.params, np.zeros((1, 1, 1), "f4"))
+    np.testing.assert_allclose(values[0, 0], [-10, -10], rtol=0.1)
+
+
 def test_the_export_ranks_too(workdir, tmp_path):
     cds.export(workdir, tmp_path / "policy.onnx")
     inputs = {"observations": np.zeros((2, 1), "f4"), "task": np.arange(2)}
@@ -89,3 +111,10 @@ def test_demonstrations_with_rewards_are_ranked_by_default():
     config = prepare([task], None, make_config({})).record.config
     assert (config.iql.extraction, config.flow.chunk, config.backup_steps) == ("flow", 8, 8)
     assert (config.flow.draws, config.iql.inverse_temperature, config.iql.ascent) == (16, 1, 0)
+
+
+def test_a_long_horizon_gets_backups_longer_than_its_chunks():
+    task = cds.Task("a", sweeps(), lambda s, a, after: after[:, 0])
+    config = prepare([task], None, make_config({}, discount=0.999, steps=50_000)).record.config
+    assert (config.flow.chunk, config.backup_steps) == (8, 20)
+    assert config.iql.cautious and not config.iql.trust_outcomes
