@@ -17,17 +17,20 @@ from cds_jax.data.sampler import Table
 from cds_jax.data.traits import Traits
 from cds_jax.errors import CdsError
 from cds_jax.learners.bc import only_clones
+from cds_jax.learners.evidence import BROAD
 from cds_jax.sharing.rules import rule_of
 from cds_jax.training.devices import multiplies_bfloat16
 
 LARGEST_OUTPUT = 10.0  # What a fresh network reaches within its first thousand updates.
 SHORTEST_HORIZON, LONGEST_HORIZON = 100, 1_000
 NARROWEST_BFLOAT16_LAYER = 128  # In narrower ones, rounding is as much work as multiplying.
-BACKUP_SHARE = 0.02  # Of the horizon, in a log of random actions.
+BACKUP_SHARE = 0.02  # Of the horizon.
 MOST_STEP_NOISE = 1 / 3  # With more, a good outcome is often luck.
 SLOW_STEP, MOST_SLOW_COLUMNS = 0.05, 3  # Sines of many columns let a network memorise episodes.
-LONGEST_CHUNK, DRAWS = 8, 16
-BLIND_ERROR, BLIND_SHARE, REACTION = 0.2, 0.8, 0.05
+LONG_BACKUP, DRAWS = 8, 16
+# By a chunk's length, the share of an action's variance that may be unforeseeable. Longest first.
+BLIND_ERRORS = {8: 0.125, 4: 0.5, 2: 0.5}
+BLIND_SHARE, REACTION = 0.8, 0.05
 SHORT_RUN = 5_000  # In fewer updates, neither the critics nor the actor's spread settle.
 
 
@@ -55,13 +58,11 @@ def _chunk_length(config: ConfigDict, traits: Traits) -> int:
     """Chunks suit a behaviour that follows through on its moves, and hardly reacts meanwhile."""
     if "flow.chunk" not in left_open(config):
         return config.flow.chunk
-    longest = LONGEST_CHUNK if "backup_steps" in left_open(config) else config.backup_steps
-    # Longest first: a single earlier action does not yet show where a move is going.
-    for length in (2**power for power in range(longest.bit_length() - 1, 0, -1)):
-        if errors := traits.prediction_errors(length - 1):
+    longest = np.inf if "backup_steps" in left_open(config) else config.backup_steps
+    for length, most_error in BLIND_ERRORS.items():
+        if length <= longest and (errors := traits.prediction_errors(length - 1)):
             reacting, blind, both = errors
-            # What cannot be foreseen adds up over the steps of a chunk.
-            is_foreseen = blind <= min(BLIND_ERROR, 1 / length, BLIND_SHARE * reacting)
+            is_foreseen = blind <= min(most_error, BLIND_SHARE * reacting)
             if is_foreseen and blind - both <= REACTION * reacting:
                 return length
     return 1
@@ -124,14 +125,15 @@ def backups(config: ConfigDict, traits: Traits) -> Choice:
 
     Among the small variations of one behaviour, they only add noise to the gradient of Q.
     """
-    steps = round(BACKUP_SHARE * _horizon(traits.reward_gap) * traits.action_breadth)
-    steps = max(3, min(steps, LONGEST_CHUNK), settled(config).flow.chunk)
+    breadth = min(1, traits.action_breadth / BROAD)
+    steps = round(BACKUP_SHARE * _horizon(traits.reward_gap) * breadth)
+    steps = max(3, steps, settled(config).flow.chunk)
     return Choice({"backup_steps": steps}, _rewards(traits))
 
 
 def optimism(config: ConfigDict, traits: Traits) -> Choice:
     """Q averages over the rest of a long backup, which hides the better routes. Outcomes don't."""
-    is_long = config.iql.extraction != "ddpg_bc" and config.backup_steps >= LONGEST_CHUNK
+    is_long = config.iql.extraction != "ddpg_bc" and config.backup_steps >= LONG_BACKUP
     trusted = traits.step_noise < MOST_STEP_NOISE and is_long
     reason = f"chance accounts for {traits.step_noise:.0%} of the variance of a step"
     reason = reason if is_long else "Q alone judges the actions"
