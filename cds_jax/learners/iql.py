@@ -82,6 +82,12 @@ class Iql(TwoStageLearner):
         NON_NEGATIVE,
         chosen=True,
     )
+    dither: float = setting(
+        0.0,
+        "The noise that a Gaussian actor's controller adds, in the actor's standard deviations.",
+        NON_NEGATIVE,
+        chosen=True,
+    )
     max_value: float | None = setting(None, "Caps the next value in a backup.", chosen=True)
     trust_outcomes: bool | None = setting(
         None,
@@ -112,7 +118,9 @@ class Iql(TwoStageLearner):
 
     @property
     def noise_size(self) -> int:
-        return self.flow.noise_size if self.flow else 0
+        if self.flow:
+            return self.flow.noise_size
+        return self.architecture.action_size if self.dither else 0
 
     @property
     def has_chunks(self) -> bool:
@@ -228,10 +236,13 @@ class Iql(TwoStageLearner):
     def plan(
         self, state: IqlState, observations: Array, noise: Array | None, tasks: Array | None = None
     ) -> Array:
-        if self.flow is None:
-            return super().plan(state, observations, noise, tasks)
-        noise = None if noise is None else self.flow.temperature * noise
-        return self._chunks(state, observations, noise, tasks)
+        if self.flow:
+            noise = None if noise is None else self.flow.temperature * noise
+            return self._chunks(state, observations, noise, tasks)
+        action = self.act(state, observations, tasks=tasks)
+        if noise is not None and self.dither:
+            action += self.dither * self._std(state.actor.params, tasks) * noise
+        return jnp.clip(action, -1, 1)[:, :, None]
 
     def act(
         self,

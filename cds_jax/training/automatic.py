@@ -90,9 +90,11 @@ def flow_network(config: ConfigDict, traits: Traits) -> Choice:
     return Choice(values, "a flow needs one layer more than a critic")
 
 
-def flow_temperature(config: ConfigDict, traits: Traits) -> Choice:
+def controller_noise(config: ConfigDict, traits: Traits) -> Choice:
     if not _has_flow(config):
-        return Choice({}, "")
+        can_stall = config.iql.extraction == "awr" and traits.reward_gap >= SHORTEST_HORIZON
+        values = {"iql.dither": 0.25} if can_stall and config.steps >= SHORT_RUN else {}
+        return Choice(values, "far from any reward, a policy without noise can stall for good")
     if config.learner == "bc" or config.flow.chunk > 1:
         return Choice({"flow.temperature": 1.0}, "a controller is to vary as the log does")
     return Choice({"flow.temperature": 0.0}, "a new draw at every step would only add jitter")
@@ -252,7 +254,7 @@ def precision(config: ConfigDict, has_images: bool) -> Choice:
 
 # In this order, since later ones read the discount.
 Chooser = Callable[[ConfigDict, Traits], Choice]
-FOR_ACTOR: list[Chooser] = [actor, flow_network, flow_temperature]
+FOR_ACTOR: list[Chooser] = [actor, flow_network, controller_noise]
 FOR_IQL: list[Chooser] = [
     *FOR_ACTOR,
     horizon,

@@ -78,7 +78,7 @@ def widen(
 ) -> State:
     """The state for scaled actions of `ratio * old + offset`. Both are [tasks, size]."""
     new, core = _convert(old, learner.architecture.spaces, ratio, offset), _core(old)
-    if not hasattr(core, "actor") or learner.noise_size:
+    if not hasattr(core, "actor") or getattr(core, "chunk_scale", None):
         return new
     own = max(8, ROWS_AT_ONCE // 2 // len(ratio))
     shared = own * table.has_rows_to_share

@@ -49,6 +49,11 @@ def test_far_rewards_get_a_long_horizon():
     assert not left_open(config)
 
 
+def test_only_far_rewards_get_a_controller_with_noise():
+    assert prepared(log(1.0, goal_every=500)).record.config.iql.dither == 0.25
+    assert prepared(log(1.0)).record.config.iql.dither == 0
+
+
 def test_only_a_scarce_task_gets_a_regulariser():
     small = log(1.0)
     large = {name: np.concatenate([x] * 3) for name, x in small.items()}
@@ -158,9 +163,12 @@ def test_the_policy_moves_up_q_by_its_share_of_a_standard_deviation(tmp_path):
     data = {"observations": random.normal(size=(2_000, 1)), "actions": actions}
     task = cds.Task("a", data | {"rewards": actions[:, 0], "terminals": np.ones(2_000, bool)})
     settings = {"iql__inverse_temperature": 0.0, "iql__ascent": 2.0, "iql__actor_rate": 1e-2}
-    cds.train([task], make_config({"network.hidden": (16, 16)}, steps=1_500, **settings), tmp_path)
-    chosen = cds.load_policy(tmp_path)(random.normal(size=(50, 1))).mean(axis=0)
-    np.testing.assert_allclose(chosen, [0.2, 0], atol=0.03)
+    config = make_config({"network.hidden": (16, 16), "iql.dither": 0.5}, steps=1_500, **settings)
+    cds.train([task], config, tmp_path)
+    policy, states = cds.load_policy(tmp_path), random.normal(size=(500, 1))
+    np.testing.assert_allclose(policy(states).mean(axis=0), [0.2, 0], atol=0.03)
+    dither = policy.controller()(states) - policy(states)
+    np.testing.assert_allclose(dither.std(axis=0), 0.05, rtol=0.2)
 
 
 @pytest.mark.parametrize("noise, slope", [(0.0, 0.25), (1.0, 0.125)])
@@ -203,7 +211,7 @@ def test_outcomes_are_trusted_unless_chance_decides(slip, noise, changes):
 def test_slow_columns_are_resolved_far_from_rewards():
     config = prepared(walk(0)).record.config
     chosen = config.backup_steps, config.network.fourier_inputs, config.iql.observation_noise
-    assert chosen == (8, (0,), 0.05)
+    assert chosen == (20, (0,), 0.05)
 
 
 def test_fourier_inputs_that_are_set_stay_with_their_four_octaves():
