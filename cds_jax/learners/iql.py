@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 
 from cds_jax.config.settings import NON_NEGATIVE, OPEN_FRACTION, POSITIVE, read, setting
 from cds_jax.data.groups import for_each_task
-from cds_jax.data.sampler import Batch, Table
+from cds_jax.data.sampler import Batch, Sampling, Table
 from cds_jax.learners.ascent import SlopeScale, ascent_step, probed_rows, q_slopes
 from cds_jax.learners.base import (
     Finish,
@@ -109,7 +109,8 @@ class Iql(TwoStageLearner):
     def create(cls, config: ConfigDict, **fields: Any) -> "Iql":
         if config.iql.extraction == "flow" and "flow" not in fields:
             fields["flow"] = read(Flow, config.flow, architecture=fields["architecture"])
-        backup_discount = config.discount**config.backup_steps
+        sampling = read(Sampling, config)
+        backup_discount = sampling.discount**sampling.backup_steps
         return read(cls, config.iql, backup_discount=backup_discount, **fields)
 
     @property

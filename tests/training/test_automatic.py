@@ -211,7 +211,7 @@ def test_outcomes_are_trusted_unless_chance_decides(slip, noise, changes):
 def test_slow_columns_are_resolved_far_from_rewards():
     config = prepared(walk(0)).record.config
     chosen = config.backup_steps, config.network.fourier_inputs, config.iql.observation_noise
-    assert chosen == (20, (0,), 0.05)
+    assert chosen == (10, (0,), 0.05)
 
 
 def test_fourier_inputs_that_are_set_stay_with_their_four_octaves():
