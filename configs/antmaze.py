@@ -32,7 +32,6 @@ DEFAULT = {
     "reward.scale": 0.05,
     "reward.shift": -0.05,
     "iql.inverse_temperature": 10.0,
-    "iql.dither": 0.0,
     **QUICK_CQL,
     "cql.penalty_weight": 0.2,
     "cql.cloning_steps": 5_000,

@@ -114,8 +114,9 @@ class Traits:
         return np.sqrt(np.mean(changes**2, axis=0)) / (states.std(axis=0) + 1e-8)
 
     @property
-    def has_scarce_task(self) -> bool:
-        return bool(np.diff(self.table.bounds).min() < SCARCE)
+    def plenty(self) -> float:
+        """The smallest task's share of as many transitions as no network memorises, up to 1."""
+        return min(1.0, float(np.diff(self.table.bounds).min()) / SCARCE)
 
     @property
     def has_choices(self) -> bool:

@@ -2,18 +2,17 @@
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from ml_collections import ConfigDict
 
 from cds_jax.config.settings import NON_NEGATIVE, OPEN_FRACTION, POSITIVE, read, setting
 from cds_jax.data.groups import for_each_task
 from cds_jax.data.sampler import Batch, Sampling, Table
-from cds_jax.learners.ascent import SlopeScale, ascent_step, probed_rows, q_slopes
+from cds_jax.learners.ascent import SlopeScale, probed_rows, q_slopes
 from cds_jax.learners.base import (
     Finish,
     Metrics,
@@ -26,21 +25,11 @@ from cds_jax.learners.chunk_critics import ChunkCritics, near_gain, near_target
 from cds_jax.learners.distributions import LOG_STD_RANGE, gaussian_log_density
 from cds_jax.learners.evidence import Evidence
 from cds_jax.learners.flow import ChunkScale, Flow
-from cds_jax.learners.networks import Critics, Params, TaskNetwork
-from cds_jax.learners.trainable import Trainable
+from cds_jax.learners.iql_policy import IqlPolicy, IqlState
+from cds_jax.learners.networks import Params, TaskNetwork
 
 # The share of rows in which critics of chunks see only the first action, as sharing rules ask.
 FIRST_ONLY = 1 / 8
-
-
-class IqlState(NamedTuple):
-    actor: Trainable
-    critics: Trainable
-    target_critics: Params
-    value: Trainable
-    slope_scale: SlopeScale | None = None  # Only with `ascent`.
-    chunk_scale: ChunkScale | None = None  # Only with a flow.
-    evidence: Evidence | None = None  # Only with `cautious`.
 
 
 def expectile_loss(error: Array, expectile: float) -> Array:
@@ -48,7 +37,7 @@ def expectile_loss(error: Array, expectile: float) -> Array:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Iql(TwoStageLearner):
+class Iql(IqlPolicy, TwoStageLearner):
     takes_joint_batches: ClassVar[bool] = True
 
     actor_rate: float = setting(5e-4, "The actor's learning rate.", POSITIVE, chosen=True)
@@ -63,28 +52,15 @@ class Iql(TwoStageLearner):
         None, "Divides each task's advantages by their standard deviation first.", chosen=True
     )
     max_weight: float = setting(100.0, "Caps the exponentiated advantage.", POSITIVE, chosen=True)
-    ascent: float = setting(
-        0.0,
-        "The policy moves the actor's mean up the gradient of Q. This is the root mean square "
-        "length of that step, in standard deviations of the actor.",
-        NON_NEGATIVE,
-        chosen=True,
-    )
     cautious: bool | None = setting(
         None,
-        "Leaves the clone only as far as a task's critics agree: by weights if its data holds many "
-        "behaviours, by ascent if it holds one, and among chunks by weights and by more draws.",
+        "Leaves the clone only as far as a task's critics agree: by weights and draws if its data "
+        "holds many behaviours, and by ascent if it holds one.",
         chosen=True,
     )
     observation_noise: float = setting(
         0.0,
         "The standard deviation of noise on the scaled observations that the actor learns from.",
-        NON_NEGATIVE,
-        chosen=True,
-    )
-    dither: float = setting(
-        0.0,
-        "The noise that a Gaussian actor's controller adds, in the actor's standard deviations.",
         NON_NEGATIVE,
         chosen=True,
     )
@@ -102,7 +78,6 @@ class Iql(TwoStageLearner):
         chosen=True,
     )
     alpha: float = setting(1.0, "The weight of behaviour cloning in ddpg_bc.", NON_NEGATIVE)
-    flow: Flow | None = None  # The actor, if it is no Gaussian.
     backup_discount: float = 1.0  # The discount over a whole backup.
 
     @classmethod
@@ -112,31 +87,6 @@ class Iql(TwoStageLearner):
         sampling = read(Sampling, config)
         backup_discount = sampling.discount**sampling.backup_steps
         return read(cls, config.iql, backup_discount=backup_discount, **fields)
-
-    @property
-    def takes_choices(self) -> bool:
-        return self.flow is not None
-
-    @property
-    def noise_size(self) -> int:
-        if self.flow:
-            return self.flow.noise_size
-        return self.architecture.action_size if self.dither else 0
-
-    @property
-    def has_chunks(self) -> bool:
-        return self.flow is not None and self.flow.chunk > 1
-
-    def critics_for(self, scale: ChunkScale | None) -> Critics:
-        if scale is None or len(scale.mean) == 1:
-            return self.critics
-        return ChunkCritics(self.architecture, self.num_critics, scale=scale)
-
-    @property
-    def actor(self) -> TaskNetwork:
-        if self.flow:
-            return self.flow.network
-        return TaskNetwork(self.architecture, self.architecture.action_size)
 
     @property
     def value(self) -> TaskNetwork:
@@ -165,43 +115,6 @@ class Iql(TwoStageLearner):
     def pretrain(self, state: IqlState, table: Table, key: Array) -> tuple[IqlState, Metrics]:
         return state._replace(chunk_scale=self.flow.fit_scale(table) if self.flow else None), {}
 
-    @property
-    def _is_amount(self) -> np.ndarray:
-        size = self.architecture.action_size
-        return np.isin(np.arange(size), self.architecture.spaces.amounts(size))
-
-    def _evidence(self, state: IqlState) -> Evidence | None:
-        """Choices and angles have no gradient on which the critics could agree."""
-        return state.evidence if self._is_amount.all() else None
-
-    def _std(self, actor: Params, tasks: Array | None = None) -> Array:
-        """Of the amounts in an action, [tasks, 1, size]. It is 0 for choices and angles."""
-        log_std = actor["log_std"] if tasks is None else actor["log_std"][tasks]
-        return jnp.exp(jnp.clip(log_std, *LOG_STD_RANGE)) * self._is_amount
-
-    def _policy(
-        self, actor: Params, observations: Array, tasks: Array | None = None
-    ) -> tuple[Array, Array]:
-        """The mean and log standard deviation of an unsquashed Gaussian."""
-        log_std = actor["log_std"] if tasks is None else actor["log_std"][tasks]
-        mean = jnp.tanh(self.actor(actor["mean"], observations, tasks=tasks))
-        return mean, jnp.broadcast_to(jnp.clip(log_std, *LOG_STD_RANGE), mean.shape)
-
-    def ascend(
-        self, state: IqlState, observations: Array, mean: Array, tasks: Array | None
-    ) -> Array:
-        """The action one step from `mean` along the natural gradient of Q."""
-        if state.slope_scale is None or not self.ascent:
-            return mean
-        std = self._std(state.actor.params, tasks)
-        which = slice(None) if tasks is None else tasks
-        critics = self.critics_for(state.chunk_scale)
-        slopes = std * q_slopes(critics, state.critics.params, observations, mean, tasks)
-        step = self.ascent * std * ascent_step(slopes.sum(axis=0), state.slope_scale.gain[which])
-        if evidence := state.evidence:
-            step *= (evidence.agreement * (1 - evidence.breadth))[which][:, None, None]
-        return jnp.clip(mean + step, -1, 1)
-
     def _measure(self, state: IqlState, batch: Batch, weights: Array, key: Array) -> IqlState:
         std, scale, evidence = self._std(state.actor.params), state.slope_scale, state.evidence
         actions = for_each_task(batch.actions, len(weights))
@@ -214,52 +127,6 @@ class Iql(TwoStageLearner):
             scale = scale.update(slopes.sum(axis=0), weights[:, rows])
             evidence = evidence and evidence.with_slopes(slopes, weights[:, rows])
         return state._replace(slope_scale=scale, evidence=evidence)
-
-    def _chunks(
-        self, state: IqlState, observations: Array, noise: Array | None, tasks: Array | None
-    ) -> Array:
-        assert self.flow is not None and state.chunk_scale is not None
-        params, scale = state.actor.params["mean"], state.chunk_scale
-        drawn = self.flow.sample(params, scale, observations, noise, tasks)
-        chunks = drawn[:, :, 0]
-        if self.flow.draws > 1:
-            critics = self.critics_for(scale)
-            q = critics.of_chunks(state.critics.params, observations, drawn, tasks).sum(axis=0)
-            order = np.arange(self.flow.draws, dtype="i4")
-            if evidence := self._evidence(state):
-                agreement = evidence.agreement if tasks is None else evidence.agreement[tasks]
-                q = jnp.where(order <= order[-1] * agreement[:, None, None], q, -jnp.inf)
-            is_best = q.argmax(axis=-1)[..., None] == order
-            chunks = (drawn * is_best[..., None, None]).sum(axis=2)
-        first = self.ascend(state, observations, jnp.clip(chunks[:, :, 0], -1, 1), tasks)
-        return jnp.concatenate([first[:, :, None], chunks[:, :, 1:]], axis=2)
-
-    def plan(
-        self, state: IqlState, observations: Array, noise: Array | None, tasks: Array | None = None
-    ) -> Array:
-        if self.flow:
-            noise = None if noise is None else self.flow.temperature * noise
-            return self._chunks(state, observations, noise, tasks)
-        action = self.act(state, observations, tasks=tasks)
-        if noise is not None and self.dither:
-            action += self.dither * self._std(state.actor.params, tasks) * noise
-        return jnp.clip(action, -1, 1)[:, :, None]
-
-    def act(
-        self,
-        state: IqlState,
-        observations: Array,
-        key: Array | None = None,
-        tasks: Array | None = None,
-    ) -> Array:
-        if self.flow:
-            noise = self.flow.noise(key, observations, tasks)
-            return self._chunks(state, observations, noise, tasks)[:, :, 0]
-        mean, log_std = self._policy(state.actor.params, observations, tasks)
-        mean = self.ascend(state, observations, mean, tasks)
-        if key is None:
-            return mean
-        return jnp.clip(mean + jnp.exp(log_std) * jax.random.normal(key, mean.shape), -1, 1)
 
     def conservative_q(
         self, state: IqlState, observations: Array, actions: Array, key: Array
@@ -336,9 +203,7 @@ class Iql(TwoStageLearner):
         self, state: IqlState, batch: Batch, q: Array, key: Array, weights: Array
     ) -> tuple[IqlState, Metrics]:
         target, q = self._targets(state.value.params, batch), q[None]
-        share = jnp.ones(())
-        if evidence := self._evidence(state):
-            share = (evidence.agreement * (1 if self.has_chunks else evidence.breadth))[:, None]
+        share = self._trust(state)[:, None]
         if self.has_chunks:
             q = self._logged_q(state.target_critics, state.chunk_scale, batch).mean(axis=0)
         worth = share * target + (1 - share) * q if self.trust_outcomes else q
@@ -372,6 +237,6 @@ class Iql(TwoStageLearner):
             actor=actor, critics=critics, target_critics=target_critics, value=value
         )
         losses = {"loss/critic": critic_error, "loss/value": value_error, "loss/actor": actor_error}
-        if evidence:
+        if (evidence := state.evidence) and self._is_amount.all():
             losses |= {"breadth": evidence.breadth, "agreement": evidence.agreement}
         return learned, {**losses, "q": q[0].mean(axis=1)}

@@ -92,8 +92,9 @@ def flow_network(config: ConfigDict, traits: Traits) -> Choice:
 
 def controller_noise(config: ConfigDict, traits: Traits) -> Choice:
     if not _has_flow(config):
-        can_stall = config.iql.extraction == "awr" and traits.reward_gap >= SHORTEST_HORIZON
-        values = {"iql.dither": 0.25} if can_stall and config.steps >= SHORT_RUN else {}
+        is_open = config.iql.extraction == "awr" and "iql.inverse_temperature" in left_open(config)
+        can_stall = config.steps >= SHORT_RUN and traits.reward_gap >= SHORTEST_HORIZON
+        values = {"iql.dither": 0.25} if is_open and can_stall else {}
         return Choice(values, "far from any reward, a policy without noise can stall for good")
     if config.learner == "bc" or config.flow.chunk > 1:
         return Choice({"flow.temperature": 1.0}, "a controller is to vary as the log does")
@@ -186,13 +187,25 @@ def ranking(config: ConfigDict, traits: Traits) -> Choice:
     return Choice(values, "the critics rank whole chunks")
 
 
+def least_breadth(config: ConfigDict, traits: Traits) -> Choice:
+    """Whole chunks differ enough to be ranked even within one behaviour, given enough of them."""
+    values = (
+        {"iql.least_breadth": _rounded(traits.plenty)} if settled(config).flow.chunk > 1 else {}
+    )
+    return Choice(values, "critics that memorise a few like episodes agree without cause")
+
+
 def regulariser(config: ConfigDict, traits: Traits) -> Choice:
-    """Decay keeps an actor smooth between a few episodes. Rare large weights would undo its fit."""
+    """Decay keeps an actor smooth between a few episodes, and layer norm keeps up its gain.
+
+    Rare large weights would undo its fit.
+    """
     is_open = config.iql.normalize_advantages is True and config.steps >= SHORT_RUN
-    if not ((config.learner == "bc" or is_open) and traits.has_scarce_task):
+    if not ((config.learner == "bc" or is_open) and traits.plenty < 1):
         return Choice({}, "")
     cap = {} if config.learner == "bc" else {"iql.max_weight": 10.0}
-    return Choice({"actor_decay": 0.3} | cap, "the actor could memorise the smallest task")
+    values = {"actor_decay": 0.3, "network.actor_layer_norm": True}
+    return Choice(values | cap, "the actor could memorise the smallest task")
 
 
 def schedule(config: ConfigDict, traits: Traits) -> Choice:
@@ -259,6 +272,7 @@ FOR_IQL: list[Chooser] = [
     *FOR_ACTOR,
     horizon,
     ranking,
+    least_breadth,
     backups,
     optimism,
     fourier_features,
