@@ -283,7 +283,8 @@ def prepare(
     holds out nothing that it was `trained` on.
     """
     config = earlier.complete(config) if earlier else config
-    config = start.complete(config, but=["network.dtype", "iql.max_value"]) if start else config
+    anew = "network.dtype", "iql.max_value", "iql.least_breadth"
+    config = start.complete(config, but=anew) if start else config
 
     datasets = _load(tasks, pool, earlier, start)
     states = [dataset for dataset in datasets if isinstance(dataset, Dataset)]

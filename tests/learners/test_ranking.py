@@ -1,5 +1,7 @@
 """Critics of whole chunks pick among a clone's draws, where the first action does not tell."""
 
+import dataclasses
+
 import numpy as np
 import onnxruntime
 import pytest
@@ -62,14 +64,21 @@ def test_a_single_draw_is_the_clone(workdir, tmp_path):
     assert 0.3 < np.mean(turns(cds.load_policy(tmp_path), "right") > 0) < 0.7
 
 
-@pytest.mark.parametrize("sign, lowest, highest", [(1, 0.95, 1), (0, 0.3, 0.7)])
-def test_critics_whose_gradients_disagree_leave_the_clone_alone(workdir, sign, lowest, highest):
-    policy, within = cds.load_policy(workdir), np.ones(2)
-    state = policy.state._replace(evidence=Evidence(within, within, sign * within, within))
+@pytest.mark.parametrize(
+    "agreement, breadth, least, ranks",
+    [(1, 1, 0, True), (0, 1, 1, False), (1, 0, 0, False), (1, 0, 1, True)],
+)
+def test_ranking_needs_critics_that_agree_on_varied_or_plentiful_data(
+    workdir, agreement, breadth, least, ranks
+):
+    policy, ones = cds.load_policy(workdir), np.ones(2)
+    state = policy.state._replace(evidence=Evidence(breadth * ones, ones, agreement * ones, ones))
+    learner = dataclasses.replace(policy.learner, least_breadth=least)
     noise = np.random.default_rng(0).normal(size=(1, 200, policy.learner.noise_size))
     states = policy.record.scaling.scale_observations(np.zeros((1, 200, 1), "f4"))
-    chunks = policy.learner.plan(state, states, noise, np.array([1]))
-    assert lowest <= np.mean(chunks[0, :, 1, 0] > 0) <= highest
+    chunks = learner.plan(state, states, noise, np.array([1]))
+    expected = pytest.approx(1, abs=0.05) if ranks else pytest.approx(0.5, abs=0.2)
+    assert np.mean(chunks[0, :, 1, 0] > 0) == expected
 
 
 def test_a_steady_cost_has_the_same_value_at_both_horizons(tmp_path):
@@ -111,6 +120,7 @@ def test_demonstrations_with_rewards_are_ranked_by_default():
     config = prepare([task], None, make_config({})).record.config
     assert (config.iql.extraction, config.flow.chunk, config.backup_steps) == ("flow", 8, 8)
     assert (config.flow.draws, config.iql.inverse_temperature, config.iql.ascent) == (16, 1, 0)
+    assert config.iql.least_breadth == pytest.approx(4_800 / 20_000, abs=0.015)
 
 
 def test_a_long_horizon_gets_backups_longer_than_its_chunks():

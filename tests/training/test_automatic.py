@@ -52,6 +52,8 @@ def test_far_rewards_get_a_long_horizon():
 def test_only_far_rewards_get_a_controller_with_noise():
     assert prepared(log(1.0, goal_every=500)).record.config.iql.dither == 0.25
     assert prepared(log(1.0)).record.config.iql.dither == 0
+    by_hand = prepared(log(1.0, goal_every=500), iql__inverse_temperature=10.0)
+    assert by_hand.record.config.iql.dither == 0
 
 
 def test_only_a_scarce_task_gets_a_regulariser():
@@ -59,6 +61,7 @@ def test_only_a_scarce_task_gets_a_regulariser():
     large = {name: np.concatenate([x] * 3) for name, x in small.items()}
     configs = [prepared(x).record.config for x in (small, large)]
     assert [(x.actor_decay, x.iql.max_weight) for x in configs] == [(0.3, 10), (0, 100)]
+    assert [bool(x.network.actor_layer_norm) for x in configs] == [True, False]
     assert [prepared(x, learner="bc").record.config.actor_decay for x in (small, large)] == [0.3, 0]
 
 
