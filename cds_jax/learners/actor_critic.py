@@ -7,7 +7,7 @@ from jax import Array
 
 from cds_jax.learners.base import Learner
 from cds_jax.learners.distributions import TanhGaussian
-from cds_jax.learners.networks import Params, TaskNetwork, actor_network
+from cds_jax.learners.networks import Params, TaskNetwork
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -24,7 +24,7 @@ class ActorCritic(Learner):
 
     @property
     def actor(self) -> TaskNetwork:
-        return actor_network(self.architecture, 2 * len(self.actor_columns))
+        return TaskNetwork(self.architecture, 2 * len(self.actor_columns))
 
     def policy(
         self, params: Params, observations: Array, tasks: Array | None = None

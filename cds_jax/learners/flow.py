@@ -16,7 +16,7 @@ from jax import Array
 from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, setting
 from cds_jax.data.groups import for_each_task
 from cds_jax.data.sampler import Batch, Table
-from cds_jax.learners.networks import Architecture, Params, TaskNetwork, actor_network
+from cds_jax.learners.networks import Architecture, Params, TaskNetwork
 
 MEASURED_ROWS, LEAST_STD = 20_000, 1e-3
 
@@ -62,7 +62,7 @@ class Flow:
         """From a state, a point on a path and a one-hot of its time, to the end of the path."""
         inputs = self.size + self.euler_steps
         shape = dataclasses.replace(self.architecture, hidden=self.hidden, action_size=inputs)
-        return actor_network(shape, self.size, takes_actions=True)
+        return TaskNetwork(shape, self.size, takes_actions=True)
 
     def unit_scale(self) -> ChunkScale:
         shape = self.chunk, self.width

@@ -19,7 +19,7 @@ from cds_jax.learners.chunk_critics import ChunkCritics
 from cds_jax.learners.distributions import LOG_STD_RANGE
 from cds_jax.learners.evidence import Evidence
 from cds_jax.learners.flow import ChunkScale, Flow
-from cds_jax.learners.networks import Critics, Params, TaskNetwork, actor_network
+from cds_jax.learners.networks import Critics, Params, TaskNetwork
 from cds_jax.learners.trainable import Trainable
 
 
@@ -79,7 +79,7 @@ class IqlPolicy(Learner):
     def actor(self) -> TaskNetwork:
         if self.flow:
             return self.flow.network
-        return actor_network(self.architecture, self.architecture.action_size)
+        return TaskNetwork(self.architecture, self.architecture.action_size)
 
     @property
     def _is_amount(self) -> np.ndarray:

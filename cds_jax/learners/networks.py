@@ -34,7 +34,6 @@ class Architecture:
     action_size: int
     hidden: tuple[int, ...] = setting((256, 256), "The widths of the hidden layers.", POSITIVE)
     layer_norm: bool = setting(True, "Normalises the layers of critics and value networks.")
-    actor_layer_norm: bool | None = setting(None, "Normalises the actor's layers.", chosen=True)
     orthogonal: bool = setting(False, "Draws orthogonal initial weights in place of LeCun's.")
     separate: bool = setting(False, "Gives each task its own networks in place of a one-hot input.")
     heads: bool | None = setting(
@@ -224,10 +223,6 @@ class TaskNetwork:
         flat = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), (states, actions))
         y = self._apply(params, *flat)
         return y.reshape(*states.shape[:2], *y.shape[1:])
-
-
-def actor_network(shape: Architecture, outputs: int, takes_actions: bool = False) -> TaskNetwork:
-    return TaskNetwork(shape, outputs, takes_actions, bool(shape.actor_layer_norm))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,7 +11,7 @@ from jax import Array
 from cds_jax.config.settings import NON_NEGATIVE, POSITIVE, setting
 from cds_jax.data.sampler import Batch
 from cds_jax.learners.base import Finish, Metrics, TwoStageLearner, bellman_loss, normalized_q
-from cds_jax.learners.networks import Params, TaskNetwork, actor_network
+from cds_jax.learners.networks import Params, TaskNetwork
 from cds_jax.learners.trainable import Adam, Trainable
 
 NOISE, NOISE_CLIP = 0.2, 0.5  # The target policy's standard deviation, and its largest noise.
@@ -43,7 +43,7 @@ class Rebrac(TwoStageLearner):
 
     @property
     def actor(self) -> TaskNetwork:
-        return actor_network(self.architecture, self.architecture.action_size)
+        return TaskNetwork(self.architecture, self.architecture.action_size)
 
     def init(self, key: Array) -> RebracState:
         actor_key, critic_key = jax.random.split(key)

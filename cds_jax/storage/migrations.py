@@ -79,7 +79,6 @@ def upgrade_record(content: dict[str, Any]) -> dict[str, Any]:
         content = _to_version_3(_to_version_2(content))
     _drop_retired_settings(content["config"])
     content["config"]["iql"].setdefault("cautious", False)
-    content["config"]["network"].setdefault("actor_layer_norm", False)
     content["config"]["observation"].setdefault("zoom", False)
     return content if "encoder" in content else _with_cameras(content)
 

@@ -196,16 +196,12 @@ def least_breadth(config: ConfigDict, traits: Traits) -> Choice:
 
 
 def regulariser(config: ConfigDict, traits: Traits) -> Choice:
-    """Decay keeps an actor smooth between a few episodes. Rare large weights would undo its fit.
-
-    Layer norm keeps up a Gaussian's gain under that decay. A flow would use it to memorise.
-    """
+    """Decay keeps an actor smooth between a few episodes. Rare large weights would undo its fit."""
     is_open = config.iql.normalize_advantages is True and config.steps >= SHORT_RUN
     if not ((config.learner == "bc" or is_open) and traits.plenty < 1):
         return Choice({}, "")
     cap = {} if config.learner == "bc" else {"iql.max_weight": 10.0}
-    values = {"actor_decay": 0.3, "network.actor_layer_norm": not _has_flow(config)}
-    return Choice(values | cap, "the actor could memorise the smallest task")
+    return Choice({"actor_decay": 0.3} | cap, "the actor could memorise the smallest task")
 
 
 def schedule(config: ConfigDict, traits: Traits) -> Choice:

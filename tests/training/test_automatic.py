@@ -61,7 +61,6 @@ def test_only_a_scarce_task_gets_a_regulariser():
     large = {name: np.concatenate([x] * 3) for name, x in small.items()}
     configs = [prepared(x).record.config for x in (small, large)]
     assert [(x.actor_decay, x.iql.max_weight) for x in configs] == [(0.3, 10), (0, 100)]
-    assert [bool(x.network.actor_layer_norm) for x in configs] == [True, False]
     assert [prepared(x, learner="bc").record.config.actor_decay for x in (small, large)] == [0.3, 0]
 
 

@@ -72,7 +72,7 @@ def test_a_batch_that_does_not_divide_is_refused(tmp_path):
 def test_two_processes_train_survive_a_kill_of_either_and_resume(tmp_path):
     both, flags = tmp_path / "both", [*ENDLESS, f"--workdir={tmp_path / 'both'}"]
     # Left open, these would follow the length of the run.
-    pinned = {"actor_decay": 0.0, "iql.max_weight": 100.0, "network.actor_layer_norm": False}
+    pinned = {"actor_decay": 0.0, "iql.max_weight": 100.0}
     flags += [f"--config.{field}={value}" for field, value in pinned.items()]
     for victim in (1, 0):
         last = max(saved_steps(both), default=0)
